@@ -1,0 +1,1 @@
+"""Coupled glioma inversion and brain registration with finite elements."""

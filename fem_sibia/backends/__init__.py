@@ -1,0 +1,1 @@
+"""Two evaluators of the forms, assembled and matrix-free, behind one interface."""

@@ -1,0 +1,1 @@
+"""The inverse problems: objectives on the pyadjoint tape, minimised by TAO."""

@@ -1,0 +1,1 @@
+"""File formats and their conventions. Everything outside this package is RAS millimetres."""

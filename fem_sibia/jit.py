@@ -1,0 +1,31 @@
+"""Numba, set up once: cached kernels that share one OpenMP pool with the C kernels."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+
+numba.config.THREADING_LAYER_PRIORITY = ["omp", "tbb", "workqueue"]
+
+# Every fast-math flag except the two that assume away NaN and infinity, which must stay visible.
+_FAST = {"nsz", "arcp", "contract", "afn", "reassoc"}
+_OPTIONS: dict[str, Any] = {"cache": True, "fastmath": _FAST, "error_model": "numpy", "nogil": True}
+
+prange = numba.prange
+
+
+def serial(function: Kernel) -> Kernel:
+    """Compile a kernel that runs on one thread."""
+    return cast(Kernel, numba.njit(**_OPTIONS)(function))
+
+
+def inline(function: Kernel) -> Kernel:
+    """Compile a small function into the kernels that call it."""
+    return cast(Kernel, numba.njit(forceinline=True, **_OPTIONS)(function))
+
+
+def threaded(function: Kernel) -> Kernel:
+    """Compile a kernel whose `prange` loops are spread over this rank's threads."""
+    return cast(Kernel, numba.njit(parallel=True, **_OPTIONS)(function))

@@ -1,0 +1,1 @@
+"""The settings of each command: frozen dataclasses that import nothing heavy."""

@@ -1,0 +1,1 @@
+"""The equations, in UFL: one file an equation."""
