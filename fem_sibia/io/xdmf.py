@@ -1,0 +1,161 @@
+"""Fields and time series for ParaView: XDMF with HDF5 beside it, in scanner RAS millimetres.
+
+Images are sampled at the vertices of one mesh of cubes. It is written as an unstructured grid,
+since XDMF readers disagree on the axis order of structured ones, and so that it has the brain's
+shape and not a box's.
+"""
+
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from xml.etree import ElementTree as xml
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_sibia.image import Grid, Image, transform
+
+_CORNERS = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
+_NUMBER_TYPES = {"f": "Float", "i": "Int", "u": "UInt"}
+_ATTRIBUTE_TYPES = {(): "Scalar", (1,): "Scalar", (3,): "Vector", (6,): "Tensor6", (9,): "Tensor"}
+
+
+class Document:
+    """An XDMF file being written, whose arrays go to the HDF5 file of the same stem."""
+
+    def __init__(self, path: Path, *, compress: bool) -> None:
+        self._path = path
+        # Readers cut a reference to an array at its colon, and strip the blanks around it.
+        self._name = re.sub(r":|^\s", "_", path.stem) + ".h5"
+        self._arrays = h5py.File(path.with_name(self._name), "w")
+        self._filters = {"compression": 1, "shuffle": True} if compress else {}
+        self._root = xml.Element("Xdmf", Version="3.0")
+        self.domain = xml.SubElement(self._root, "Domain")
+
+    def __enter__(self) -> "Document":
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        self._arrays.close()
+        if error is None:
+            xml.indent(self._root)
+            xml.ElementTree(self._root).write(self._path, "utf-8", xml_declaration=True)
+
+    def item(self, array: NDArray) -> xml.Element:
+        """Store an array. The element that refers to it may be put in any number of grids."""
+        key = f"data{len(self._arrays)}"
+        self._arrays.create_dataset(key, data=array, **self._filters)
+        item = xml.Element("DataItem", Format="HDF", DataType=_NUMBER_TYPES[array.dtype.kind])
+        item.set("Precision", str(array.dtype.itemsize))
+        item.set("Dimensions", " ".join(map(str, array.shape)))
+        item.text = f"{self._name}:/{key}"
+        return item
+
+    def geometry(self, points: NDArray) -> xml.Element:
+        element = xml.Element("Geometry", GeometryType="XYZ")
+        element.append(self.item(points))
+        return element
+
+    def topology(self, kind: str, cells: NDArray) -> xml.Element:
+        element = xml.Element("Topology", TopologyType=kind, NumberOfElements=str(len(cells)))
+        element.set("NodesPerElement", str(cells.shape[1]))
+        element.append(self.item(cells))
+        return element
+
+    def attribute(self, name: str, values: NDArray, centre: str = "Node") -> xml.Element:
+        kind = _ATTRIBUTE_TYPES.get(values.shape[1:], "Matrix")
+        element = xml.Element("Attribute", Name=name, AttributeType=kind, Center=centre)
+        element.append(self.item(values))
+        return element
+
+
+def add_grid(parent: xml.Element, name: str, parts: Iterable[xml.Element]) -> None:
+    """Add a mesh made of a topology, a geometry and attributes."""
+    xml.SubElement(parent, "Grid", Name=name, GridType="Uniform").extend(parts)
+
+
+def write_fields(
+    path: str | Path,
+    fields: Mapping[str, Image],
+    *,
+    region: Image | None = None,
+    spacing: float = 2.0,
+) -> None:
+    """Write scalar or 3-vector images, on any grids, on one mesh of cubes `spacing` mm wide.
+
+    The mesh covers the non-zero voxels of `region`, or without it those of all the fields.
+    """
+    points, cells = _cover([region] if region is not None else list(fields.values()), spacing)
+    with Document(Path(path), compress=True) as document:
+        mesh = [document.topology("Hexahedron", cells), document.geometry(points)]
+        add_grid(document.domain, "fields", mesh + _attributes(document, fields, points))
+
+
+def write_series(
+    path: str | Path,
+    name: str,
+    frames: Iterable[tuple[float, Image]],
+    *,
+    region: Image | None = None,
+    static: Mapping[str, Image] | None = None,
+    spacing: float = 2.0,
+) -> None:
+    """Write the field `name` at a sequence of times, with `static` fields that do not change.
+
+    With a `region`, the frames are taken one at a time. Without one they are all held, and the
+    mesh covers them all and the static fields.
+    """
+    static = static or {}
+    if region is None:
+        frames = list(frames)
+        points, cells = _cover([*static.values(), *(image for _, image in frames)], spacing)
+    else:
+        points, cells = _cover([region], spacing)
+    with Document(Path(path), compress=True) as document:
+        shared = [document.topology("Hexahedron", cells), document.geometry(points)]
+        shared += _attributes(document, static, points)
+        series = xml.SubElement(
+            document.domain, "Grid", Name=name, GridType="Collection", CollectionType="Temporal"
+        )
+        for time, image in frames:
+            stamp = xml.Element("Time", Value=repr(float(time)))
+            add_grid(series, name, [stamp, *shared, *_attributes(document, {name: image}, points)])
+
+
+def _attributes(
+    document: Document, fields: Mapping[str, Image], points: NDArray
+) -> list[xml.Element]:
+    elements = []
+    for name, image in fields.items():
+        labels = image.data.dtype.kind in "iu"
+        values = image.sample(points, nearest=labels).astype(np.int32 if labels else np.float32)
+        elements.append(document.attribute(name, values))
+    return elements
+
+
+def _cover(images: list[Image], spacing: float) -> tuple[NDArray, NDArray]:
+    """Vertices and cells of the cubes that have a corner where one of the images is not zero."""
+    supports = [image.with_data(image.support()).cropped() for image in images]
+    supports = [support for support in supports if support.data.any()]
+    supports = supports or [images[0].with_data(np.ones(images[0].grid.shape, bool))]
+    corners = np.concatenate([support.grid.corners() for support in supports]) / spacing
+    start, stop = np.floor(corners.min(axis=0)) - 1, np.ceil(corners.max(axis=0)) + 2
+    grid = Grid((1, 1, 1), np.diag([spacing, spacing, spacing, 1.0])).part(start, stop)
+
+    touched = np.zeros(grid.shape, bool)
+    for support in supports:
+        touched |= support.resampled(grid).data > 0
+        # A region thinner than a cube may pass between the vertices.
+        first = transform(
+            support.affine, np.unravel_index(support.data.argmax(), support.data.shape)
+        )
+        touched[tuple(np.rint(first / spacing - start).astype(int))] = True
+    nx, ny, nz = (n - 1 for n in grid.shape)
+    windows = [np.s_[i : i + nx, j : j + ny, k : k + nz] for i, j, k in _CORNERS]
+    kept = np.logical_or.reduce([touched[window] for window in windows])
+    used = np.zeros(grid.shape, bool)
+    for window in windows:
+        used[window] |= kept
+    number = np.cumsum(used, dtype=np.int32).reshape(grid.shape) - 1
+    return grid.points()[used], np.stack([number[window][kept] for window in windows], axis=1)
