@@ -1,0 +1,82 @@
+"""Intensities of skull-stripped scans: a common scale for a pair, and checks of a brain."""
+
+import logging
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_sibia import pyramid
+from fem_sibia.errors import InputError
+from fem_sibia.image import Image
+
+logger = logging.getLogger(__name__)
+
+_PERCENTILES = (2, 10, 20, 30, 40, 50, 60, 70, 80, 90)
+_WHITE = _PERCENTILES.index(80)  # white matter is the brightest third or so of a T1 brain
+_BRIGHTEST = 1.5
+
+_USUAL_ML = (700, 2100)
+_MOST_ML = 2800
+
+
+def normalise(moving: Image, fixed: Image) -> tuple[Image, Image]:
+    """Both scans on one scale, with the background at 0 and white matter near 1.
+
+    This is the method of Nyúl and Udupa: a piecewise linear map takes the deciles of each brain
+    to the mean of the two. The top tenth, where lesions and vessels are, sets no landmark: it
+    keeps its ratio to white matter, and is cut off at 1.5.
+    """
+    own = [_landmarks(moving, "moving"), _landmarks(fixed, "fixed")]
+    common = (own[0] / own[0][_WHITE] + own[1] / own[1][_WHITE]) / 2
+    return _mapped(moving, own[0], common), _mapped(fixed, own[1], common)
+
+
+def _landmarks(image: Image, name: str) -> NDArray:
+    values = _foreground(image.data)
+    if not values.size:
+        raise InputError(f"the {name} image has no positive voxel; give a skull-stripped scan")
+    return np.percentile(values, _PERCENTILES).astype(np.float64)
+
+
+def _foreground(data: NDArray) -> NDArray:
+    """The positive values, less the faint ones that interpolation leaves around a brain."""
+    values = data[data > 0]
+    return values[values > 0.05 * values.mean(dtype=np.float64)] if values.size else values
+
+
+def _mapped(image: Image, own: NDArray, common: NDArray) -> Image:
+    top = own[-1] + max(_BRIGHTEST - common[-1], 0) * own[_WHITE]
+    # Where deciles coincide, as in FreeSurfer's flattened white matter, their targets are pooled.
+    knots, group = np.unique(own, return_inverse=True)
+    targets = np.bincount(group, common) / np.bincount(group)
+    inside = image.data > 0
+    data = np.zeros(image.data.shape, np.float32)
+    data[inside] = np.interp(
+        image.data[inside], [0, *knots, top], [0, *np.minimum(targets, _BRIGHTEST), _BRIGHTEST]
+    )
+    return image.with_data(data)
+
+
+def check_volume(millilitres: float, name: object) -> None:
+    """Refuse a volume that no brain has, and warn of an unusual one."""
+    if millilitres > _MOST_ML:
+        raise InputError(
+            f"{name}: the brain would measure {millilitres / 1000:.1f} litres, where an adult's "
+            "has 1 to 1.9; remove the skull, set the background to 0, and check the voxel size "
+            "in the header"
+        )
+    if not _USUAL_ML[0] <= millilitres <= _USUAL_ML[1]:
+        logger.warning(
+            "%s: the brain measures %.3g mL, where an adult's has 1000 to 1900; check the skull "
+            "stripping and the voxel size in the header",
+            name,
+            millilitres,
+        )
+
+
+def check_brain(image: Image, name: object) -> None:
+    """Refuse a scan that is empty or still has its skull, and warn of an unusual volume."""
+    values = _foreground(image.data)
+    if not values.size:
+        raise InputError(f"{name}: the image is empty (no positive voxel); give a T1 scan")
+    check_volume(values.size * image.grid.voxel_volume / 1000, name)
