@@ -5,7 +5,7 @@ import logging
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia import pyramid
+from fem_sibia.anatomy import TISSUES, Anatomy
 from fem_sibia.errors import InputError
 from fem_sibia.image import Image
 
@@ -17,6 +17,7 @@ _BRIGHTEST = 1.5
 
 _USUAL_ML = (700, 2100)
 _MOST_ML = 2800
+_USUAL_SHARES = {"gm": (0.30, 0.65), "wm": (0.22, 0.52), "csf": (0.005, 0.40)}
 
 
 def normalise(moving: Image, fixed: Image) -> tuple[Image, Image]:
@@ -57,7 +58,7 @@ def _mapped(image: Image, own: NDArray, common: NDArray) -> Image:
     return image.with_data(data)
 
 
-def check_volume(millilitres: float, name: object) -> None:
+def _check_volume(millilitres: float, name: object) -> None:
     """Refuse a volume that no brain has, and warn of an unusual one."""
     if millilitres > _MOST_ML:
         raise InputError(
@@ -67,7 +68,7 @@ def check_volume(millilitres: float, name: object) -> None:
         )
     if not _USUAL_ML[0] <= millilitres <= _USUAL_ML[1]:
         logger.warning(
-            "%s: the brain measures %.3g mL, where an adult's has 1000 to 1900; check the skull "
+            "%s: the brain measures %.0f mL, where an adult's has 1000 to 1900; check the skull "
             "stripping and the voxel size in the header",
             name,
             millilitres,
@@ -79,4 +80,21 @@ def check_brain(image: Image, name: object) -> None:
     values = _foreground(image.data)
     if not values.size:
         raise InputError(f"{name}: the image is empty (no positive voxel); give a T1 scan")
-    check_volume(values.size * image.grid.voxel_volume / 1000, name)
+    _check_volume(values.size * image.grid.voxel_volume / 1000, name)
+
+
+def check_anatomy(anatomy: Anatomy, name: object) -> None:
+    """Refuse or warn of an implausible volume of the brain, and warn of one of a tissue."""
+    scale = anatomy.tissues.grid.voxel_volume / 1000
+    volumes = [float(anatomy.tissues.data[..., c].sum()) * scale for c in range(3)]
+    tumor = 0.0 if anatomy.tumor is None else float(anatomy.tumor.data.sum()) * scale
+    _check_volume(sum(volumes) + tumor, name)
+    for tissue, volume in zip(TISSUES, volumes, strict=True):
+        least, most = _USUAL_SHARES[tissue]
+        share = volume / max(sum(volumes), 1e-9)
+        if not least <= share <= most:
+            logger.warning(
+                "%s: %s measures %.0f mL, %.0f%% of the healthy tissue, where %g%% to %g%% is "
+                "plausible; look at the tissue maps",
+                *(name, tissue, volume, 100 * share, 100 * least, 100 * most),
+            )

@@ -1,0 +1,249 @@
+"""Patients and atlases: a folder of tissue maps, one label image, or a T1 with its tumor."""
+
+import logging
+import re
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_sibia import intensity
+from fem_sibia.anatomy import TISSUES, Anatomy
+from fem_sibia.errors import InputError
+from fem_sibia.image import Grid, Image
+from fem_sibia.io.images import find_image, read_grid, read_image
+from fem_sibia.io.labels import probability_scale, read_anatomy, read_tumor
+
+logger = logging.getLogger(__name__)
+
+Box = tuple[slice, ...]
+
+_T1, _SEG = "t1[nw]?", "segm?"
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    anatomy: Anatomy
+    files: list[Path]
+    reference: Path
+    """The file whose grid the anatomy is on."""
+
+
+@dataclass(frozen=True, eq=False)
+class Listing:
+    """What a subject will be read from, known from headers alone."""
+
+    files: list[Path]
+    grid: Grid
+    """That of the first file."""
+
+
+def list_atlas(path: str | Path | None) -> Listing:
+    """The files and the grid of an atlas; of the default atlas for None."""
+    files = _default_files() if path is None else _tissue_files(Path(path))
+    return Listing(files, read_grid(files[0]))
+
+
+def list_patient(path: str | Path) -> Listing:
+    """The files and the grid of a patient: tissue maps and tumor, labels, or T1 and tumor."""
+    files = list(find_scans(path) or _patient_files(Path(path)))
+    return Listing(files, read_grid(files[0]))
+
+
+def find_scans(folder: str | Path) -> tuple[Path, Path] | None:
+    """The T1 and the segmentation of a case folder; None if it has tissue maps, which win."""
+    folder = Path(folder)
+    if not folder.is_dir() or all(find_image(folder, name) for name in TISSUES):
+        return None
+    t1 = _find_scan(folder, _T1)
+    seg = t1 and (_find_scan(folder, _SEG) or find_image(folder, "tumor"))
+    return (t1, seg) if t1 and seg else None
+
+
+def read_scans(
+    t1: str | Path, seg: str | Path, *, scheme: str | None = None, labels: str | None = None
+) -> tuple[Image, Image]:
+    """A skull-stripped T1 and, on its grid, the tumor; both checked."""
+    scan = read_image(t1)
+    intensity.check_brain(scan, t1)
+    tumor = _on_grid(read_tumor(seg, scheme=scheme, labels=labels), scan.grid, seg, t1)
+    marked = tumor.data >= 0.5
+    if not marked.any() or np.mean(scan.data[marked] > 0) < 0.5:
+        raise InputError(
+            f"{seg}: the tumor lies outside the brain of {t1}; give a segmentation in the "
+            "space of that scan"
+        )
+    return scan, tumor
+
+
+def read_atlas(
+    path: str | Path | None, *, scheme: str | None = None, labels: str | None = None
+) -> Subject:
+    """A healthy brain; for None, the MNI152 (ICBM 2009a, symmetric) maps that nilearn ships."""
+    if path is None:
+        files = _default_files()
+        return Subject(_default_atlas(files), files, files[0])
+    files = _tissue_files(Path(path))
+    if len(files) == 1:
+        anatomy = read_anatomy(path, scheme=scheme, labels=labels)
+        if anatomy.tumor is not None:
+            raise InputError(f"{path}: it has tumor labels; an atlas has to be a healthy brain")
+    else:
+        anatomy = _read_maps(files, None)
+        if tumor := find_image(Path(path), "tumor"):
+            logger.warning("%s: ignored, because an atlas is taken to be healthy", tumor)
+    intensity.check_anatomy(anatomy, path)
+    return Subject(anatomy, files, files[0])
+
+
+def read_patient(
+    path: str | Path, *, scheme: str | None = None, labels: str | None = None
+) -> Subject:
+    """A brain with a tumor. `scheme` or `labels` describe the label image, or the tumor's file."""
+    files = _patient_files(Path(path))
+    if len(files) == 1:
+        anatomy = read_anatomy(path, scheme=scheme, labels=labels)
+        if anatomy.tumor is None:
+            raise InputError(
+                f"{path}: the tumor is empty: every label reads as healthy tissue; name the "
+                "tumor's with --labels, or for a tumor segmentation alone use --t1 and --seg"
+            )
+    else:
+        anatomy = _read_maps(files, read_tumor(files[3], scheme=scheme, labels=labels))
+    intensity.check_anatomy(anatomy, path)
+    return Subject(anatomy, files, files[0])
+
+
+def _tissue_files(path: Path) -> list[Path]:
+    if not path.exists():
+        raise InputError(f"{path}: no such file or folder; check the path")
+    if not path.is_dir():
+        return [path]
+    found = {name: find_image(path, name) for name in TISSUES}
+    if missing := [name for name, file in found.items() if file is None]:
+        raise InputError(
+            f"{path}: no image called {' or '.join(missing)}; give a folder with gm, wm and csf "
+            "(such as gm.nii.gz), one label image, or for a patient a folder with t1 and seg"
+        )
+    return [file for file in found.values() if file]
+
+
+def _patient_files(path: Path) -> list[Path]:
+    files = _tissue_files(path)
+    if not path.is_dir():
+        return files
+    tumor = find_image(path, "tumor") or _find_scan(path, _SEG)
+    if tumor is None:
+        raise InputError(f"{path}: no image called tumor or seg; add the tumor's segmentation")
+    return [*files, tumor]
+
+
+def _find_scan(folder: Path, kind: str) -> Path | None:
+    """The image called `kind`, or else the one whose name ends so, as in BraTS."""
+    pattern = re.compile(rf"([^.].*[-_])?{kind}\.(nii|nii\.gz|mgz|mgh|hdr)", re.IGNORECASE)
+    try:
+        matches = [m for file in sorted(folder.iterdir()) if (m := pattern.fullmatch(file.name))]
+    except OSError as error:
+        raise InputError(f"{folder}: {error.strerror}; check its permissions") from error
+    names = [m[0] for m in matches if not m[1]] or [m[0] for m in matches]
+    if len(names) > 1:
+        raise InputError(
+            f"{folder}: both {names[0]} and {names[1]} could be meant; keep one case in a "
+            "folder, or name the files with --t1 and --seg"
+        )
+    return folder / names[0] if names else None
+
+
+def _default_files() -> list[Path]:
+    # Importing nilearn takes seconds, and only its data is needed.
+    spec = find_spec("nilearn")
+    folder = Path(spec.origin).parent / "datasets" / "data" if spec and spec.origin else None
+    names = [f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz" for kind in ("gm", "wm", "t1")]
+    if folder is None or not all((folder / name).is_file() for name in names):
+        raise InputError(
+            "the default atlas (MNI152) was not found in the nilearn package; install nilearn, "
+            "or give --atlas"
+        )
+    return [folder / name for name in names]
+
+
+def _default_atlas(files: list[Path]) -> Anatomy:
+    """Grey and white matter as shipped, in bytes; CSF is what they leave of the brain."""
+    gm, wm, t1 = (read_image(file) for file in files)
+    inside = t1.data > 0.2 * t1.data.max()  # nilearn's own brain mask
+    box = _box(inside)
+    grey, white = (image.data[box] * inside[box] / np.float32(255) for image in (gm, wm))
+    excess = np.maximum(grey + white, 1)
+    maps = [grey / excess, white / excess, np.maximum(inside[box] - grey - white, 0)]
+    return Anatomy(_stacked(maps, box, gm.grid))
+
+
+def _read_maps(files: list[Path], tumor: Image | None) -> Anatomy:
+    images = [read_image(file) for file in files[:3]]
+    grid, folder = images[0].grid, files[0].parent
+    images = [_on_grid(x, grid, file, files[0]) for x, file in zip(images, files, strict=False)]
+    peaks = [float(image.data.max()) for image in images]
+    if min(peaks[:2]) <= 0:
+        raise InputError(f"{files[int(peaks[0] > 0)]}: the map is empty; give its probabilities")
+    box = _box((images[0].data > 0) | (images[1].data > 0) | (images[2].data > 0))
+    scales = [1.0, 1.0, 1.0]
+    for c in np.argsort(peaks)[::-1]:
+        scales[c] = probability_scale(peaks[c], files[c], others=max(scales))
+    maps = [np.maximum(x.data[box], 0) / scale for x, scale in zip(images, scales, strict=True)]
+
+    total = maps[0] + maps[1] + maps[2]
+    highest = float(total.max())
+    if np.count_nonzero(total > 1.3) > 0.02 * np.count_nonzero(total > 0.5):
+        raise InputError(
+            f"{folder}: gm, wm and csf sum to as much as {highest:.2f}; give the probabilities "
+            "of three different tissues, from one segmentation"
+        )
+    if highest > 1.02:  # less is the rounding of maps stored in bytes
+        logger.warning("%s: gm, wm and csf sum to up to %.2f; rescaled to 1", folder, highest)
+
+    room: NDArray | float = 1.0
+    if tumor is not None:
+        tumor = _on_grid(tumor, grid, files[3], files[0])
+        room = 1 - tumor.data[box]
+        if tumor.data[box].sum() < 0.5 * tumor.data.sum():
+            raise InputError(
+                f"{files[3]}: the tumor lies outside the brain of {files[0]}; give a "
+                "segmentation in the space of the tissue maps"
+            )
+        if np.any((total > room + 0.1) & (room < 0.9)):
+            logger.info("%s: the tissue maps overlap the tumor, and were thinned there", folder)
+    factor = np.divide(room, total, out=np.ones_like(total), where=total > room)
+    return Anatomy(_stacked([x * factor for x in maps], box, grid), tumor)
+
+
+def _on_grid(image: Image, grid: Grid, path: str | Path, reference: str | Path) -> Image:
+    """Aligned by the headers with the reference, which has to cover it."""
+    if image.grid.matches(grid):
+        return Image(image.data, grid.affine)
+    image = image.with_data(np.maximum(image.data, 0)).cropped()
+    result = image.resampled(grid)
+    # A flip is exact but for the rounding of the header, which must not widen the support.
+    result.data[result.data < 1e-4 * image.data.max()] = 0
+    np.minimum(result.data, image.data.max(), out=result.data)
+    before, after = (x.data.sum(dtype=np.float64) * x.grid.voxel_volume for x in (image, result))
+    if after < 0.7 * before:
+        raise InputError(
+            f"{path}: by its header, {1 - after / before:.0%} of it lies outside {reference}; "
+            "give images of one subject in one space"
+        )
+    logger.info("%s: on another grid than %s; aligned by their headers", path, reference)
+    return result
+
+
+def _box(mask: NDArray) -> Box:
+    used = (np.flatnonzero(mask.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1)))
+    return tuple(slice(index[0], index[-1] + 1) for index in used)
+
+
+def _stacked(maps: list[NDArray], box: Box, grid: Grid) -> Image:
+    data = np.zeros((*grid.shape, 3), np.float32)
+    for channel, values in enumerate(maps):
+        data[box][..., channel] = values
+    return Image(data, grid.affine)
