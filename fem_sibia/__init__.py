@@ -1,1 +1,39 @@
-"""Coupled glioma inversion and brain registration with finite elements."""
+"""Coupled glioma inversion and brain registration with finite elements.
+
+The names in `__all__` are the public interface. Each is imported when first used, so that
+importing the package, or asking the command line for help, loads no numerical library.
+"""
+
+from importlib import import_module as _import_module
+from typing import Any as _Any
+
+from fem_sibia import runtime as _runtime
+
+__version__ = "0.1.0"
+
+_EXPORTS = {
+    "SibiaError": "errors",
+    "InputError": "errors",
+    "SolverError": "errors",
+    "Result": "io.runs",
+    "warp": "workflows.warp",
+}
+__all__ = list(_EXPORTS)
+
+_runtime.configure()
+
+
+def __getattr__(name: str) -> _Any:
+    if name not in _EXPORTS:
+        raise AttributeError(f"module 'fem_sibia' has no attribute {name!r}")
+    value = getattr(_import_module(f"fem_sibia.{_EXPORTS[name]}"), name)
+    if not isinstance(value, type):
+        from fem_sibia.journal import keeping_journal
+
+        value = keeping_journal()(value)
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,132 @@
+"""The arguments that commands share, and flags made from a settings class."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any, NoReturn
+
+from fem_sibia.errors import InputError
+from fem_sibia.settings.base import Option, Settings, suggestion
+
+_PREFIX = "setting:"
+
+
+class UsageError(InputError):
+    """The command line itself is wrong."""
+
+
+class Parser(argparse.ArgumentParser):
+    """Reports a mistake in one line, and takes no abbreviations, which a new flag could break."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options, allow_abbrev=False)
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        arguments, extra = super().parse_known_args(args, namespace)
+        if extra and extra[0].startswith("--"):
+            flag = extra[0].split("=")[0]
+            hint = suggestion(flag, self._option_string_actions)
+            self.error(f"unknown option {flag}" + (f"; {hint}" if hint.endswith("?") else ""))
+        if extra:
+            self.error(f"unexpected argument '{extra[0]}'")
+        return arguments, extra
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message} (see `{self.prog} --help`)")
+
+
+def add_general(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("general", argument_default=argparse.SUPPRESS)
+    group.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    group.add_argument("-v", "--verbose", action="store_true", help="print details and tracebacks")
+    group.add_argument(
+        "--threads", type=_count, metavar="N", help="threads a rank (default: its share of cores)"
+    )
+
+
+def add_output(
+    parser: argparse.ArgumentParser, *, file: bool = False, resume: bool = False
+) -> None:
+    """Add `-o` (as `arguments.out`) and `--force`, and `--resume` for a solver that checkpoints."""
+    name, kind = ("FILE", "file to write") if file else ("OUT", "folder for the results")
+    parser.add_argument("-o", "--out", type=_output, required=True, metavar=name, help=kind)
+    parser.add_argument("--force", action="store_true", help=f"replace an earlier {name}")
+    if resume:
+        parser.add_argument("--resume", action="store_true", help="continue an interrupted run")
+
+
+def add_settings(parser: argparse.ArgumentParser, cls: type[Settings]) -> None:
+    """Add `--settings FILE` and a flag for each setting; `settings_from` collects them."""
+    group = parser.add_argument_group("settings")
+    group.add_argument(
+        "--settings",
+        type=Path,
+        metavar="FILE",
+        help="TOML file of the settings below, or an earlier result.json; flags override it",
+    )
+    for name, option in cls.options().items():
+        details: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+        if option.kind is not bool:
+            names = {int: "N", float: "X", str: "TEXT"}
+            details = {
+                "nargs": "+" if option.many else None,
+                "metavar": "|".join(map(str, option.choices)) or names[option.kind],
+            }
+        group.add_argument(
+            "--" + name.replace("_", "-"),
+            dest=_PREFIX + name,
+            default=argparse.SUPPRESS,
+            help=_help(option).replace("%", "%%"),
+            **details,
+        )
+
+
+def settings_from[S: Settings](arguments: argparse.Namespace, cls: type[S]) -> S:
+    """The defaults, overridden by the settings file, overridden by the flags."""
+    from fem_sibia.io.settings import read_settings
+
+    values = read_settings(arguments.settings, cls, arguments.command) if arguments.settings else {}
+    for name, option in cls.options().items():
+        if hasattr(arguments, _PREFIX + name):
+            values[name] = _parse(option, getattr(arguments, _PREFIX + name))
+    return cls(**values)
+
+
+def _parse(option: Option, given: Any) -> Any:
+    """A flag's words as values; a word that is no number is left for the setting to refuse."""
+    if option.optional and given in ("none", ["none"]) and "none" not in option.choices:
+        return None
+    if option.kind in (bool, str):
+        return given
+
+    def number(word: str) -> Any:
+        try:
+            return int(word) if re.fullmatch(r"[+-]?\d+", word) else float(word)
+        except ValueError:
+            return word
+
+    if option.many:
+        return [number(item) for word in given for item in word.split(",") if item]
+    return number(given)
+
+
+def _help(option: Option) -> str:
+    if option.default is None or option.default == ():
+        return option.help
+    values = option.default if option.many else [option.default]
+    if option.kind is bool:
+        values = ["on" if option.default else "off"]
+    shown = " ".join(f"{v:g}" if isinstance(v, float) else str(v) for v in values)
+    return f"{option.help} (default: {shown})"
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or not 1 <= int(text) <= 1024:
+        raise argparse.ArgumentTypeError(f"must be a whole number from 1 to 1024, not '{text}'")
+    return int(text)
+
+
+def _output(text: str) -> Path:
+    if not text:  # an unset shell variable, which Path would take for the current folder
+        raise argparse.ArgumentTypeError("the name is empty")
+    return Path(text)

@@ -1,0 +1,342 @@
+"""A run's folder: its record in result.json, its checkpoints, and reading it back."""
+
+import errno
+import hashlib
+import json
+import logging
+import time
+import zipfile
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from types import TracebackType
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_sibia import __version__, runtime
+from fem_sibia.errors import InputError, SolverError
+from fem_sibia.image import Grid, Image
+from fem_sibia.io.fields import read_field
+from fem_sibia.io.files import PathLike, open_input, replacing, require_room, unwritable
+from fem_sibia.io.headers import files_of
+from fem_sibia.io.images import read_grid, surface_to_scanner
+from fem_sibia.io.staging import RECORD, Staging
+from fem_sibia.io.text import plain, read_json, write_json
+from fem_sibia.journal import keeping_journal
+from fem_sibia.ranks import on_root, several
+from fem_sibia.settings.base import Settings
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Comm
+
+logger = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+"""Of result.json and of checkpoints."""
+
+type Inputs = Mapping[str, PathLike | Sequence[PathLike] | None]
+
+
+@dataclass(frozen=True)
+class Result:
+    """A finished run. Everything here is also in `folder / "result.json"`."""
+
+    folder: Path
+    metrics: dict[str, Any]
+    history: list[dict[str, Any]] = field(repr=False)
+    warnings: list[str]
+    stopped: Any
+    """Why the solver stopped."""
+
+
+class RunFolder:
+    """Collective context in which a command writes OUT, which appears only through `finish`.
+
+    `arguments` are those that are neither files nor settings, such as a label scheme.
+    """
+
+    def __init__(
+        self,
+        out: PathLike,
+        *,
+        command: str,
+        settings: Settings | None,
+        inputs: Inputs,
+        arguments: Mapping[str, Any] | None = None,
+        force: bool = False,
+        resume: bool = False,
+        comm: "Comm | None" = None,
+        disk_bytes: float = 0,
+    ) -> None:
+        self.out = Path(out)
+        self._inputs, self._force, self._resume = inputs, force, resume
+        self._comm, self._disk_bytes = comm, disk_bytes
+        self._identity: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "package": "fem-sibia",
+            "version": __version__,
+            "command": command,
+            "arguments": plain(arguments or {}),
+            "settings": settings.as_dict() if settings else {},
+        }
+        self._cleanup = ExitStack()
+        self._started = time.monotonic()
+
+    def __enter__(self) -> Self:
+        with ExitStack() as self._cleanup:
+            self._journal = self._cleanup.enter_context(keeping_journal())
+            self._files, self._identity["inputs"] = on_root(self._comm, self._open)
+            self._cleanup = self._cleanup.pop_all()
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        # Nothing here is collective: this rank may be the only one that failed.
+        with self._cleanup:
+            if isinstance(error, SolverError) and hasattr(self, "_staging"):
+                self._staging.checkpoint.unlink(missing_ok=True)  # it would only fail again
+        if (
+            isinstance(error, KeyboardInterrupt)
+            and (self._files.parent / "checkpoint.npz").exists()
+        ):
+            error.add_note("add --resume to continue from the last checkpoint")
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise unwritable(self.out, error) from None
+
+    def _open(self) -> tuple[Path, dict[str, Any]]:
+        described = {role: _describe(paths) for role, paths in self._inputs.items()}
+        self._identity["inputs"] = described
+        try:
+            self._staging = Staging(self.out)
+            self._cleanup.callback(self._staging.release)
+            self._staging.acquire()
+            self._admit()
+        except OSError as error:
+            raise unwritable(self.out, error) from None
+        return self._staging.files, described
+
+    def _admit(self) -> None:
+        """Decide whether this run may start, given what is in OUT."""
+        staging = self._staging
+        earlier, unfinished = staging.earlier_files(), staging.checkpoint.exists()
+        resuming = self._resume and unfinished
+        if unfinished and not (self._resume or self._force):
+            raise InputError(
+                f"{self.out} has an unfinished run; pass --resume to continue it, "
+                "or --force to start again"
+            )
+        if earlier is not None and not (self._force or resuming):
+            raise InputError(f"{self.out} holds a finished run; pass --force to replace it")
+        for files in self._identity["inputs"].values():
+            for file in files:
+                if Path(file["path"]).resolve() in (earlier or []):
+                    raise InputError(
+                        f"{file['path']} is an input, and replacing {self.out} would delete it; "
+                        "choose another -o"
+                    )
+        require_room(staging.files, self._disk_bytes, self.out)
+        if not resuming:
+            staging.checkpoint.unlink(missing_ok=True)
+            if self._resume:
+                logger.info("%s has no checkpoint; starting from the beginning", self.out)
+        elif change := _difference(self._read_checkpoint()[0]["identity"], self._identity):
+            raise InputError(
+                f"{self.out} cannot be resumed: {change}; undo that, or start again with --force "
+                "in place of --resume"
+            )
+
+    def path(self, name: str) -> Path:
+        """Where to write the file that will be `OUT/name`."""
+        return self._files / name
+
+    def save_checkpoint(self, state: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> None:
+        """Replace the checkpoint by rank 0's values. Does not communicate."""
+        if not hasattr(self, "_staging"):
+            return
+        notes = plain({"identity": self._identity, "state": state, "warnings": self.warnings})
+        members: dict[str, Any] = {f"array_{name}": array for name, array in arrays.items()}
+        with replacing(self._staging.checkpoint, durable=True) as stream:
+            np.savez(stream, notes=json.dumps(notes), allow_pickle=False, **members)
+
+    def load_checkpoint(self) -> tuple[dict[str, Any], dict[str, NDArray]] | None:
+        """Collective: the state and the arrays last saved, on every rank."""
+        saved = on_root(
+            self._comm,
+            lambda: self._read_checkpoint() if self._staging.checkpoint.exists() else None,
+        )
+        if saved is None:
+            return None
+        notes, arrays = saved
+        self._journal.warnings = list(dict.fromkeys(notes["warnings"] + self.warnings))
+        return notes["state"], arrays
+
+    def _read_checkpoint(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
+        try:
+            with self._staging.checkpoint.open("rb") as stream, np.load(stream) as archive:
+                arrays = {
+                    name.removeprefix("array_"): archive[name]
+                    for name in archive
+                    if name != "notes"
+                }
+                return json.loads(archive["notes"].item()), arrays
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            raise InputError(
+                f"the checkpoint of {self.out} is damaged; start again with --force in place of "
+                "--resume"
+            ) from None
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._journal.warnings)
+
+    def record(
+        self,
+        *,
+        metrics: Mapping[str, Any],
+        history: Sequence[Mapping[str, Any]] = (),
+        stopped: Any = "finished",
+        **extra: Any,
+    ) -> dict[str, Any]:
+        """The content of result.json, with the warnings so far. Does not communicate."""
+        group = several(self._comm)
+        process = {
+            "command_line": self._journal.command_line,
+            "working_directory": Path.cwd(),
+            "ranks": group.size if group else 1,
+            "threads": runtime.threads(),
+            "seconds": round(time.monotonic() - self._started, 2),
+        }
+        outcome = {"metrics": dict(metrics), "stopped": stopped, "warnings": self.warnings}
+        return plain(self._identity | {"process": process} | outcome | extra | {"history": history})
+
+    def finish(self, record: Mapping[str, Any] | None) -> Result:
+        """Collective: write rank 0's record and make OUT appear."""
+
+        def publish() -> Result:
+            assert record is not None
+            warnings = list(dict.fromkeys(record["warnings"] + self.warnings))
+            files = self._staging.staged_files()
+            write_json(self.path(RECORD), {**record, "warnings": warnings, "files": files})
+            self._staging.publish()
+            self._staging.release()
+            return Result(
+                self.out, record["metrics"], record["history"], warnings, record["stopped"]
+            )
+
+        if group := several(self._comm):
+            group.barrier()  # other ranks may still be writing
+        return on_root(self._comm, publish)
+
+
+def _describe(paths: PathLike | Sequence[PathLike] | None) -> list[dict[str, str]]:
+    """The path and hash of each file behind an input."""
+    if paths is None:
+        return []
+    files: list[Path] = []
+    for path in map(Path, [paths] if isinstance(paths, str | Path) else paths):  # type: ignore[arg-type]
+        files += sorted(filter(Path.is_file, path.iterdir())) if path.is_dir() else files_of(path)
+    described = []
+    for file in dict.fromkeys(files):
+        with open_input(file) as stream:
+            digest = hashlib.file_digest(stream, "sha256")  # type: ignore[arg-type]
+        described.append({"path": str(file.absolute()), "sha256": digest.hexdigest()})
+    return described
+
+
+def _difference(then: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
+    """What keeps a checkpoint from serving this run. Inputs may move, but not change."""
+    for key in ("format_version", "version", "command"):
+        if then.get(key) != now[key]:
+            return f"its {key} is {then.get(key)}, not {now[key]}"
+    for group in ("settings", "arguments"):
+        for name in then[group] | now[group]:
+            before, after = then[group].get(name), now[group].get(name)
+            if before != after:
+                return f"{name} was {before} and is now {after}"
+    for role in then["inputs"] | now["inputs"]:
+        before, after = ([f["sha256"] for f in run["inputs"].get(role, [])] for run in (then, now))
+        if before != after:
+            changed = [f["path"] for f in now["inputs"].get(role, []) if f["sha256"] not in before]
+            return f"the input {changed[0] if changed else role} has changed"
+    return None
+
+
+def describe_space(source: PathLike | Grid) -> dict[str, Any]:
+    """What later commands need to know of an image, should its file be gone by then."""
+    grid = source if isinstance(source, Grid) else read_grid(source)
+    return plain(
+        {"shape": grid.shape, "affine": grid.affine, "surface_to_scanner": surface_to_scanner(grid)}
+    )
+
+
+@dataclass(frozen=True)
+class Run:
+    """A finished run on disk."""
+
+    folder: Path
+    record: dict[str, Any]
+
+    @property
+    def command(self) -> str:
+        return self.record["command"]
+
+    @property
+    def files(self) -> list[str]:
+        return self.record.get("files", [])
+
+    @property
+    def spaces(self) -> dict[str, dict[str, Any]]:
+        """The `describe_space` of "moving" and of "fixed"."""
+        if "spaces" not in self.record:
+            raise InputError(
+                f"{self.folder} is a run of {self.command}, which makes no map; "
+                "give the OUT of register or couple"
+            )
+        return self.record["spaces"]
+
+    def grid(self, space: str) -> Grid:
+        nx, ny, nz = self.spaces[space]["shape"]
+        return Grid((nx, ny, nz), np.array(self.spaces[space]["affine"], float))
+
+    def warp(self) -> Image:
+        """On the fixed grid: the RAS displacement to the matching point of the moving image."""
+        return self._field("warp.nii.gz", "fixed")
+
+    def inverse_warp(self) -> Image:
+        """On the moving grid: the RAS displacement to the matching point of the fixed image."""
+        return self._field("inverse_warp.nii.gz", "moving")
+
+    def _field(self, name: str, space: str) -> Image:
+        if not self.grid(space).matches(read_grid(self.folder / name)):
+            raise InputError(
+                f"{self.folder / name} is not the field that this run wrote; run it again"
+            )
+        return read_field(self.folder / name)
+
+
+def read_record(path: PathLike) -> dict[str, Any]:
+    """The content of a result.json that this version understands."""
+    record = read_json(path)
+    if record.get("package") != "fem-sibia" or not {"command", "settings"} <= record.keys():
+        raise InputError(f"{path} is not the result.json of a fem-sibia run; check the path")
+    if record.get("format_version") != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format_version {record.get('format_version')}, and this fem-sibia reads "
+            f"{FORMAT_VERSION}; upgrade fem-sibia"
+        )
+    return record
+
+
+def open_run(folder: PathLike) -> Run:
+    folder = Path(folder)
+    if folder.name == RECORD and folder.is_file():
+        folder = folder.parent
+    if not (folder / RECORD).is_file():
+        if Staging(folder).checkpoint.exists():
+            raise InputError(f"{folder} is not finished; wait for it, or continue it with --resume")
+        raise InputError(f"{folder} is not a finished run (no {RECORD}); give the OUT of a command")
+    return Run(folder, read_record(folder / RECORD))

@@ -1,0 +1,137 @@
+"""The locked folder in which a run works, and the step that turns its files into OUT.
+
+A new OUT appears by one rename. A folder that exists may be a mount point or hold the user's own
+files, so it is filled in place: result.json leaves first and arrives last, and a process that dies
+in between leaves a complete `ready` folder, which the next run finishes moving.
+"""
+
+import errno
+import fcntl
+import logging
+import os
+import shutil
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
+
+from fem_sibia.errors import InputError
+from fem_sibia.io.text import read_json
+
+logger = logging.getLogger(__name__)
+
+RECORD = "result.json"
+_WORK = ".fem-sibia-partial"
+_OUTPUT_SUFFIXES = (".nii.gz", ".json", ".xdmf", ".h5", ".html", ".png")
+
+
+def listed_files(record_file: Path) -> list[str] | None:
+    """The files that a run's record calls its own; None if it is not a record of ours."""
+    try:
+        record = read_json(record_file)
+    except InputError:
+        return None
+    files = record.get("files")
+    if record.get("package") != "fem-sibia" or not isinstance(files, list):
+        return None
+    paths = (Path(name) for name in files if isinstance(name, str))
+    return [str(path) for path in paths if not path.is_absolute() and ".." not in path.parts]
+
+
+class Staging:
+    """Used by one process. Holds the lock on OUT from `acquire` to `release`."""
+
+    def __init__(self, out: Path) -> None:
+        self.name = out
+        self.out = out.resolve()
+        beside = self.out.parent / f".{self.out.name}{_WORK}"
+        self.work = self.out / _WORK if self.out.is_dir() and not beside.exists() else beside
+        self.files = self.work / "files"
+        self.checkpoint = self.work / "checkpoint.npz"
+        self._ready = self.work / "ready"
+        self._lock: int | None = None
+
+    def acquire(self) -> None:
+        if self.out.exists() and not self.out.is_dir():
+            raise InputError(f"{self.name} is a file; name a folder for the results")
+        busy = InputError(f"another run is writing {self.name}; wait for it or choose another -o")
+        self.work.mkdir(parents=True, exist_ok=True)
+        # The system drops this lock when the process dies, so a killed run blocks nobody.
+        lock = os.open(self.work / "lock", os.O_CREAT | os.O_RDWR, 0o666)
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EAGAIN, errno.EACCES):
+                os.close(lock)
+                raise busy from None
+            logger.debug("%s cannot be locked: %s", self.work, error)  # some cluster file systems
+        if os.fstat(lock).st_nlink == 0:  # its holder finished, and removed it, just now
+            os.close(lock)
+            raise busy
+        self._lock = lock
+        if self._ready.exists():
+            self._install()
+        shutil.rmtree(self.files, ignore_errors=True)
+        for draft in self.work.glob(f"*{_WORK}"):
+            draft.unlink()
+        self.files.mkdir()
+
+    def earlier_files(self) -> list[Path] | None:
+        """The files of a finished run in OUT, if there is one; refuses a folder of other data."""
+        if (names := listed_files(self.out / RECORD)) is not None:
+            return [self.out / name for name in (*names, RECORD)]
+        for path in sorted(self.out.iterdir()) if self.out.is_dir() else []:
+            if path.name.lower().endswith(_OUTPUT_SUFFIXES):
+                raise InputError(
+                    f"{self.name} holds {path.name} and is not a fem-sibia result, so even "
+                    "--force leaves it alone; choose a new or empty folder"
+                )
+        return None
+
+    def staged_files(self) -> list[str]:
+        files = filter(Path.is_file, self.files.rglob("*"))
+        return sorted({str(path.relative_to(self.files)) for path in files} - {RECORD})
+
+    def publish(self) -> None:
+        self.files.rename(self._ready)
+        self._install()
+
+    def _install(self) -> None:
+        self.checkpoint.unlink(missing_ok=True)
+        previous = self.work / "previous.json"
+        if not self.out.exists():
+            self._ready.rename(self.out)
+        elif (new := listed_files(self._ready / RECORD)) is not None:
+            if listed_files(self.out / RECORD) is not None:
+                (self.out / RECORD).replace(previous)
+            old = set(listed_files(previous) or [])
+            for name in old.difference(new):
+                with suppress(OSError):
+                    (self.out / name).unlink()
+                    for folder in Path(name).parents[:-1]:
+                        (self.out / folder).rmdir()
+            for name in (*new, RECORD):
+                if (self._ready / name).exists():
+                    self._move(name, ours=name in old)
+        shutil.rmtree(self._ready, ignore_errors=True)
+        previous.unlink(missing_ok=True)
+
+    def _move(self, name: str, *, ours: bool) -> None:
+        target = self.out / name
+        target.parent.mkdir(parents=True, exist_ok=True)
+        if target.exists() and not ours:
+            names = (target.with_name(f"kept-{n}-{target.name}") for n in count(1))
+            kept = target.rename(next(path for path in names if not path.exists()))
+            logger.warning("%s was not written by the earlier run; it is now %s", target, kept.name)
+        shutil.move(self._ready / name, target)
+
+    def release(self) -> None:
+        """Remove everything but a checkpoint or an unmoved result, and unlock."""
+        if self._lock is None:
+            return
+        shutil.rmtree(self.files, ignore_errors=True)
+        with suppress(OSError):
+            (self.work / "lock").unlink()
+        os.close(self._lock)
+        self._lock = None
+        with suppress(OSError):
+            self.work.rmdir()

@@ -1,0 +1,105 @@
+"""Text, JSON and TOML files, as any editor saves them."""
+
+import codecs
+import json
+import math
+import os
+import tomllib
+from collections.abc import Mapping
+from typing import Any
+
+from fem_sibia.errors import InputError, SolverError
+from fem_sibia.io.files import PathLike, open_input, replacing
+
+_LARGEST = 64 << 20
+# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: PathLike) -> str:
+    """The text of a UTF-8, UTF-16 or UTF-32 file, with plain newlines."""
+    with open_input(path) as stream:
+        content = stream.read(_LARGEST + 1)
+    if len(content) > _LARGEST:
+        raise InputError(f"{path} is too large for a text input (over 64 MiB); check the path")
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and content[:2].count(0) == 1:  # UTF-16 without a mark
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}: line {line} is not UTF-8 text; save it as UTF-8") from None
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file; check the path")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_json(path: PathLike) -> dict[str, Any]:
+    """A JSON object with no repeated key and only finite numbers."""
+
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        values: dict[str, Any] = {}
+        for key, value in pairs:
+            if key in values:
+                raise InputError(f"{path}: the key '{key}' appears twice; keep one")
+            values[key] = value
+        return values
+
+    try:
+        content = json.loads(read_text(path), object_pairs_hook=unique)
+    except json.JSONDecodeError as error:
+        place = f"line {error.lineno}, column {error.colno}"
+        raise InputError(f"{path} is not valid JSON ({error.msg}); mend {place}") from None
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply; check the path") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{path} must hold one JSON object, in braces")
+    return _finite(content, path)
+
+
+def read_toml(path: PathLike) -> dict[str, Any]:
+    """A TOML table with only finite numbers."""
+    try:
+        return _finite(tomllib.loads(read_text(path)), path)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}; write `name = value`") from None
+
+
+def write_json(path: PathLike, content: Mapping[str, Any]) -> None:
+    text = json.dumps(plain(content), indent=2) + "\n"
+    with replacing(path, durable=True) as stream:
+        stream.write(text.encode())
+
+
+def plain(content: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy in JSON's own types. NaN and infinity are refused: they are never a result."""
+    copy = json.loads(json.dumps(dict(content), default=_convert))
+    if place := _first_not_finite(copy):
+        raise SolverError(f"the computation gave no finite value for {place}; nothing was written")
+    return copy
+
+
+def _convert(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else os.fspath(value)
+
+
+def _finite(content: dict[str, Any], path: PathLike) -> dict[str, Any]:
+    if place := _first_not_finite(content):
+        raise InputError(f"{path}: {place} is NaN or infinite; give a finite number")
+    return content
+
+
+def _first_not_finite(value: Any, place: str = "") -> str | None:
+    if isinstance(value, dict):
+        items = [(f"{place}.{key}" if place else key, item) for key, item in value.items()]
+    elif isinstance(value, list):
+        items = [(f"{place}[{index}]", item) for index, item in enumerate(value)]
+    else:
+        return place if isinstance(value, float) and not math.isfinite(value) else None
+    return next(filter(None, (_first_not_finite(item, name) for name, item in items)), None)

@@ -1,0 +1,46 @@
+"""Work that one rank does for all, without starting MPI in a process that runs alone."""
+
+import os
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from fem_sibia.errors import SibiaError
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Comm
+
+_LAUNCHER_VARIABLES = ("PMI_SIZE", "PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_SIZE")
+
+
+def several(comm: "Comm | None") -> "Comm | None":
+    """`comm`, by default the world's, if it has more than one rank; otherwise None."""
+    if comm is None:
+        if "mpi4py.MPI" not in sys.modules and not any(map(os.getenv, _LAUNCHER_VARIABLES)):
+            return None
+        from mpi4py import MPI
+
+        comm = MPI.COMM_WORLD
+    return comm if comm.size > 1 else None
+
+
+def on_root[T](comm: "Comm | None", work: Callable[[], T]) -> T:
+    """Collective: do `work` on rank 0, and give every rank its value or its error."""
+    comm = several(comm)
+    if comm is None:
+        return work()
+    if comm.rank > 0:
+        value, failure = comm.bcast(None)
+        if failure is not None:
+            raise failure
+        return value
+    try:
+        value = work()
+    except (SibiaError, OSError) as error:
+        comm.bcast((None, error))
+        raise
+    except Exception as error:
+        comm.bcast((None, RuntimeError(f"rank 0 failed: {error!r}")))
+        raise
+    comm.bcast((value, None))
+    return value

@@ -1,0 +1,212 @@
+"""What this process may use: threads, memory and a folder for compiled kernels.
+
+Only the standard library is imported here, since Numba, OpenMP and BLAS read their settings from
+the environment as they load. `configure` runs when the package is imported.
+"""
+
+import math
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from fem_sibia.errors import InputError
+
+_ROOT = Path("/")
+_THREAD_VARIABLES = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
+
+
+def configure() -> None:
+    """Choose the thread count and the cache locations, leaving alone what the user has set."""
+    # Where the libraries' defaults are right, nothing is set, so that child processes (an mpiexec
+    # started from this one) do not take our count for the user's.
+    if threads() != len(_affinity()):
+        for name in _THREAD_VARIABLES:
+            if not (name == "NUMBA_NUM_THREADS" and "numba" in sys.modules):
+                os.environ.setdefault(name, str(threads()))
+        if numba := sys.modules.get("numba"):  # too late for its variable
+            numba.set_num_threads(min(threads(), numba.config.NUMBA_NUM_THREADS))
+
+    folder = _cache_location()
+    os.environ.setdefault("NUMBA_CACHE_DIR", str(folder / "numba"))
+    if numba := sys.modules.get("numba"):
+        numba.config.reload_config()
+    if folder.parent != _user_cache():
+        # FFCx and Matplotlib follow these, and would otherwise write to the home folder.
+        os.environ["XDG_CACHE_HOME"] = str(folder)
+        os.environ.setdefault("MPLCONFIGDIR", str(folder / "matplotlib"))
+
+
+def threads() -> int:
+    """Threads for this rank: the user's choice, or else its share of the available cores."""
+    if chosen := _first_number(*_THREAD_VARIABLES):
+        return chosen
+    cores, ranks = len(_affinity()), local_ranks()
+    # A launcher that binds ranks to cores has done the dividing already.
+    bound = ranks > 1 and cores * ranks <= len(_affinity(os.getppid()))
+    share = cores if bound else cores // ranks
+    return max(1, int(min(share, _cpu_quota() / ranks)))
+
+
+def use_threads(count: int | None) -> None:
+    """For a process of our own, before NumPy loads: `count` threads, and one for BLAS."""
+    if count is not None:
+        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(count)))
+    # BLAS only sees small matrices here, and its idle threads would spin beside the kernels'.
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+
+
+def local_ranks() -> int:
+    """How many ranks the launcher started on this node, known without starting MPI."""
+    if count := _first_number(
+        "MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "MV2_COMM_WORLD_LOCAL_SIZE"
+    ):
+        return count
+    return _first_number("SLURM_STEP_TASKS_PER_NODE") or 1
+
+
+def cache_directory() -> Path:
+    """A writable folder for compiled kernels, which outlives the process."""
+    folder = _cache_location()
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def available_memory() -> int:
+    """Bytes that this node can still give, within the limits of a container or a batch job."""
+    try:
+        free = _table(_ROOT / "proc/meminfo")["MemAvailable:"] * 1024
+    except (OSError, KeyError):
+        free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    for group in _control_groups("memory"):
+        for limit, usage, prefix in (
+            ("memory.max", "memory.current", ""),
+            ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+        ):
+            with suppress(OSError, ValueError):  # no such file, or "max"
+                room = int((group / limit).read_text()) - int((group / usage).read_text())
+                # Cached files count as used, but the kernel gives them up on demand.
+                held = _table(group / "memory.stat")
+                room += sum(held.get(prefix + key, 0) for key in ("inactive_file", "active_file"))
+                free = min(free, room)
+    return max(free, 0)
+
+
+def require_memory(bytes_needed: float, what: str, remedy: str) -> None:
+    """Refuse work for which each rank of this node needs `bytes_needed` more than it has now."""
+    needed, free = bytes_needed * local_ranks(), available_memory()
+    if needed > free:
+        raise InputError(
+            f"{what} needs about {readable_size(needed)} of memory, "
+            f"but {readable_size(free)} is available; {remedy}"
+        )
+
+
+def readable_size(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.3g} MB"
+
+
+def _first_number(*variables: str) -> int | None:
+    """The positive number that a variable starts with, as in "4", "4,2" or "4(x2)"."""
+    for name in variables:
+        text = os.environ.get(name, "").replace("(", ",").split(",")[0].strip()
+        if text.isdecimal() and int(text) > 0:
+            return int(text)
+    return None
+
+
+def _affinity(process: int = 0) -> set[int]:
+    try:
+        return os.sched_getaffinity(process)
+    except (AttributeError, OSError):
+        return set(range(os.cpu_count() or 1))
+
+
+def _cpu_quota() -> float:
+    """Cores' worth of time that a container allows."""
+    cores = math.inf
+    for group in _control_groups("cpu"):
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            with suppress(OSError, ValueError):  # no such file, or "max"
+                quota, period = " ".join((group / name).read_text() for name in names).split()
+                if int(quota) > 0:
+                    cores = min(cores, math.ceil(int(quota) / int(period)))
+    return cores
+
+
+def _control_groups(controller: str) -> Iterator[Path]:
+    """This process's cgroup folders (version 1 or 2), and their parents, whose limits bind too."""
+    try:
+        lines = (_ROOT / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return
+    for line in lines:
+        _, controllers, path = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            top = _ROOT / "sys/fs/cgroup" / (controller if controllers else "")
+            group = Path(path.lstrip("/"))
+            yield from (top / part for part in (group, *group.parents))
+
+
+def _table(path: Path) -> dict[str, int]:
+    return {row[0]: int(row[1]) for row in map(str.split, path.read_text().splitlines())}
+
+
+def _user_cache() -> Path:
+    default = os.path.expanduser("~/.cache")  # noqa: PTH111 - pathlib raises without a home
+    return Path(os.environ.get("XDG_CACHE_HOME") or default)
+
+
+def _writable(folder: Path) -> bool:
+    """Whether `folder` can be written, or created."""
+    existing = next((p for p in (folder, *folder.parents) if os.access(p, os.F_OK)), folder)
+    return folder.is_absolute() and existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)
+
+
+@cache
+def _cache_location() -> Path:
+    named = os.environ.get("FEM_SIBIA_CACHE")
+    chosen = Path(named).expanduser().absolute() if named else None
+    if chosen and _writable(chosen):
+        return chosen
+    folder = _user_cache() / "fem-sibia"
+    if not _writable(folder):
+        folder = _private_temporary_folder()
+    if chosen and chosen.is_dir():
+        folder = _writable_copy(chosen, folder)
+    return folder
+
+
+def _private_temporary_folder() -> Path:
+    import tempfile
+
+    folder = Path(tempfile.gettempdir()) / f"fem-sibia-{os.getuid()}"
+    with suppress(OSError):
+        folder.mkdir(mode=0o700, exist_ok=True)
+        status = folder.lstat()
+        # Code is loaded from here, so nobody else may have put it there.
+        if status.st_uid == os.getuid() and not status.st_mode & 0o022:
+            return folder
+    return Path(tempfile.mkdtemp(prefix="fem-sibia-"))
+
+
+def _writable_copy(source: Path, parent: Path) -> Path:
+    """Numba ignores a cache that it cannot write to, such as the one in a read-only image."""
+    import shutil
+    import tempfile
+
+    copy = parent / f"copy-{source.stat().st_mtime_ns}"
+    if not copy.exists():
+        parent.mkdir(parents=True, exist_ok=True)
+        draft = Path(tempfile.mkdtemp(dir=parent))
+        with suppress(OSError):  # another rank was first, or the source cannot be read
+            for file in filter(Path.is_file, source.rglob("*")):
+                target = draft / file.relative_to(source)
+                target.parent.mkdir(parents=True, exist_ok=True)
+                shutil.copyfile(file, target)
+            draft.rename(copy)
+        shutil.rmtree(draft, ignore_errors=True)
+    return copy

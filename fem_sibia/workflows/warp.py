@@ -1,0 +1,115 @@
+"""Resample an image through the map of a finished run."""
+
+import logging
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_sibia import runtime
+from fem_sibia.errors import InputError
+from fem_sibia.image import Grid, Image, transform
+from fem_sibia.io.files import PathLike, check_output
+from fem_sibia.io.headers import read_header
+from fem_sibia.io.images import check_image_name, read_image, read_labels, write_image
+from fem_sibia.io.runs import Run, open_run
+from fem_sibia.ranks import on_root
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Comm
+
+logger = logging.getLogger(__name__)
+
+
+def warp(
+    run: PathLike,
+    image: PathLike,
+    out: PathLike,
+    *,
+    labels: bool = False,
+    inverse: bool = False,
+    force: bool = False,
+    comm: "Comm | None" = None,
+) -> Path:
+    """Carry a 3D or 4D `image` from the moving space of `run` onto its fixed grid.
+
+    `run` is the folder that `register` or `couple` wrote; in `couple` the atlas is moving. The
+    image may be on any grid in that space. Interpolation is trilinear, or by nearest voxel for
+    `labels`; `inverse` goes from fixed to moving. Returns `out`, a NIfTI or MGH file.
+    """
+    on_root(comm, lambda: _warp(open_run(run), Path(image), Path(out), labels, inverse, force))
+    return Path(out)
+
+
+def _warp(run: Run, path: Path, out: Path, labels: bool, inverse: bool, force: bool) -> None:
+    source, target = ("fixed", "moving") if inverse else ("moving", "fixed")
+    header, voxels = read_header(path), math.prod(run.grid(target).shape)
+    check_image_name(out)
+    check_output(out, force=force, bytes_needed=voxels * header.channels)
+    if out.exists() and out.resolve() in [run.folder.resolve() / name for name in run.files]:
+        raise InputError(f"{out} is one of the run's own files; choose another name")
+    values = 3 * voxels + header.channels * (voxels + math.prod(header.grid.shape))
+    runtime.require_memory(4 * values, f"warping {path}", "warp fewer volumes at a time")
+
+    image = (read_labels if labels else read_image)(path, channels=True)
+    _check_space(image, path, run, source, target)
+    field = run.inverse_warp() if inverse else run.warp()
+    result = np.empty(field.grid.shape + image.data.shape[3:], image.data.dtype)
+    _, ny, nz = field.grid.shape
+    for x, displacement in enumerate(field.data):
+        points = field.grid.part((x, 0, 0), (x + 1, ny, nz)).points()[0] + displacement
+        result[x] = image.sample(points, nearest=True) if labels else _linear(image, points)
+    if image.data.any() and not result.any():
+        logger.warning("nothing of %s lands on the %s grid: %s is all zero", path, target, out)
+    write_image(out, Image(result, field.affine), labels=labels, time_step=header.time_step)
+
+
+def _linear(image: Image, points: NDArray) -> NDArray:
+    """As ITK has it: the outermost voxels keep their value to their faces, and beyond is zero."""
+    index = transform(np.linalg.inv(image.affine), points)
+    values = Image(image.data, np.eye(4)).sample(index.clip(0, np.subtract(image.grid.shape, 1)))
+    values[~_inside(image.grid, index)] = 0
+    return values
+
+
+def _inside(grid: Grid, index: NDArray) -> NDArray:
+    within = (index >= -0.5) & (index < np.subtract(grid.shape, 0.5))
+    return within[..., 0] & within[..., 1] & within[..., 2]
+
+
+def _check_space(image: Image, path: Path, run: Run, source: str, target: str) -> None:
+    """Refuse an image that cannot be in the `source` space, as far as grids can tell."""
+    expected, other = run.grid(source), run.grid(target)
+    if image.grid.matches(expected):
+        return
+    switch = "add --inverse" if source == "moving" else "leave out --inverse"
+    if _same_voxels(image.grid, other) and not _same_voxels(other, expected):
+        raise InputError(
+            f"{path} is on the {target} grid of {run.folder}, not in its {source} space; {switch}, "
+            f"or resample it to the {source} grid if it does belong there"
+        )
+    occupied = np.flatnonzero(image.support())
+    if not occupied.size:
+        return
+    index = np.stack(np.unravel_index(occupied[:: occupied.size // 5000 + 1], image.grid.shape), 1)
+
+    def share(grid: Grid) -> float:
+        to_grid = np.linalg.solve(grid.affine, image.affine)
+        return float(_inside(grid, transform(to_grid, index)).mean())
+
+    # A whole head around a cropped brain has most of its voxels outside too, but covers the grid.
+    corners = transform(np.linalg.inv(image.affine), expected.corners())
+    if share(expected) < 0.5 and _inside(image.grid, (corners + corners.mean(0)) / 2).mean() < 1:
+        remedy = switch if share(other) > 0.5 else f"align it with the {source} image first"
+        raise InputError(
+            f"{path} is not in the {source} space of {run.folder}: "
+            f"{1 - share(expected):.0%} of it lies outside the {source} image; {remedy}"
+        )
+
+
+def _same_voxels(a: Grid, b: Grid) -> bool:
+    """Whether two grids have the same voxels, in whatever order of the axes."""
+    gaps = np.linalg.norm(a.corners()[:, None] - b.corners(), axis=2)
+    return sorted(a.shape) == sorted(b.shape) and bool(gaps.min(axis=1).max() < 0.01)

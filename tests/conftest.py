@@ -1,0 +1,77 @@
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real brains, which is not part of the repository."""
+    folder = os.environ.get("FEM_SIBIA_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("needs real images: set FEM_SIBIA_TEST_DATA to their folder")
+    return Path(folder).resolve()
+
+
+class Launcher:
+    """`mpiexec(2, "script.py", ...)`, `mpiexec(2, "-c", code)` or `mpiexec(2, "fem-sibia", ...)`.
+
+    Returns the CompletedProcess. With `ranks=None` the program runs without a launcher.
+    """
+
+    def start(self, ranks, *words, cwd=None, env=None):
+        words = [str(word) for word in words]
+        if words[0] == "fem-sibia":
+            words[:1] = ["-m", "fem_sibia"]
+        command, environment = [sys.executable, *words], dict(os.environ)
+        if ranks is not None:
+            path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+            launcher = shutil.which("mpiexec", path=path)
+            if launcher is None:
+                pytest.skip("needs mpiexec")
+            command = [launcher, "-n", str(ranks), *command]
+            environment |= {"OMP_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
+        return subprocess.Popen(
+            command,
+            cwd=cwd,
+            env={k: v for k, v in (environment | (env or {})).items() if v is not None},
+            text=True,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            start_new_session=True,
+        )
+
+    def wait(self, process, timeout=240):
+        try:
+            stdout, stderr = process.communicate(timeout=timeout)
+        except subprocess.TimeoutExpired:
+            os.killpg(process.pid, signal.SIGKILL)
+            pytest.fail(f"{process.args} did not end within {timeout} s")
+        return subprocess.CompletedProcess(process.args, process.returncode, stdout, stderr)
+
+    def __call__(self, ranks, *words, timeout=240, check=True, cwd=None, env=None):
+        done = self.wait(self.start(ranks, *words, cwd=cwd, env=env), timeout)
+        if check and done.returncode:
+            pytest.fail(f"{done.args} exited with {done.returncode}:\n{done.stdout}{done.stderr}")
+        return done
+
+
+@pytest.fixture(scope="session")
+def mpiexec():
+    return Launcher()
