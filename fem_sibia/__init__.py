@@ -17,6 +17,8 @@ _EXPORTS = {
     "SolverError": "errors",
     "Result": "io.runs",
     "warp": "workflows.warp",
+    "transfer": "workflows.transfer",
+    "TransferResult": "workflows.transfer",
 }
 __all__ = list(_EXPORTS)
 

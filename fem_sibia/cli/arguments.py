@@ -93,9 +93,7 @@ def settings_from[S: Settings](arguments: argparse.Namespace, cls: type[S]) -> S
 
 
 def _parse(option: Option, given: Any) -> Any:
-    """A flag's words as values; a word that is no number is left for the setting to refuse."""
-    if option.optional and given in ("none", ["none"]) and "none" not in option.choices:
-        return None
+    """A flag's words as values; a word that is no number is left for the setting to judge."""
     if option.kind in (bool, str):
         return given
 

@@ -6,6 +6,7 @@ import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from io import BufferedReader
 from pathlib import Path
 from typing import BinaryIO
 
@@ -15,7 +16,7 @@ from fem_sibia.runtime import readable_size
 type PathLike = str | os.PathLike[str]
 
 
-def open_input(path: PathLike) -> BinaryIO:
+def open_input(path: PathLike) -> BufferedReader:
     try:
         return Path(path).open("rb")
     except FileNotFoundError:

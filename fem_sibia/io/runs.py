@@ -4,6 +4,7 @@ import errno
 import hashlib
 import json
 import logging
+import os
 import time
 import zipfile
 from collections.abc import Mapping, Sequence
@@ -237,12 +238,12 @@ def _describe(paths: PathLike | Sequence[PathLike] | None) -> list[dict[str, str
     if paths is None:
         return []
     files: list[Path] = []
-    for path in map(Path, [paths] if isinstance(paths, str | Path) else paths):  # type: ignore[arg-type]
+    for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
         files += sorted(filter(Path.is_file, path.iterdir())) if path.is_dir() else files_of(path)
     described = []
     for file in dict.fromkeys(files):
         with open_input(file) as stream:
-            digest = hashlib.file_digest(stream, "sha256")  # type: ignore[arg-type]
+            digest = hashlib.file_digest(stream, "sha256")
         described.append({"path": str(file.absolute()), "sha256": digest.hexdigest()})
     return described
 

@@ -66,7 +66,7 @@ def read_json(path: PathLike) -> dict[str, Any]:
 def read_toml(path: PathLike) -> dict[str, Any]:
     """A TOML table with only finite numbers."""
     try:
-        return _finite(tomllib.loads(read_text(path)), path)
+        return _finite(tomllib.loads(read_text(path) + "\n"), path)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}; write `name = value`") from None
 

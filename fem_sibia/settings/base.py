@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cache
 from types import NoneType, UnionType
-from typing import Any, Literal, Self, Union, get_args, get_origin, get_type_hints
+from typing import Any, Literal, Self, Union, cast, get_args, get_origin, get_type_hints
 
 from fem_sibia.errors import InputError
 
@@ -50,10 +50,11 @@ class Option:
 
     def validated(self, value: Any) -> Any:
         """`value` in this setting's own type, or an InputError."""
-        if value is None and self.optional:
-            return None
         if hasattr(value, "tolist"):  # NumPy's arrays and scalars
             value = value.tolist()
+        # Neither TOML nor a flag has a null.
+        if self.optional and value in (None, "none", ["none"]) and value not in self.choices:
+            return None
         if not self.many:
             return self._item(value)
         items = value if isinstance(value, list | tuple) else [value]
@@ -129,7 +130,7 @@ class Settings:
 
     @classmethod
     def options(cls) -> dict[str, Option]:
-        return _options(cls)
+        return _options(cast(type, cls))
 
     @classmethod
     def validated(cls, values: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,0 +1,36 @@
+# Each target sets up what it needs in .venv. `make PYTHON=/path/to/python3.12 ...` picks the Python.
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --disable-pip-version-check -c constraints.txt
+
+.PHONY: setup demo test lint dist
+
+setup: .venv/.setup
+
+demo: .venv/.setup
+	$(BIN)/fem-sibia demo -o out/demo --force
+
+test: .venv/.test
+	$(BIN)/python -m pytest
+
+lint: .venv/.dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+dist: .venv/.dev
+	$(BIN)/python -m build
+
+$(BIN)/pip:
+	PYTHON="$(PYTHON)" sh .ci/make-venv
+
+.venv/.setup: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) -e ".[wheels]"
+	touch $@
+
+.venv/.test: .venv/.setup
+	$(INSTALL) -e ".[wheels,test]"
+	touch $@
+
+.venv/.dev: .venv/.test
+	$(INSTALL) -e ".[wheels,test,dev]"
+	touch $@
