@@ -137,8 +137,9 @@ def _convergence(record: Mapping[str, Any]) -> str:
 def _slices(pictures: Sequence[Picture], focus: NDArray) -> str:
     if not pictures:
         return ""
+    point = _text(focus.round(1).tolist())
     return (
-        f'<p class="aside">Axial, coronal and sagittal planes through ({_text(focus.round(1).tolist())}) '
+        f'<p class="aside">Axial, coronal and sagittal planes through ({point}) '
         "mm in scanner RAS. The subject's left (L) is on the left; P is posterior and A anterior."
         f'</p><div class="panels">{"".join(map(_panel, pictures))}</div>'
     )

@@ -1,0 +1,1 @@
+"""Meshes under a map: moving them, measuring them, repairing and smoothing them."""
