@@ -17,6 +17,8 @@ _EXPORTS = {
     "SolverError": "errors",
     "Result": "io.runs",
     "warp": "workflows.warp",
+    "margin": "workflows.margin",
+    "MarginSettings": "settings.margin",
     "transfer": "workflows.transfer",
     "TransferResult": "workflows.transfer",
 }

@@ -3,13 +3,14 @@
 import fcntl
 import hashlib
 import os
+import pickle
 from contextlib import suppress
 from functools import cache
 from typing import Any
 
 from numba.core.caching import IndexDataCacheFile
 
-from fem_sibia import runtime
+from fem_sibia import __version__, runtime
 
 
 class _KeyedFiles(IndexDataCacheFile):
@@ -20,18 +21,20 @@ class _KeyedFiles(IndexDataCacheFile):
     """
 
     def _name(self, key: Any) -> str:
-        identity = repr((key, self._source_stamp, self._version)).encode()
+        # The stamp covers one file; our version stands for those that it inlines from.
+        identity = repr((key, self._source_stamp, self._version, __version__)).encode()
         return self._data_name(int(hashlib.sha256(identity).hexdigest()[:15], 16))
 
     def save(self, key: Any, data: Any) -> None:
         with suppress(OSError):  # a full disk costs the next run a compilation, no more
-            self._save_data(self._name(key), data)
+            self._save_data(self._name(key), (key, data))
 
     def load(self, key: Any) -> Any:
         try:
-            return self._load_data(self._name(key))
-        except OSError:
+            saved, data = self._load_data(self._name(key))
+        except (OSError, EOFError, pickle.UnpicklingError):
             return None
+        return data if saved == key else None
 
 
 def shared[Kernel](kernel: Kernel) -> Kernel:

@@ -9,10 +9,10 @@ import numba
 def last(values):
     return values[-1]
 
-# Each rank starts with another signature, and all of them save at the same moment.
+# Each rank starts with another signature, and all read the index before any writes it.
 world, files, types = MPI.COMM_WORLD, last._cache._cache_file, ["f4", "f8", "i2"]
-save = files._save_data
-files._save_data = lambda *arguments: (world.barrier(), save(*arguments), world.barrier())
+save = files._save_index
+files._save_index = lambda index: (world.barrier(), save(index))
 for dtype in types if world.size == 1 else [types[world.rank]]:
     assert last(np.arange(8, dtype=dtype)) == 7
 print("hits", len(last.stats.cache_hits))

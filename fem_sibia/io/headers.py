@@ -59,7 +59,7 @@ def decompressed(path: PathLike) -> Iterator[Any]:
             zipped = stream.read(2) == GZIP_MAGIC
             stream.seek(0)
             yield igzip.IGzipFile(fileobj=stream, mode="rb") if zipped else stream
-        except (EOFError, OSError, isal_zlib.IsalError):
+        except (EOFError, OSError, isal_zlib.error):  # type: ignore[misc]  # a slip in its stubs
             raise damaged(path) from None
 
 

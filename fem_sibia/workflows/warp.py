@@ -82,10 +82,10 @@ def _inside(grid: Grid, index: NDArray) -> NDArray:
 def _check_space(image: Image, path: Path, run: Run, source: str, target: str) -> None:
     """Refuse an image that cannot be in the `source` space, as far as grids can tell."""
     expected, other = run.grid(source), run.grid(target)
-    if image.grid.matches(expected):
+    if _same_voxels(image.grid, expected):
         return
     switch = "add --inverse" if source == "moving" else "leave out --inverse"
-    if _same_voxels(image.grid, other) and not _same_voxels(other, expected):
+    if _same_voxels(image.grid, other):
         raise InputError(
             f"{path} is on the {target} grid of {run.folder}, not in its {source} space; {switch}, "
             f"or resample it to the {source} grid if it does belong there"
@@ -107,6 +107,9 @@ def _check_space(image: Image, path: Path, run: Run, source: str, target: str) -
             f"{path} is not in the {source} space of {run.folder}: "
             f"{1 - share(expected):.0%} of it lies outside the {source} image; {remedy}"
         )
+    logger.warning(
+        "%s is not on the %s grid; its header is trusted to place it in that space", path, source
+    )
 
 
 def _same_voxels(a: Grid, b: Grid) -> bool:

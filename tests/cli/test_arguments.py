@@ -99,7 +99,9 @@ def test_version(capsys):
 
 @pytest.mark.parametrize("command", cli.COMMANDS)
 def test_each_command_has_a_function_and_help_that_loads_no_numerics(mpiexec, command):
-    done = mpiexec(None, "-X", "importtime", "-m", "fem_sibia", command, "--help")
-    assert f"usage: fem-sibia {command}" in done.stdout
-    assert "numpy" not in done.stderr and "mpi4py" not in done.stderr
+    code = f"""import sys, fem_sibia.cli
+fem_sibia.cli.main(["{command}", "--help"])
+assert not {{"numpy", "mpi4py"}} & set(sys.modules)"""
+    done = mpiexec(None, "-c", code)
+    assert f"usage: fem-sibia {command}" in done.stdout, done.stderr
     assert command in fem_sibia.__all__

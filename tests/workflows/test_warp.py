@@ -75,7 +75,7 @@ def test_agrees_with_ants(moving, fixed):
             assert np.sum(np.abs(ours.numpy() - expected.numpy()) > 0.02) <= 2
 
 
-def test_a_series_on_another_grid_keeps_its_volumes_and_time_step():
+def test_a_series_on_another_grid_keeps_its_volumes_and_time_step(caplog):
     _, fixed = make_run()
     grid = centred("oblique", (30, 30, 30), 3, SHIFT)
     series = nib.Nifti1Image(grid.points(), grid.affine)
@@ -85,6 +85,7 @@ def test_a_series_on_another_grid_keeps_its_volumes_and_time_step():
     result = nib.load(warp("run", "series.nii", "out.nii.gz"))
     np.testing.assert_allclose(result.get_fdata(), fixed.points() + SHIFT, atol=1e-3)
     assert result.header.get_zooms()[3] == 2.5
+    assert "its header is trusted" in caplog.text
 
 
 def test_an_image_of_the_wrong_space_is_refused():
