@@ -6,9 +6,11 @@ import logging
 import tempfile
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import patch
 
 import meshio
 import numpy as np
+from meshio.gmsh import _gmsh22
 from numpy.typing import NDArray
 
 from fem_sibia.errors import InputError
@@ -94,7 +96,7 @@ def _read(path: Path, kind: str) -> Mesh:
         return own[kind].read(path)
     # meshio.read ends the process on a bad file; the formats' own readers raise. The STL reader
     # overflows harmlessly as it tries a text file for binary.
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore"), patch.object(_gmsh22, "cell_data_from_raw", _split):
         source = getattr(meshio, kind).read(str(path))
     if kind == "stl":
         source.cell_data.clear()  # normals, which follow from the vertices
@@ -111,6 +113,12 @@ def _read(path: Path, kind: str) -> Mesh:
         logger.warning("%s: its field data (%s) are left out", path, ", ".join(source.field_data))
     point_data = {name: _plain(values) for name, values in source.point_data.items()}
     return Mesh(source.points, [block for block in blocks if len(block.cells)], point_data, names)
+
+
+def _split(blocks: list[tuple[str, NDArray]], raw: dict[str, NDArray]) -> dict[str, list[NDArray]]:
+    """In place of meshio's, which takes each block of a gmsh 2.2 file to have two cells."""
+    ends = np.cumsum([len(cells) for _, cells in blocks])
+    return {name: np.split(values, ends[:-1]) for name, values in raw.items()}
 
 
 def _plain(values: NDArray) -> NDArray:
@@ -187,9 +195,9 @@ def _write(path: Path, kind: str, mesh: Mesh, grid: Grid | None) -> None:
     elif kind == "freesurfer":
         meshes_freesurfer.write(path, mesh, grid)
     elif kind == "gmsh":
-        meshio.gmsh.write(path, _for_meshio(_tagged(mesh, "gmsh:physical", move=False)), "2.2")
+        meshio.gmsh.write(path, _for_meshio(_tagged(mesh, "gmsh:physical")), "2.2")
     elif kind == "medit":
-        meshio.medit.write(path, _for_meshio(_tagged(mesh, "medit:ref", move=True)))
+        meshio.medit.write(path, _for_meshio(_tagged(mesh, "medit:ref")))
     elif kind == "stl":
         # As text, since single precision could merge the vertices of a small triangle.
         meshio.stl.write(path, _for_meshio(replace(mesh, blocks=mesh.merged())))
@@ -197,12 +205,12 @@ def _write(path: Path, kind: str, mesh: Mesh, grid: Grid | None) -> None:
         getattr(meshio, kind).write(path, _for_meshio(mesh))
 
 
-def _tagged(mesh: Mesh, name: str, *, move: bool) -> Mesh:
+def _tagged(mesh: Mesh, name: str) -> Mesh:
     """Give each kind of cell its first array of tags under the name that a format looks for."""
     blocks = []
     for block in mesh.merged():
-        tags = block.data.get(name, next(iter(block.tags().values()), None))
-        data = ({} if tags is None else {name: tags}) | ({} if move else block.data)
+        first = name if name in block.data else next(iter(block.tags()), None)
+        data = {name if key == first else key: values for key, values in block.data.items()}
         blocks.append(replace(block, data=data))
     order = list(dict.fromkeys(block.kind for block in mesh.blocks))
     point_data = {key: values for key, values in mesh.point_data.items() if key != _ENTITIES}

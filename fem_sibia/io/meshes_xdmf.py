@@ -29,16 +29,17 @@ _INCLUDE = "XInclude}include"
 _FRAME = "SibiaFrame"
 
 
-def write(path: Path, mesh: Mesh, *, compress: bool = False) -> None:
+def write(path: Path, mesh: Mesh) -> None:
     blocks = mesh.merged()
     if len({block.dimension for block in blocks}) < len(blocks):
         raise ValueError("DOLFINx reads one kind of cell from an XDMF file")
     for block in blocks:
         main = block is blocks[0]
         name = "mesh" if main else _COMPANIONS[block.dimension]
-        with Document(path if main else _companion(path, name), compress=compress) as document:
+        # The HDF5 inside the DOLFINx wheel cannot decompress.
+        with Document(path if main else _companion(path, name), compress=False) as document:
             parts = [
-                document.topology(_TOPOLOGIES[block.kind], block.cells.astype(np.int64)),
+                document.topology(_TOPOLOGIES[block.kind], block.cells),
                 document.geometry(mesh.points),
             ]
             # DOLFINx takes a grid's first attribute as its tags, unless told which.

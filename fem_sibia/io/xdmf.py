@@ -26,8 +26,8 @@ class Document:
 
     def __init__(self, path: Path, *, compress: bool) -> None:
         self._path = path
-        # Readers cut a reference to an array at its colon, and strip the blanks around it.
-        self._name = re.sub(r":|^\s", "_", path.stem) + ".h5"
+        # VTK's reader loses the colons, accents and leading blanks of a file's name.
+        self._name = re.sub(r"[^ -~]|:|^ ", lambda c: f"_{ord(c[0]):x}", path.stem) + ".h5"
         self._arrays = h5py.File(path.with_name(self._name), "w")
         self._filters = {"compression": 1, "shuffle": True} if compress else {}
         self._root = xml.Element("Xdmf", Version="3.0")

@@ -28,6 +28,10 @@ class Placement:
     contrast: float
     """The mean step in brightness across the mesh's surface, over the brain's mean brightness."""
 
+    def sharper_than(self, other: "Placement") -> bool:
+        """Whether the surface clearly follows an edge of the image here, and not there."""
+        return self.contrast > max(0.15, 2 * other.contrast)
+
 
 class Brain:
     """The non-zero part of some images of one subject, with its holes filled."""

@@ -30,8 +30,12 @@ def smooth(points: NDArray, triangles: NDArray, region: NDArray, passes: int = 1
     umbrella = _umbrella(links, len(points))
 
     result = points.copy()
-    for step in _STEPS * passes:
-        result += step * (umbrella @ result)
+    for _ in range(passes):
+        # Sliding along the surface would not smooth it, and would spoil graded triangles.
+        across = _normal_projections(result, distinct)
+        across[on_curve] = np.eye(3)
+        for step in _STEPS:
+            result += step * np.einsum("nij,nj->ni", across, umbrella @ result)
     piece = _pieces(triangles, region, len(points))
     wanted = enclosed(points, triangles, piece)
     for _ in range(3):
@@ -60,6 +64,15 @@ def _umbrella(links: NDArray, size: int) -> sparse.csr_array:
     matrix.data[:] = 1
     degree = matrix.sum(axis=1)
     return sparse.diags_array(1 / np.maximum(degree, 1)) @ (matrix - sparse.diags_array(degree))
+
+
+def _normal_projections(points: NDArray, triangles: NDArray) -> NDArray:
+    """The mean of n n^T around each vertex, which is the same whichever way a triangle faces."""
+    normals = quality.normals(points, triangles)
+    areas = np.maximum(np.linalg.norm(normals, axis=1), 1e-30)
+    sums = np.zeros((len(points), 3, 3))
+    np.add.at(sums, triangles, np.einsum("ni,nj,n->nij", normals, normals, 1 / areas)[:, None])
+    return sums / np.maximum(np.einsum("nii->n", sums), 1e-30)[:, None, None]
 
 
 def _pieces(triangles: NDArray, region: NDArray, size: int) -> NDArray:

@@ -150,7 +150,7 @@ def _check_placement(
         brain.place(transform(frames[f], mesh.points), triangles) for f in (given, other)
     )
     outside = f"in {_FRAMES[given]}, {here.outside:.0%} of it lies outside the {space} brain"
-    if here.outside > 0.03 and there.outside < here.outside / 4:
+    if here.outside > 0.03 and there.outside < here.outside / 4 and not here.sharper_than(there):
         raise InputError(
             f"{path}: {outside}, and in {_FRAMES[other]} {there.outside:.0%}; give --frame {other}"
         )
@@ -161,7 +161,7 @@ def _check_placement(
             f"that image in millimetres, {switch} --inverse if it is of the other image, or give "
             "--allow-outside if it is meant to reach beyond the brain"
         )
-    if there.contrast > max(0.15, 2 * here.contrast) and there.outside <= here.outside + 0.01:
+    if there.sharper_than(here) and there.outside <= here.outside + 0.01:
         doubt = (
             f"{path}: its surface follows the edges of the {space} image in {_FRAMES[other]}, and "
             f"not in {_FRAMES[given]}; give --frame {other}"

@@ -1,0 +1,111 @@
+import re
+from html.parser import HTMLParser
+
+import numpy as np
+import PIL.Image
+import pytest
+
+from fem_sibia.image import Grid, Image
+from fem_sibia.report import Panel, charts, colours, slices, write_report
+
+FOCUS = np.array([20.0, 15.0, 10.0])
+AXES = {
+    "RAS": np.eye(3),
+    "LPS": np.diag([-1.0, -1, 1]),
+    "LIA": np.array([[-1.0, 0, 0], [0, 0, 1], [0, -1, 0]]),
+    "oblique": np.array([[0.8, -0.6, 0], [0.6, 0.8, 0], [0, 0, -1]]),
+}
+
+
+def ball(centre, radius, axes="RAS"):
+    affine = np.eye(4)
+    affine[:3, :3] = 2 * AXES[axes]
+    affine[:3, 3] = -affine[:3, :3] @ [25, 25, 25]
+    distance = np.linalg.norm(Grid((51, 51, 51), affine).points() - centre, axis=-1)
+    return Image(np.asfortranarray(np.clip(0.5 + (radius - distance) / 4, 0, 1), "f4"), affine)
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.text = [], [], ""
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href", "onerror")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.mark.parametrize("axes", AXES)
+def test_a_right_anterior_superior_spot_is_drawn_right_and_up(axes):
+    panel = Panel("", ball(0, 45, axes), contours={"spot": ball(FOCUS, 6, axes)})
+    (picture,) = slices.draw([panel], FOCUS)
+    pixels = np.asarray(picture.pixels).astype(int)
+    ink = np.abs(pixels - picture.legend["spot"]).sum(axis=2) < 60
+    view = slices._View(*slices._field_of_view([panel], FOCUS), FOCUS, slices.WIDTH)
+    for k, (right, up) in enumerate([(20, 15), (20, 10), (15, 10)]):
+        plane = ink[view.edges[k] : view.edges[k + 1]]
+        offsets = (np.argwhere(plane) - np.divide(plane.shape, 2)) * view.step
+        assert offsets.mean(axis=0) == pytest.approx([-up, right], abs=1.5)
+        radii = np.linalg.norm(offsets - offsets.mean(axis=0), axis=1)
+        assert radii.mean() == pytest.approx(6, abs=0.4)
+
+
+@pytest.mark.parametrize(
+    ("det", "colour"),
+    [(0.25, colours.DIVERGING[0]), (2.0, colours.DIVERGING[3]), (-0.1, colours.FOLDED)],
+)
+def test_det_j_has_the_colour_of_its_bar_up_to_the_rim(det, colour):
+    inside = ball(0, 40)
+    panel = Panel("", inside.with_data((inside.data > 0.5) * np.float32(det)), "jacobian")
+    pixels = np.asarray(slices.draw([panel], FOCUS)[0].pixels).reshape(-1, 3).astype(int)
+    coloured = pixels[np.ptp(pixels, axis=1) > 0]
+    assert len(coloured) > 10_000
+    assert np.abs(coloured - colour).max() <= 3
+
+
+def test_the_page_is_offline_and_names_stay_text(tmp_path):
+    name = '<img src=x onerror="f()"> é & </title>'
+    record = {
+        "command": "couple",
+        "inputs": {"t1": [{"path": name + "\udcff", "sha256": "abc123"}]},
+        "settings": {name: name, "levels": [4.0, 2.0]},
+        "metrics": {"dice_brain": 0.87654},
+        "warnings": [name],
+        "notes": ["This patient is synthetic."],
+        "stopped": name,
+        "history": [{"iteration": k, name: 1 / k, "same": 1, "why": name} for k in (1, 2, 3)],
+        "tables": {"Profile " + name: [{"parameter": name, "x": k, "y": k * k} for k in (1, 2)]},
+    }
+    head = ball(0, 40)
+    tissues = head.with_data(np.stack([head.data, 0 * head.data, 0 * head.data], axis=3))
+    panels = [
+        Panel(name, head, contours={name: ball(FOCUS, 8)}, caption=name),
+        Panel("tissue", tissues, "tissue", overlay=ball(FOCUS, 8, "LIA")),
+        Panel("empty", head.with_data(0 * head.data), "heat"),
+    ]
+    write_report(tmp_path, record, panels, focus=FOCUS)
+    page = Page(tmp_path / "report.html")
+    assert page.tags.count("img") == 3 and page.tags.count("svg") == 2
+    assert all(link.startswith("data:image/") for link in page.links)
+    for text in (name, "0.8765", "abc123", "synthetic", "not a medical device", "white matter"):
+        assert text in page.text
+    with PIL.Image.open(tmp_path / "slices.png") as sheet:
+        assert sheet.width > 3 * slices.WIDTH
+
+
+def test_a_history_spanning_decades_is_drawn_on_a_log_scale():
+    (chart,) = charts.history([{"misfit": 10.0**-k} for k in range(5)] + [{"misfit": None}])
+    line = re.search(r'polyline points="([^"]*)"', chart)[1]
+    heights = [float(point.split(",")[1]) for point in line.split()]
+    assert np.diff(heights) == pytest.approx([(heights[-1] - heights[0]) / 4] * 4, abs=0.11)
+    assert heights[-1] > heights[0]
+
+
+def test_profiles_are_drawn_for_each_parameter():
+    rows = [{"parameter": p, "value": v, "misfit": v % 2} for p in ("rho", "k") for v in (1, 2, 3)]
+    labels = [re.search(r'aria-label="([^"]*)"', chart)[1] for chart in charts.profiles(rows)]
+    assert labels == ["misfit against rho: value", "misfit against k: value"]
