@@ -1,4 +1,4 @@
-"""The 12-parameter affine step: Gauss-Newton on a robust misfit, from coarse to fine.
+"""The 12-parameter affine step: a quasi-Newton fit of a robust misfit, from coarse to fine.
 
 The model is f(x) = g(x) m(A x), with a gain g that is linear in x and takes up a difference of
 scale and most of a bias field. The unknown is a 4 x 4 matrix that acts on (x, 1): three rows of
@@ -26,8 +26,9 @@ logger = logging.getLogger(__name__)
 
 # The unit of length is the cube root of the brain's volume, about 115 mm: these are 2, 4 and 8 mm.
 _SPACINGS = (1 / 56, 1 / 28, 1 / 14)
-_BLUR = 0.6  # in spacings
-_OUTLIER = 0.25  # the residual, in mean brain intensities, at which a point counts half
+_BLURS = (0.4, 0.6, 0.6)  # in spacings
+_WINDOW = 2.5 * _SPACINGS[0]
+_OUTLIER = 0.35  # the residual, in mean brain intensities, at which a point counts half
 _TOLERANCE = 0.01  # the step, in spacings, that ends a level
 _LEAST_OVERLAP = 0.75
 _LEAST_CORRELATION = 0.15
@@ -58,7 +59,7 @@ def align(
     unknown = _search(_Misfit.between(source[2], target[2], stride=3), comm)
     for level, stride in ((2, 1), (1, 1), (0, 2)):
         misfit = _Misfit.between(source[level], target[level], stride=stride, comm=comm)
-        unknown, _ = _descend(misfit, unknown, _TOLERANCE * _SPACINGS[level], iterations=40)
+        unknown = _refine(misfit, unknown, _TOLERANCE * _SPACINGS[level])
 
     unit = np.vstack([unknown[:3], [0, 0, 0, 1]])
     matrix = source_frame @ unit @ np.linalg.inv(target_frame)
@@ -92,13 +93,32 @@ def _levels(image: Image, weight: Image | None, name: str) -> tuple[list[Image],
 
     level = Image(np.concatenate([data, ignored], axis=3), np.linalg.solve(frame, image.affine))
     levels = []
-    for spacing in _SPACINGS:
+    for spacing, blur in zip(_SPACINGS, _BLURS, strict=True):
         level = pyramid.binned(level, spacing)
-        smooth = pyramid.padded(level, 3 * spacing).blurred(_BLUR * spacing)
+        smooth = pyramid.padded(level, max(3 * spacing, 2.5 * _WINDOW)).blurred(blur * spacing)
         # Dividing by the blurred weight keeps the hole of a lesion from darkening its rim.
         smooth.data[..., :-1] /= np.maximum(1 - smooth.data[..., -1:], 0.1)
         levels.append(smooth)
+    if data.shape[3] == 1:
+        levels[0] = _local_contrast(levels[0])
     return levels, frame
+
+
+def _local_contrast(level: Image) -> Image:
+    """A scan less its local mean, over its local deviation.
+
+    The finest level then matches the edges inside the brain, however faint, and not mainly its
+    outline, which depends on how the skull was stripped.
+    """
+    values, weight = level.data[..., 0], 1 - level.data[..., 1]
+    cover = np.maximum(1 - level.with_data(level.data[..., 1]).blurred(_WINDOW).data, 0.05)
+
+    def local_mean(x: NDArray) -> NDArray:
+        return level.with_data(x * weight).blurred(_WINDOW).data / cover
+
+    detail = values - local_mean(values)
+    contrast = 0.2 * detail / np.sqrt(local_mean(detail**2) + 0.05**2)
+    return level.with_data(np.stack([contrast, level.data[..., 1]], axis=-1))
 
 
 def _total(channels: NDArray) -> NDArray:
@@ -128,7 +148,7 @@ class _Misfit:
         from scipy import ndimage
 
         # The shell of background around the brain keeps the moving brain from growing past it.
-        near = ndimage.maximum_filter(_total(fixed.data) > 0.02, size=5)
+        near = ndimage.maximum_filter(np.abs(_total(fixed.data)) > 0.02, size=5)
         index = np.argwhere(near & (fixed.data[..., -1] < 0.9))
         index = index[index.sum(axis=1) % stride == 0]
         if comm is not None:
@@ -136,19 +156,21 @@ class _Misfit:
         points = np.column_stack([transform(fixed.affine, index), np.ones(len(index))])
         return cls(moving, points, fixed.data[tuple(index.T)], comm)
 
-    def __call__(self, unknown: NDArray) -> tuple[float, NDArray, NDArray]:
-        """The mean loss, its gradient (16) and its Gauss-Newton matrix (16, 16)."""
+    def __call__(
+        self, unknown: NDArray, *, curvature: bool = True
+    ) -> tuple[float, NDArray, NDArray]:
+        """The mean loss, its gradient (16) and, with `curvature`, its Gauss-Newton matrix."""
         to_index = np.linalg.inv(self.moving.affine)
         in_voxels = np.vstack([to_index[:3] @ np.vstack([unknown[:3], [0, 0, 0, 1]]), unknown[3]])
         sums = np.zeros((21, 16))
-        _accumulate(self.moving.data, in_voxels, self.points, self.values, _OUTLIER, sums)
+        _accumulate(self.moving.data, in_voxels, self.points, self.values, curvature, sums)
         if self.comm is not None:
             sums = np.sum(self.comm.allgather(sums), axis=0)
         sums /= max(sums[20, 1], 1e-30)
         to_index[:3, 3] = 0
         chain = np.kron(to_index, np.eye(4))
         matrix = sums[:16].reshape(4, 4, 4, 4).transpose(0, 2, 1, 3).reshape(16, 16)
-        return sums[20, 0], chain.T @ sums[16:20, 12:].ravel(), chain.T @ matrix @ chain
+        return sums[20, 0], chain.T @ sums[16:20, :4].ravel(), chain.T @ matrix @ chain
 
 
 @serial
@@ -157,13 +179,13 @@ def _accumulate(
     unknown: NDArray,
     points: NDArray,
     values: NDArray,
-    outlier: float,
+    curvature: bool,
     sums: NDArray,
 ) -> None:
     """Add up the Cauchy loss and its normal equations, which factor at each point.
 
     With d the derivative of the residual r in (position, gain) and p the point, rows 0 to 15 of
-    `sums` get (d dT) x (p pT), rows 16 to 19 get (r d) x (p pT), row 20 the loss and the weight.
+    `sums` get (d dT) x (p pT), rows 16 to 19 get r d pT, row 20 the loss and the weight.
     """
     nx, ny, nz, last = moving.shape[0], moving.shape[1], moving.shape[2], moving.shape[3] - 1
     at, d, left, right = np.empty(4), np.empty(4), np.empty(20), np.empty(16)
@@ -172,16 +194,14 @@ def _accumulate(
             at[a] = 0.0
             for b in range(4):
                 at[a] += unknown[a, b] * points[n, b]
-                right[4 * a + b] = points[n, a] * points[n, b]
-        # The lattice ends in zeros, so that clamping continues it by zero.
+        # The lattice ends in background, which clamping continues.
         x = min(max(0.0, at[0]), nx - 1.001)
         y = min(max(0.0, at[1]), ny - 1.001)
         z = min(max(0.0, at[2]), nz - 1.001)
         i, j, k = int(x), int(y), int(z)
         x, y, z = x - i, y - j, z - k
         weight, square = 1.0 - values[n, last], 0.0
-        for a in range(20):
-            left[a] = 0.0
+        left[:] = 0.0
         for c in range(last + 1):
             v00, v01 = moving[i, j, k, c], moving[i, j + 1, k, c]
             v10, v11 = moving[i + 1, j, k, c], moving[i + 1, j + 1, k, c]
@@ -201,40 +221,69 @@ def _accumulate(
             square += residual * residual
             for a in range(4):
                 left[16 + a] += residual * d[a]
-                for b in range(4):
-                    left[4 * a + b] += d[a] * d[b]
-        ratio = 1.0 + square / (outlier * outlier)
-        sums[20, 0] += weight * 0.5 * outlier * outlier * np.log(ratio)
+            if curvature:
+                for a in range(16):
+                    left[a] += d[a >> 2] * d[a & 3]
+        ratio = 1.0 + square / _OUTLIER**2
+        sums[20, 0] += weight * 0.5 * _OUTLIER**2 * np.log(ratio)
         sums[20, 1] += weight
-        for a in range(20):
-            factor = left[a] * weight / ratio
+        weight /= ratio
+        for a in range(4):
+            for b in range(4):
+                sums[16 + a, b] += weight * left[16 + a] * points[n, b]
+        if curvature:
             for b in range(16):
-                sums[a, b] += factor * right[b]
+                right[b] = weight * points[n, b >> 2] * points[n, b & 3]
+            for a in range(16):
+                for b in range(16):
+                    sums[a, b] += left[a] * right[b]
 
 
-def _descend(
-    misfit: _Misfit, unknown: NDArray, tolerance: float, *, iterations: int, rigid: bool = False
-) -> tuple[NDArray, float]:
-    """Gauss-Newton steps, lengthened while they succeed: reweighting makes them too short."""
+def _damped(matrix: NDArray) -> NDArray:
+    """Damping leaves alone what the images do not determine, such as the turn of a ball."""
+    return matrix + (1e-4 * np.trace(matrix) / len(matrix) + 1e-12) * np.eye(len(matrix))
+
+
+def _refine(misfit: _Misfit, unknown: NDArray, tolerance: float) -> NDArray:
+    """BFGS from the Gauss-Newton matrix, whose own steps are far too short between two people."""
     loss, gradient, matrix = misfit(unknown)
-    length = 1.0
-    for _ in range(iterations):
-        basis = _rigid_motions(unknown) if rigid else np.eye(16)
-        reduced = basis @ matrix @ basis.T
-        # The damping leaves alone what the images do not determine, such as the turn of a ball.
-        reduced += (1e-4 * np.trace(reduced) / len(basis) + 1e-12) * np.eye(len(basis))
-        step = -length * (np.linalg.solve(reduced, basis @ gradient) @ basis).reshape(4, 4)
-        trial = unknown + step
-        if rigid:
-            u, _, vt = np.linalg.svd(trial[:3, :3])
-            trial[:3, :3] = u @ vt
+    matrix, length = _damped(matrix), 1.0
+    for _ in range(50):
+        step = -length * np.linalg.solve(matrix, gradient)
+        trial = unknown + step.reshape(4, 4)
+        new_loss, new_gradient, _ = misfit(trial, curvature=False)
+        if new_loss < loss:
+            change, expected = new_gradient - gradient, matrix @ step
+            if change @ step > 0.02 * (expected @ step):
+                matrix += np.outer(change, change) / (change @ step)
+                matrix -= np.outer(expected, expected) / (expected @ step)
+            unknown, loss, gradient, length = trial, new_loss, new_gradient, 1.0
+        else:
+            length /= 3
+        if np.abs(step[:12]).max() < tolerance:
+            break
+    return unknown
+
+
+def _fit_rigid(misfit: _Misfit, rotation: NDArray) -> tuple[NDArray, float]:
+    """A few Gauss-Newton steps among the rigid motions, lengthened while they succeed."""
+    unknown = np.eye(4)
+    unknown[:3, :3] = rotation
+    loss, gradient, matrix = misfit(unknown)
+    length = 1.5
+    for _ in range(12):
+        basis = _rigid_motions(unknown)
+        step = -length * np.linalg.solve(_damped(basis @ matrix @ basis.T), basis @ gradient)
+        trial = unknown + (step @ basis).reshape(4, 4)
+        u, _, vt = np.linalg.svd(trial[:3, :3])
+        trial[:3, :3] = u @ vt
         outcome = misfit(trial)
         if outcome[0] < loss:
             unknown, (loss, gradient, matrix) = trial, outcome
-            length = min(1.4 * length, 2.5)
+            length = min(1.4 * length, 3)
         else:
             length /= 3
-        if np.abs(step[:3]).max() < tolerance:
+        if np.abs(step).max() < 0.01:
             break
     return unknown, loss
 
@@ -263,9 +312,7 @@ def _search(misfit: _Misfit, comm: "MPI.Comm | None") -> NDArray:
     rank, size = (0, 1) if comm is None else (comm.rank, comm.size)
     found = []
     for number, rotation in list(enumerate(_starts()))[rank::size]:
-        unknown = np.eye(4)
-        unknown[:3, :3] = rotation
-        unknown, loss = _descend(misfit, unknown, 0.005, iterations=15, rigid=True)
+        unknown, loss = _fit_rigid(misfit, rotation)
         # Headers are right as a rule, so a large turn has to match clearly better to win.
         turn = (3 - np.trace(unknown[:3, :3])) / 4
         found.append(((loss + 1e-4) * (1 + 0.3 * turn), number, unknown))

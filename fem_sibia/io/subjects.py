@@ -194,14 +194,18 @@ def _read_maps(files: list[Path], tumor: Image | None) -> Anatomy:
     maps = [np.maximum(x.data[box], 0) / scale for x, scale in zip(images, scales, strict=True)]
 
     total = maps[0] + maps[1] + maps[2]
-    highest = float(total.max())
-    if np.count_nonzero(total > 1.3) > 0.02 * np.count_nonzero(total > 0.5):
+    excess = float(np.maximum(total - 1, 0).sum() / np.minimum(total, 1).sum())
+    if excess > 0.2:
         raise InputError(
-            f"{folder}: gm, wm and csf sum to as much as {highest:.2f}; give the probabilities "
-            "of three different tissues, from one segmentation"
+            f"{folder}: gm, wm and csf sum to {1 + excess:.2f} on average, not 1; give the "
+            "probabilities of three different tissues, from one segmentation"
         )
-    if highest > 1.02:  # less is the rounding of maps stored in bytes
-        logger.warning("%s: gm, wm and csf sum to up to %.2f; rescaled to 1", folder, highest)
+    if total.max() > 1.02:  # less is the rounding of maps stored in bytes
+        logger.log(
+            logging.WARNING if excess > 0.01 else logging.INFO,
+            "%s: gm, wm and csf sum to more than 1 (by %.1f%% on average); rescaled",
+            *(folder, 100 * excess),
+        )
 
     room: NDArray | float = 1.0
     if tumor is not None:
