@@ -1,0 +1,37 @@
+"""`forms.growth.diffusion`, assembled."""
+
+from collections.abc import Sequence
+
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from fem_sibia.backends.assembled.lattice import BoxMesh
+from fem_sibia.box import Box
+from fem_sibia.forms import growth
+from fem_sibia.layers import HALO
+
+
+class AssembledDiffusion:
+    """See `Diffusion`. `k` has a number or a matrix at each vertex."""
+
+    def __init__(self, box: Box, inside: NDArray, k: NDArray, *, simplices: bool = False) -> None:
+        mesh = BoxMesh(box, simplices)
+        self._vertices = vertices = mesh.vertices()
+        if k.ndim == box.dimension:
+            tensor = growth.diffusivity(vertices.function(k), box.dimension)
+        else:
+            tensor = mesh.vertices(k.shape[-2:]).function(k)
+        self._c, q = fem.Function(vertices.space), ufl.TestFunction(vertices.space)
+        form = growth.diffusion(self._c, q, tensor, vertices.function(inside), mesh.vertex_dx)
+        self._form = fem.form(form)
+        self._mass = vertices.assemble(fem.form(q * mesh.vertex_dx))[..., 0]
+
+    def combine(
+        self, out: NDArray, y: NDArray, z: NDArray, w: NDArray, factors: Sequence[float]
+    ) -> None:
+        a, b, c, d = factors
+        self._vertices.assign(self._c, y[HALO:-HALO])
+        flow = self._vertices.assemble(self._form)[..., 0] / self._mass
+        out[:] = b * y + c * z + d * w
+        out[HALO:-HALO] += a * flow

@@ -1,0 +1,167 @@
+"""`forms.misfit` and `forms.regularisation`, assembled with the derivatives that UFL takes."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from fem_sibia.backends.assembled.lattice import BoxMesh, Lattice, owned_vector, set_owned
+from fem_sibia.backends.interface import Partials, difference
+from fem_sibia.forms import misfit, regularisation
+
+
+class Huber:
+    """See `ImageSpace.misfit`."""
+
+    def __init__(
+        self,
+        mesh: BoxMesh,
+        images: Any,
+        scales: Sequence[float],
+        weight: NDArray | None,
+        delta: float,
+    ) -> None:
+        self._mesh, self._scales = mesh, scales
+        a, b, w, self._direction = (fem.Function(images) for _ in range(4))
+        self._pair = a, b
+        w.x.array[:] = 1
+        if weight is not None:
+            set_owned(w, weight[0])
+        if np.isinf(delta):
+            form = misfit.squared(a, b, w, mesh.dx)
+        else:
+            form = misfit.huber(a, b, w, fem.Constant(mesh.mesh, float(delta)), mesh.dx)
+        self._first = ufl.derivative(form, a)
+        self._value, self._slope = fem.form(form), fem.form(self._first)
+
+    def __call__(self, inputs: Sequence[NDArray]) -> float:
+        self._inputs = inputs
+        return sum(scale * self._mesh.total(self._value) for scale in self._channels())
+
+    def gradient(self, wanted: Sequence[bool]) -> Partials:
+        slope = np.array([scale * owned_vector(self._slope) for scale in self._channels()])
+        return slope, -slope
+
+    def curvature(self, directions: Partials, wanted: Sequence[bool]) -> Partials:
+        action = []
+        for scale, direction in zip(self._channels(), difference(directions), strict=True):
+            set_owned(self._direction, direction)
+            action.append(scale * owned_vector(self._second))
+        return np.array(action), -np.array(action)
+
+    @cached_property
+    def _second(self) -> fem.Form:
+        return fem.form(ufl.derivative(self._first, self._pair[0], self._direction))
+
+    def _channels(self) -> Iterator[float]:
+        """Put each channel into the form in turn."""
+        for c, scale in enumerate(self._scales):
+            for function, state in zip(self._pair, self._inputs, strict=True):
+                set_owned(function, state[c])
+            yield scale
+
+
+class Moments:
+    """See `ImageSpace.moments`."""
+
+    def __init__(self, mesh: BoxMesh, images: Any) -> None:
+        self._cubes, self._volume = mesh.cubes((5,)), mesh.box.cell_volume
+        a, b, da, db = (fem.Function(images) for _ in range(4))
+        self._pair, self._directions = (a, b), (da, db)
+        self._weights = fem.Function(self._cubes.space)
+
+        def against(window: Any) -> ufl.Form:
+            return sum(misfit.moments(a, b, window[n], mesh.dx)[n] for n in range(5))
+
+        means = against(ufl.TestFunction(self._cubes.space))
+        self._means = fem.form(means)
+        self._changes = fem.form(ufl.derivative(means, a, da) + ufl.derivative(means, b, db))
+        self._partials = [fem.form(ufl.derivative(against(self._weights), u)) for u in (a, b)]
+
+    def __call__(self, inputs: Sequence[NDArray]) -> NDArray:
+        for function, state in zip(self._pair, inputs, strict=True):
+            set_owned(function, state[0])
+        return self._by_cube(self._means)
+
+    def tangent(self, directions: Partials) -> NDArray:
+        for function, state in zip(self._directions, directions, strict=True):
+            function.x.array[:] = 0
+            if state is not None:
+                set_owned(function, state[0])
+        return self._by_cube(self._changes)
+
+    def adjoint(self, cotangent: NDArray, wanted: Sequence[bool]) -> Partials:
+        self._cubes.assign(self._weights, np.moveaxis(cotangent, 1, -1) / self._volume)
+        return [owned_vector(form)[None] for form in self._partials]
+
+    def _by_cube(self, form: fem.Form) -> NDArray:
+        return np.ascontiguousarray(np.moveaxis(self._cubes.assemble(form), -1, 1)) / self._volume
+
+
+class Roughness:
+    """See `ImageSpace.roughness`."""
+
+    def __init__(self, mesh: BoxMesh, velocities: Lattice, beta: float) -> None:
+        self._mesh, self._velocities, self._beta = mesh, velocities, beta
+        self._v = fem.Function(velocities.space)
+        form = regularisation.h1_seminorm(self._v, mesh.vertex_dx)
+        self._value, self._slope = fem.form(form), fem.form(ufl.derivative(form, self._v))
+
+    def __call__(self, inputs: Sequence[NDArray]) -> float:
+        self._gradient = self.curvature(inputs, [True])
+        return self._beta * self._mesh.total(self._value)
+
+    def gradient(self, wanted: Sequence[bool]) -> Partials:
+        return self._gradient
+
+    def curvature(self, directions: Partials, wanted: Sequence[bool]) -> Partials:
+        assert directions[0] is not None
+        self._velocities.assign(self._v, np.moveaxis(directions[0], 2, -1))
+        return [self._beta * np.moveaxis(self._velocities.assemble(self._slope), -1, 2)]
+
+
+class Compression:
+    """See `ImageSpace.compression`."""
+
+    def __init__(
+        self, mesh: BoxMesh, velocities: Lattice, beta: float, length: float, offset: NDArray | None
+    ) -> None:
+        self._mesh, self._velocities, self._beta = mesh, velocities, beta
+        cubes = mesh.cubes()
+        self._v = fem.Function(velocities.space)
+        self._w, self._multiplier = fem.Function(cubes.space), fem.Function(cubes.space)
+        centres = fem.Function(mesh.cubes((mesh.box.dimension,)).space)
+        centres.x.array[:] = mesh.coordinates(centres.function_space).ravel()
+        q = ufl.TestFunction(cubes.space)
+        self._volumes = owned_vector(fem.form(q * mesh.dx))
+        self._offset: Any = 0.0
+        if offset is not None:
+            self._offset = cubes.function(offset).x.array[: len(self._volumes)].copy()
+
+        ell = fem.Constant(mesh.mesh, float(length))
+        norm = regularisation.h1_norm(self._w, centres, ell, mesh.dx, mesh.dS)
+        self._value, self._slope = fem.form(norm), fem.form(ufl.derivative(norm, self._w))
+        self._source = fem.form(regularisation.divergence(self._v, q, mesh.dx))
+        u = ufl.TestFunction(velocities.space)
+        self._transposed = fem.form(regularisation.divergence(u, self._multiplier, mesh.dx))
+
+    def __call__(self, inputs: Sequence[NDArray]) -> float:
+        self._gradient = self._derivative(inputs[0], self._offset)
+        return self._beta * self._mesh.total(self._value)
+
+    def gradient(self, wanted: Sequence[bool]) -> Partials:
+        return [self._gradient]
+
+    def curvature(self, directions: Partials, wanted: Sequence[bool]) -> Partials:
+        assert directions[0] is not None
+        return [self._derivative(directions[0], 0.0)]
+
+    def _derivative(self, v: NDArray, offset: Any) -> NDArray:
+        self._velocities.assign(self._v, np.moveaxis(v, 2, -1))
+        set_owned(self._w, owned_vector(self._source) / self._volumes - offset)
+        set_owned(self._multiplier, owned_vector(self._slope) / self._volumes)
+        return self._beta * np.moveaxis(self._velocities.assemble(self._transposed), -1, 2)

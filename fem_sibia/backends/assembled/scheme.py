@@ -1,0 +1,121 @@
+"""Midpoint steps with the assembled matrix of `forms.transport`, and UFL's derivatives of it."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+from numpy.typing import NDArray
+
+from fem_sibia.backends.assembled.lattice import BoxMesh, Lattice, owned_vector, set_owned
+from fem_sibia.forms import transport as forms
+
+_BATCH = 8
+"""Stages whose derivatives by the velocity are assembled together, sharing the geometry."""
+
+
+class Scheme:
+    """See `TransportScheme`."""
+
+    def __init__(self, mesh: BoxMesh, images: Any, velocities: Lattice, epsilon: float) -> None:
+        self._mesh, self._images, self._velocities = mesh, images, velocities
+        self._epsilon = fem.Constant(mesh.mesh, float(epsilon))
+        self._v = fem.Function(velocities.space)
+        trial, test = ufl.TrialFunction(images), ufl.TestFunction(images)
+        self._operator = fem.form(self._transport(trial, test))
+        self._matrix = petsc.create_matrix(self._operator)
+        self._x, self._y = self._matrix.createVecs()
+
+        # The mass matrix has the same block for every cell, since all have the same volume.
+        self._cells = images.dofmap.list[: self._x.local_size // images.dofmap.list.shape[1]]
+        mass = fem.assemble_matrix(fem.form(forms.mass(trial, test, mesh.dx))).to_scipy()
+        self._inverse_mass = np.linalg.inv(mass[self._cells[0]][:, self._cells[0]].toarray())
+
+        self._pending: list[tuple[NDArray, NDArray]] = []
+        self._sum: Any = 0.0
+
+    def set_velocity(self, velocity: NDArray, factor: float, dt: float) -> None:
+        self._factor, self._dt = factor, dt
+        self._velocities.assign(self._v, factor * np.moveaxis(velocity, 2, -1))
+        self._matrix.zeroEntries()
+        petsc.assemble_matrix(self._matrix, self._operator)
+        self._matrix.assemble()
+
+    def step(self, state: NDArray, out: NDArray) -> None:
+        for u, after in zip(state, out, strict=True):
+            after[:] = u + self._dt * self._rate(self._middle(u))
+
+    def set_direction(self, direction: NDArray) -> None:
+        self._velocities.assign(self._tangent[2], self._factor * np.moveaxis(direction, 2, -1))
+
+    def step_tangent(self, state: NDArray, tangent: NDArray, out: NDArray) -> None:
+        for u, du, after in zip(state, tangent, out, strict=True):
+            d_middle = self._middle(du) + self._dt / 2 * self._perturbed_rate(u)
+            change = self._rate(d_middle) + self._perturbed_rate(self._middle(u))
+            after[:] = du + self._dt * change
+
+    def step_adjoint(
+        self, state: NDArray, adjoint: NDArray, out: NDArray | None, gradient: bool
+    ) -> None:
+        for c, (u, after) in enumerate(zip(state, adjoint, strict=True)):
+            second = self._dt * self._solve_mass(after)
+            middle = self._multiply(second, transposed=True)
+            first = self._dt / 2 * self._solve_mass(middle)
+            if out is not None:
+                out[c] = after + middle + self._multiply(first, transposed=True)
+            if gradient:
+                self._pending += [(self._middle(u), second), (u.copy(), first)]
+                if len(self._pending) == _BATCH:
+                    self._assemble_pending()
+
+    def take_gradient(self) -> NDArray:
+        if self._pending:
+            self._assemble_pending()
+        total, self._sum = self._sum * self._mesh.box.interior()[..., None], 0.0
+        return np.ascontiguousarray(np.moveaxis(self._factor * total, -1, 2))
+
+    def _transport(self, phi: Any, psi: Any) -> ufl.Form:
+        return forms.transport(phi, psi, self._v, self._epsilon, self._mesh.dx, self._mesh.dS)
+
+    @cached_property
+    def _tangent(self) -> tuple[fem.Form, fem.Function, fem.Function]:
+        phi, direction = fem.Function(self._images), fem.Function(self._velocities.space)
+        form = self._transport(phi, ufl.TestFunction(self._images))
+        return fem.form(ufl.derivative(form, self._v, direction)), phi, direction
+
+    @cached_property
+    def _gradient(self) -> tuple[fem.Form, list[list[fem.Function]]]:
+        pairs = [[fem.Function(self._images) for _ in range(2)] for _ in range(_BATCH)]
+        return fem.form(ufl.derivative(sum(self._transport(*p) for p in pairs), self._v)), pairs
+
+    def _assemble_pending(self) -> None:
+        form, pairs = self._gradient
+        unused = np.zeros_like(self._pending[0][0])
+        for pair in pairs:
+            given = self._pending.pop() if self._pending else (unused, unused)
+            for function, values in zip(pair, given, strict=True):
+                set_owned(function, values)
+        self._sum += self._velocities.assemble(form)
+
+    def _multiply(self, values: NDArray, transposed: bool = False) -> NDArray:
+        self._x.array[:] = values
+        (self._matrix.multTranspose if transposed else self._matrix.mult)(self._x, self._y)
+        return self._y.array.copy()
+
+    def _solve_mass(self, values: NDArray) -> NDArray:
+        out = np.empty_like(values)
+        out[self._cells] = values[self._cells] @ self._inverse_mass
+        return out
+
+    def _rate(self, u: NDArray) -> NDArray:
+        return self._solve_mass(self._multiply(u))
+
+    def _middle(self, u: NDArray) -> NDArray:
+        return u + self._dt / 2 * self._rate(u)
+
+    def _perturbed_rate(self, u: NDArray) -> NDArray:
+        form, phi, _ = self._tangent
+        set_owned(phi, u)
+        return self._solve_mass(owned_vector(form))

@@ -1,0 +1,49 @@
+"""Which back end evaluates the forms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_sibia.backends.interface import Diffusion, ImageSpace
+from fem_sibia.box import Box
+
+
+@dataclass(frozen=True)
+class Backend:
+    name: str = "matrix-free"
+    """matrix-free, or the cells to assemble on: hexahedra or tetrahedra."""
+    precision: str = "float32"
+    budget: float = 1e9
+    """Bytes of stored states for each rank."""
+
+    @property
+    def assembled(self) -> bool:
+        return self.name != "matrix-free"
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(np.float64 if self.assembled else self.precision)
+
+    @property
+    def voxels_per_cell(self) -> int:
+        """Along an axis: a hexahedron has one unknown a voxel, and six tetrahedra have 24."""
+        return 1 if self.name == "tetrahedra" else 2
+
+    def image_space(self, box: Box, support: NDArray | None = None) -> ImageSpace:
+        if self.assembled:
+            from fem_sibia.backends.assembled.space import AssembledSpace
+
+            return AssembledSpace(box, simplices=self.name == "tetrahedra")
+        from fem_sibia.backends.matrix_free.space import MatrixFreeSpace
+
+        return MatrixFreeSpace(box, self.dtype, support)
+
+    def diffusion(self, box: Box, inside: NDArray, k: NDArray) -> Diffusion:
+        if self.assembled:
+            from fem_sibia.backends.assembled.diffusion import AssembledDiffusion
+
+            return AssembledDiffusion(box, inside, k, simplices=self.name == "tetrahedra")
+        from fem_sibia.backends.matrix_free.diffusion import MatrixFreeDiffusion
+
+        return MatrixFreeDiffusion(box, inside, k)

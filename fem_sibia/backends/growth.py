@@ -1,0 +1,220 @@
+"""A whole solve of the growth equation, as an operator on either back end.
+
+Strang splitting alternates the exact logistic step with a diffusion step of the second-order
+Runge–Kutta–Legendre method (Meyer, Balsara and Aslam). Its s stages are stable for about s²/4
+explicit steps, and make a polynomial in L, so the step is its own adjoint and needs no solver.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_sibia.backends.interface import Diffusion, Partials
+from fem_sibia.backends.trajectory import Trajectory
+from fem_sibia.box import Box
+from fem_sibia.jit import prange, threaded
+from fem_sibia.layers import HALO
+
+_GROWTH_PER_STEP = 0.5
+_LEAST_STEPS = 8
+_STABILITY_MARGIN = 0.85
+_NEGLIGIBLE = 1e-30
+
+
+def splitting_steps(growth: float) -> int:
+    """Steps that resolve a growth by the factor exp(`growth`)."""
+    return max(math.ceil(growth / _GROWTH_PER_STEP - 1e-6), _LEAST_STEPS)
+
+
+def spectral_bound(box: Box, k: NDArray) -> float:
+    """No eigenvalue of −L exceeds this, by Gershgorin's theorem."""
+    rows = box.dimension * k if k.ndim == box.dimension else abs(k).sum(axis=-1)
+    largest = rows.reshape(-1, 1 if k.ndim == box.dimension else box.dimension).max(axis=0)
+    return 4 * sum(box.vertex_layers.max(value) for value in largest) / box.spacing**2
+
+
+class Growth:
+    """(c(0), (ρ, k)) → c(1), for ∂c/∂t = k Lc + ρ ρ₀(x) c(1 − c).
+
+    `rate` is ρ₀ at this rank's vertices, and `bound` the `spectral_bound` of L. All ranks give the
+    same (ρ, k), and get the same derivative by it.
+    """
+
+    def __init__(
+        self,
+        box: Box,
+        diffusion: Diffusion,
+        rate: NDArray,
+        bound: float,
+        steps: int,
+        budget: float = 1e9,
+    ) -> None:
+        self._layers, self._diffusion, self._bound = box.vertex_layers, diffusion, bound
+        self.steps = steps
+        self._rate = self._pad(rate)
+        self._work = [np.zeros_like(self._rate) for _ in range(4)]
+        self._rho = math.nan
+        size = self._layers.max(self._rate.nbytes)
+        self._trajectory = Trajectory(self._step, self._zeros, size, budget)
+
+    def __call__(self, inputs: Sequence[NDArray]) -> NDArray:
+        self._set(*map(float, inputs[1]))
+        return self._trajectory.run(self._pad(inputs[0]), self.steps + 1)[HALO:-HALO]
+
+    def evolve(self, seed: NDArray, rho: float, k: float) -> Iterator[NDArray]:
+        """The concentration after each step, with nothing stored."""
+        self._set(rho, k)
+        state, after = self._pad(seed), self._zeros()
+        for n in range(self.steps):
+            self._step(n, state, after)
+            state, after = after, state
+            self._step(self.steps, state, after)
+            yield after[HALO:-HALO]
+
+    def tangent(self, directions: Partials) -> NDArray:
+        seed, coefficients = directions
+        tangent = self._zeros() if seed is None else self._pad(seed)
+        d_rho, d_k = (0.0, 0.0) if coefficients is None else map(float, coefficients)
+        reacted = self._work[0]
+        for n, state in self._trajectory.forwards():
+            gain, time = self._reaction(n)
+            _react_tangent(*_flat(state, gain, self._rate, tangent, reacted), time * d_rho)
+            if n == self.steps:
+                break
+            self._diffuse(reacted, tangent)
+            if d_k:
+                _react(*_flat(state, gain, reacted))
+                tangent += d_k * self._diffuse(reacted, self._zeros(), by_k=True)
+        return reacted[HALO:-HALO].copy()
+
+    def adjoint(self, cotangent: NDArray, wanted: Sequence[bool]) -> Partials:
+        adjoint, diffused = self._pad(cotangent), self._work[0]
+        by_rho = by_k = 0.0
+        for n, state in self._trajectory.backwards():
+            gain, time = self._reaction(n)
+            if n == self.steps:
+                diffused[:] = adjoint
+            else:
+                slope = self._diffuse(adjoint, diffused, by_k=wanted[1])
+                if wanted[1]:
+                    _react(*_flat(state, gain, adjoint))
+                    by_k += _dot(*_flat(slope, adjoint)).sum()
+            by_rho += time * _react_adjoint(*_flat(state, gain, self._rate, diffused, adjoint)).sum()
+        totals = np.array([self._layers.sum(by_rho), self._layers.sum(by_k)]) if wanted[1] else None
+        return adjoint[HALO:-HALO], totals
+
+    def _zeros(self) -> NDArray:
+        return np.zeros_like(self._rate)
+
+    def _pad(self, values: NDArray) -> NDArray:
+        return np.pad(values, [(HALO, HALO)] + [(0, 0)] * (values.ndim - 1))
+
+    def _set(self, rho: float, k: float) -> None:
+        if rho != self._rho:
+            self._half_gain = np.exp(self._rate * (rho / self.steps / 2))
+            self._gain = self._half_gain**2
+        self._rho, self._k = rho, k
+        needed = k * self._bound / self.steps / _STABILITY_MARGIN
+        self.stages = max(math.ceil((math.sqrt(9 + 8 * needed) - 1) / 2), 2)
+
+    def _reaction(self, n: int) -> tuple[NDArray, float]:
+        """exp(ρτ) and τ. The half steps of neighbouring Strang steps join into whole ones."""
+        if 0 < n < self.steps:
+            return self._gain, 1 / self.steps
+        return self._half_gain, 0.5 / self.steps
+
+    def _step(self, n: int, state: NDArray, out: NDArray) -> None:
+        last = n == self.steps
+        _react(*_flat(state, self._reaction(n)[0], out if last else self._work[0]))
+        if not last:
+            self._diffuse(self._work[0], out)
+
+    def _diffuse(self, c: NDArray, out: NDArray, by_k: bool = False) -> NDArray:
+        """out = (1 − b) c + b P_s(1 + wτkL) c. Returns its derivative by k, if that is asked for.
+
+        P_s is Legendre's polynomial, and P_s' the sum of (2j + 1) P_j for j = s − 1, s − 3, ...
+        """
+        if self._k == 0 and not by_k:
+            out[:] = c
+            return out
+        s, combine = self.stages, self._diffusion.combine
+        w, b = 4 / (s * s + s - 2) / self.steps, (s * s + s - 2) / (2 * s * (s + 1))
+        _, *spare, slope = self._work
+        older = old = c
+        for j in range(1, s + 1):
+            if by_k and (s - j) % 2 == 0:
+                _add(*_flat(slope, old), float(j > 2), 2.0 * j - 1)
+            scale, rest = (b, 1 - b) if j == s else (1.0, 0.0)
+            mu, nu = scale * (2 * j - 1) / j, scale * (1 - j) / j
+            new = out if j == s else spare[j % 2]
+            combine(new, old, older, c if rest else old, (mu * w * self._k, mu, nu, rest))
+            older, old = old, new
+        if by_k:
+            combine(spare[0], slope, slope, slope, (b * w, 0.0, 0.0, 0.0))
+        return spare[0]
+
+
+def _flat(*arrays: NDArray) -> list[NDArray]:
+    """The owned layers, each as one row."""
+    return [a[HALO:-HALO].reshape(len(a) - 2 * HALO, -1) for a in arrays]
+
+
+@threaded
+def _react(c: NDArray, gain: NDArray, out: NDArray) -> None:
+    """The logistic solution. Below zero, where it would blow up, it continues as a line."""
+    real = c.dtype.type
+    for i in prange(len(c)):
+        for n in range(c.shape[1]):
+            x = c[i, n] if not abs(c[i, n]) < real(_NEGLIGIBLE) else real(0)
+            out[i, n] = x * gain[i, n] / (real(1) + max(x, real(0)) * (gain[i, n] - real(1)))
+
+
+@threaded
+def _react_tangent(
+    c: NDArray, gain: NDArray, rate: NDArray, tangent: NDArray, out: NDArray, d_rho: float
+) -> None:
+    real = c.dtype.type
+    for i in prange(len(c)):
+        for n in range(c.shape[1]):
+            x, positive = c[i, n], max(c[i, n], real(0))
+            slope = gain[i, n] / (real(1) + positive * (gain[i, n] - real(1))) ** 2
+            out[i, n] = slope * (tangent[i, n] + real(d_rho) * rate[i, n] * x * (real(1) - positive))
+
+
+@threaded
+def _react_adjoint(
+    c: NDArray, gain: NDArray, rate: NDArray, adjoint: NDArray, out: NDArray
+) -> NDArray:
+    real = c.dtype.type
+    sums = np.empty(len(c))
+    for i in prange(len(c)):
+        total = real(0)
+        for n in range(c.shape[1]):
+            x, positive = c[i, n], max(c[i, n], real(0))
+            bottom = real(1) + positive * (gain[i, n] - real(1))
+            value = adjoint[i, n] * gain[i, n] / (bottom * bottom)
+            out[i, n] = value if not abs(value) < real(_NEGLIGIBLE) else real(0)
+            total += value * rate[i, n] * x * (real(1) - positive)
+        sums[i] = total
+    return sums
+
+
+@threaded
+def _add(total: NDArray, term: NDArray, keep: float, factor: float) -> None:
+    real = total.dtype.type
+    for i in prange(len(total)):
+        for n in range(total.shape[1]):
+            total[i, n] = real(keep) * total[i, n] + real(factor) * term[i, n]
+
+
+@threaded
+def _dot(a: NDArray, b: NDArray) -> NDArray:
+    sums = np.empty(len(a))
+    for i in prange(len(a)):
+        total = a.dtype.type(0)
+        for n in range(a.shape[1]):
+            total += a[i, n] * b[i, n]
+        sums[i] = total
+    return sums

@@ -1,0 +1,1 @@
+"""The forms on a uniform hexahedral box, by threaded kernels that assemble nothing."""

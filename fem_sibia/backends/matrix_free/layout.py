@@ -1,0 +1,49 @@
+"""Where the unknowns of a state lie in memory, and which of them are active. See transport.c."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_sibia.box import Box
+from fem_sibia.layers import HALO
+
+LANES = 8
+"""Cells that one vector instruction takes in single precision; rows are padded to a multiple."""
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> NDArray:
+    """Zeros that start on a cache line."""
+    count, line = math.prod(shape), 64 // dtype.itemsize
+    memory = np.zeros(count + line, dtype)
+    skip = -memory.ctypes.data % 64 // dtype.itemsize
+    return memory[skip : skip + count].reshape(shape)
+
+
+class Layout:
+    """Each row of cells along z is active over one span: whole vectors around its `support`."""
+
+    def __init__(self, box: Box, dtype: np.dtype, support: NDArray) -> None:
+        self.box, self.dtype = box, dtype
+        self.nx, self.ny, cells = box.cell_shape
+        self.nz = math.ceil(cells / LANES) * LANES
+
+        first = support.argmax(axis=2) // LANES * LANES
+        last = -((support[..., ::-1].argmax(axis=2) - cells) // LANES) * LANES
+        own = (np.stack([first, last], axis=-1) * support.any(axis=2)[..., None]).astype(np.int32)
+        self.owned_spans = np.minimum(own, cells)
+        """The active cells (X, Y, 2) of this rank's rows, without the padding."""
+
+        layers = box.cell_layers
+        near = layers.window(own, layers.start - HALO - 1, layers.stop + HALO + 1)
+        near = np.pad(near, ((0, 0), (2, 2), (0, 0)))
+        touching = np.stack([near[1:, 1:], near[:-1, 1:], near[1:, :-1]])
+        face_last = touching[..., 1].max(axis=0)
+        face_first = np.where(touching[..., 1] > 0, touching[..., 0], face_last).min(axis=0)
+        self.spans = np.ascontiguousarray(np.dstack([touching[0], face_first, face_last]))
+
+    def shape(self, channels: int) -> tuple[int, ...]:
+        return (channels, self.nx + 2 * HALO, self.ny, 8, self.nz)
+
+    def zeros(self, channels: int) -> NDArray:
+        return aligned_zeros(self.shape(channels), self.dtype)

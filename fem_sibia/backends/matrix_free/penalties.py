@@ -1,0 +1,143 @@
+"""`forms.regularisation` as stencils, for velocities that are zero on the boundary."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_sibia.backends.interface import Partials
+from fem_sibia.box import Box
+from fem_sibia.jit import prange, threaded
+
+
+class Roughness:
+    """See `ImageSpace.roughness`. The vertex rule makes the stiffness the seven-point stencil."""
+
+    def __init__(self, box: Box, beta: float) -> None:
+        self._box, self._beta = box, beta
+
+    def __call__(self, inputs: Sequence[NDArray]) -> float:
+        self._slope, energy = self._stiffness(inputs[0])
+        return self._box.vertex_layers.sum(energy)
+
+    def gradient(self, wanted: Sequence[bool]) -> Partials:
+        return [self._slope]
+
+    def curvature(self, directions: Partials, wanted: Sequence[bool]) -> Partials:
+        assert directions[0] is not None
+        return [self._stiffness(directions[0])[0]]
+
+    def _stiffness(self, v: NDArray) -> tuple[NDArray, float]:
+        layers = self._box.vertex_layers
+        ends = (layers.start == 0, layers.stop == layers.count)
+        out = np.empty_like(v)
+        scale = self._beta * self._box.spacing
+        return out, _helmholtz(layers.padded(v, 1), *ends, 0.0, scale, out).sum()
+
+
+class Compression:
+    """See `ImageSpace.compression`."""
+
+    def __init__(self, box: Box, beta: float, length: float, offset: NDArray | None) -> None:
+        self._box, self._offset = box, offset
+        self._mass, self._stiffness = beta * box.cell_volume, beta * length**2 * box.spacing
+
+    def __call__(self, inputs: Sequence[NDArray]) -> float:
+        w = divergence(self._box, inputs[0])
+        if self._offset is not None:
+            w -= self._offset
+        self._slope, energy = self._norm(w)
+        return self._box.cell_layers.sum(energy)
+
+    def gradient(self, wanted: Sequence[bool]) -> Partials:
+        return [self._transposed(self._slope)]
+
+    def curvature(self, directions: Partials, wanted: Sequence[bool]) -> Partials:
+        assert directions[0] is not None
+        return [self._transposed(self._norm(divergence(self._box, directions[0]))[0])]
+
+    def _norm(self, w: NDArray) -> tuple[NDArray, float]:
+        layers = self._box.cell_layers
+        ends = (layers.start == 0, layers.stop == layers.count)
+        out = np.empty_like(w[:, :, None])
+        padded = layers.padded(w[:, :, None], 1)
+        return out[:, :, 0], _helmholtz(padded, *ends, self._mass, self._stiffness, out).sum()
+
+    def _transposed(self, slope: NDArray) -> NDArray:
+        box = self._box
+        cells = box.cell_layers.window(slope, box.vertex_layers.start - 1, box.vertex_layers.stop)
+        out = np.zeros(box.velocity_shape, slope.dtype)
+        _divergence_transposed(cells, slope.dtype.type(0.25 / box.spacing), out)
+        return out
+
+
+def divergence(box: Box, v: NDArray) -> NDArray:
+    """The mean of div v in each of this rank's cubes."""
+    cells = box.cell_layers
+    if box.comm.size > 1:
+        v = box.vertex_layers.window(v, cells.start, cells.stop + 1)
+    out = np.empty(box.cell_shape, v.dtype)
+    _divergence(v, v.dtype.type(0.25 / box.spacing), out)
+    return out
+
+
+@threaded
+def _helmholtz(
+    u: NDArray, bottom: bool, top: bool, mass: float, stiffness: float, out: NDArray
+) -> NDArray:
+    """out = (mass − stiffness Δ) u with natural boundaries; returns ½ u·out by layer."""
+    real = u.dtype.type
+    a, b = real(mass), real(stiffness)
+    nx, ny, channels, nz = out.shape
+    energy = np.empty(nx)
+    for layer in prange(nx):
+        i = np.int64(layer) + 1
+        below, above = i if bottom and i == 1 else i - 1, i if top and i == nx else i + 1
+        total = 0.0
+        for j in range(ny):
+            for c in range(channels):
+                x, row = u[i, j, c], out[layer, j, c]
+                p, q = u[below, j, c], u[above, j, c]
+                r, s = u[i, max(j - 1, 0), c], u[i, min(j + 1, ny - 1), c]
+                for k in range(nz):
+                    row[k] = a * x[k] + b * (real(4) * x[k] - p[k] - q[k] - r[k] - s[k])
+                for k in range(nz - 2):
+                    row[k + 1] += b * (real(2) * x[k + 1] - x[k] - x[k + 2])
+                row[0] += b * (x[0] - x[1])
+                row[nz - 1] += b * (x[nz - 1] - x[nz - 2])
+                part = real(0)
+                for k in range(nz):
+                    part += row[k] * x[k]
+                total += part
+        energy[layer] = total / 2
+    return energy
+
+
+@threaded
+def _divergence(v: NDArray, scale: float, out: NDArray) -> None:
+    for i in prange(len(out)):
+        for j in range(out.shape[1]):
+            a, b, c, d, row = v[i, j], v[i, j + 1], v[i + 1, j], v[i + 1, j + 1], out[i, j]
+            for k in range(len(row)):
+                n = k + 1
+                x = c[0, k] + d[0, k] - a[0, k] - b[0, k] + c[0, n] + d[0, n] - a[0, n] - b[0, n]
+                y = b[1, k] + d[1, k] - a[1, k] - c[1, k] + b[1, n] + d[1, n] - a[1, n] - c[1, n]
+                z = a[2, n] + b[2, n] + c[2, n] + d[2, n] - a[2, k] - b[2, k] - c[2, k] - d[2, k]
+                row[k] = scale * (x + y + z)
+
+
+@threaded
+def _divergence_transposed(w: NDArray, scale: float, out: NDArray) -> None:
+    for i in prange(len(out)):
+        for j in range(1, out.shape[1] - 1):
+            a, b, c, d = w[i, j - 1], w[i, j], w[i + 1, j - 1], w[i + 1, j]
+            x, y, z = out[i, j, 0], out[i, j, 1], out[i, j, 2]
+            for k in range(len(a) - 1):
+                n = k + 1
+                x[n] = scale * (a[k] + b[k] - c[k] - d[k] + a[n] + b[n] - c[n] - d[n])
+            for k in range(len(a) - 1):
+                n = k + 1
+                y[n] = scale * (a[k] + c[k] - b[k] - d[k] + a[n] + c[n] - b[n] - d[n])
+            for k in range(len(a) - 1):
+                n = k + 1
+                z[n] = scale * (a[k] + b[k] + c[k] + d[k] - a[n] - b[n] - c[n] - d[n])

@@ -1,0 +1,128 @@
+"""Discontinuous Q1 functions with their unknowns at the Gauss points of a box's cubes."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from fem_sibia.backends.interface import Functional, Operator, TransportScheme
+from fem_sibia.backends.matrix_free import misfits, penalties
+from fem_sibia.backends.matrix_free.compiler import reference_tables
+from fem_sibia.backends.matrix_free.layout import LANES, Layout
+from fem_sibia.backends.matrix_free.scheme import Scheme
+from fem_sibia.box import Box
+from fem_sibia.errors import InputError
+from fem_sibia.jit import prange, threaded
+from fem_sibia.layers import HALO
+
+
+class MatrixFreeSpace:
+    """See `ImageSpace`. Functions are zero, and cost nothing, away from the cells in `support`."""
+
+    steps_per_cell = 3.0
+
+    def __init__(
+        self, box: Box, dtype: DTypeLike = np.float32, support: NDArray | None = None
+    ) -> None:
+        if box.dimension != 3:
+            raise InputError("the matrix-free back end is three-dimensional; use the assembled one")
+        self.box, self.dtype = box, np.dtype(dtype)
+        support = np.ones(box.cell_shape, bool) if support is None else support
+        self.layout = Layout(box, self.dtype, support)
+        self._spans = self.layout.owned_spans
+        lengths = 8 * (self._spans[..., 1] - self._spans[..., 0]).astype(np.int64)
+        self._first_point = np.cumsum(lengths).reshape(lengths.shape) - lengths
+        self._count = int(lengths.sum())
+        self.points = np.empty((self._count, 3), self.dtype)
+        point = reference_tables()["POINT"]
+        start = box.cell_layers.start
+        _place(self._spans, self._first_point, start, point, box.spacing, self.points)
+
+    def zeros(self, channels: int) -> NDArray:
+        return self.layout.zeros(channels)
+
+    def state(self, values: NDArray) -> NDArray:
+        values = np.ascontiguousarray(values, self.dtype)
+        state = self.zeros(values.shape[1])
+        _copy(self._spans, self._first_point, values, state, True)
+        return state
+
+    def values(self, state: NDArray) -> NDArray:
+        values = np.empty((self._count, len(state)), self.dtype)
+        _copy(self._spans, self._first_point, values, state, False)
+        return values
+
+    def speed(self, velocity: NDArray) -> float:
+        return float(_speeds(self._vertex_spans, velocity).max())
+
+    def transport_scheme(self, channels: int, epsilon: float) -> TransportScheme:
+        return Scheme(self.layout, channels, epsilon)
+
+    def misfit(
+        self, scales: Sequence[float], weight: NDArray | None = None, delta: float = np.inf
+    ) -> Functional:
+        return misfits.Huber(self.layout, scales, weight, delta)
+
+    def moments(self) -> Operator:
+        return misfits.Moments(self.layout)
+
+    def roughness(self, beta: float) -> Functional:
+        return penalties.Roughness(self.box, beta)
+
+    def compression(self, beta: float, length: float, offset: NDArray | None = None) -> Functional:
+        return penalties.Compression(self.box, beta, length, offset)
+
+    @cached_property
+    def _vertex_spans(self) -> NDArray:
+        """For each row of vertices, a range that holds those of the active cells around it."""
+        nx, ny, _ = self.box.vertex_shape
+        faces = self.layout.spans[HALO - 1 : HALO + nx, 1 : ny + 1, 2:]
+        first = np.where(faces[..., 1] > 0, faces[..., 0], self.box.cells[2] + LANES)
+        last = np.minimum(np.maximum(faces[1:, :, 1], faces[:-1, :, 1]), self.box.cells[2]) + 1
+        return np.stack([np.minimum(first[1:], first[:-1]), last], axis=-1)
+
+
+@threaded
+def _place(
+    spans: NDArray, starts: NDArray, layer: int, point: float, h: float, out: NDArray
+) -> None:
+    gap = 1 - 2 * point
+    for i in prange(spans.shape[0]):
+        for j in range(spans.shape[1]):
+            n = starts[i, j]
+            for a in range(8):
+                for k in range(spans[i, j, 0], spans[i, j, 1]):
+                    out[n, 0] = h * (layer + i + point + gap * (a >> 2))
+                    out[n, 1] = h * (j + point + gap * (a >> 1 & 1))
+                    out[n, 2] = h * (k + point + gap * (a & 1))
+                    n += 1
+
+
+@threaded
+def _copy(spans: NDArray, starts: NDArray, values: NDArray, state: NDArray, inward: bool) -> None:
+    for i in prange(spans.shape[0]):
+        for j in range(spans.shape[1]):
+            first, length = spans[i, j, 0], spans[i, j, 1] - spans[i, j, 0]
+            for c in range(state.shape[0]):
+                for a in range(8):
+                    row, n = state[c, i + HALO, j, a, first:], starts[i, j] + a * length
+                    for k in range(length):
+                        if inward:
+                            row[k] = values[n + k, c]
+                        else:
+                            values[n + k, c] = row[k]
+
+
+@threaded
+def _speeds(spans: NDArray, v: NDArray) -> NDArray:
+    out = np.empty(len(v))
+    for i in prange(len(v)):
+        largest = total = 0.0
+        for j in range(v.shape[1]):
+            for k in range(spans[i, j, 0], spans[i, j, 1]):
+                speed = abs(v[i, j, 0, k]) + abs(v[i, j, 1, k]) + abs(v[i, j, 2, k])
+                largest = max(largest, speed)
+                total += speed
+        out[i] = largest if np.isfinite(total) else np.inf
+    return out

@@ -1,0 +1,90 @@
+"""A whole solve of the transport equation, as an operator on either back end."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_sibia.backends.interface import ImageSpace, Partials
+from fem_sibia.backends.trajectory import Trajectory
+from fem_sibia.errors import SolverError
+
+
+class Runaway(SolverError):
+    """The velocity is not finite, or would carry the image across the whole box."""
+
+
+class Transport:
+    """(state, velocity) → the state after flowing with `factor` × velocity for unit time.
+
+    `epsilon` smooths the upwind flux, in millimetres per unit time. The number of steps follows
+    the stability limit, unless `steps` fixes it. `budget` is in bytes for each rank.
+    """
+
+    def __init__(
+        self,
+        space: ImageSpace,
+        channels: int,
+        *,
+        epsilon: float,
+        factor: float = 1.0,
+        budget: float = 1e9,
+        steps: int | None = None,
+    ) -> None:
+        self._space, self._channels, self._factor = space, channels, factor
+        self._scheme = scheme = space.transport_scheme(channels, epsilon)
+        self._fixed_steps = steps
+        self.steps = 0
+        size = space.box.cell_layers.max(space.zeros(channels).nbytes)
+        self._trajectory = Trajectory(
+            lambda _, state, out: scheme.step(state, out),
+            lambda: space.zeros(channels),
+            size,
+            budget,
+        )
+
+    def __call__(self, inputs: Sequence[NDArray]) -> NDArray:
+        state, velocity = inputs
+        self.steps = self._fixed_steps or self._stable_steps(velocity)
+        self._scheme.set_velocity(velocity, self._factor, 1 / self.steps)
+        return self._trajectory.run(state, self.steps)
+
+    def tangent(self, directions: Partials) -> NDArray:
+        space = self._space
+        tangent, direction = directions
+        if tangent is None:
+            tangent = space.zeros(self._channels)
+        if direction is None:
+            direction = np.zeros(space.box.velocity_shape, space.dtype)
+        self._scheme.set_direction(direction)
+        for n, state in self._trajectory.forwards():
+            self._scheme.step_tangent(state, tangent, self._tangents[n % 2])
+            tangent = self._tangents[n % 2]
+        return tangent
+
+    def adjoint(self, cotangent: NDArray, wanted: Sequence[bool]) -> Partials:
+        for n, state in self._trajectory.backwards():
+            out = self._adjoints[n % 2] if n or wanted[0] else None
+            self._scheme.step_adjoint(state, cotangent, out, wanted[1])
+            cotangent = self._adjoints[n % 2]
+        return cotangent if wanted[0] else None, self._scheme.take_gradient() if wanted[1] else None
+
+    @cached_property
+    def _tangents(self) -> list[NDArray]:
+        return [self._space.zeros(self._channels) for _ in range(2)]
+
+    @cached_property
+    def _adjoints(self) -> list[NDArray]:
+        return [self._space.zeros(self._channels) for _ in range(2)]
+
+    def _stable_steps(self, velocity: NDArray) -> int:
+        box = self._space.box
+        speed = box.vertex_layers.max(self._space.speed(velocity))
+        cells = speed * abs(self._factor) / box.spacing
+        if cells > max(box.cells):
+            raise Runaway("the velocity diverged")
+        needed = max(math.ceil(cells * self._space.steps_per_cell), 1)
+        # A line search should not see the objective jump as the count flips back and forth.
+        return self.steps if self.steps == needed + 1 else needed

@@ -1,0 +1,162 @@
+"""Minimisation of an objective by PETSc's TAO."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyadjoint
+from numpy.typing import NDArray
+
+from fem_sibia.backends.transport import Runaway
+from fem_sibia.errors import SolverError
+from fem_sibia.inverse.tape import Field, Objective
+
+_WINDOW = 3
+"""Iterations of L-BFGS over which the decrease is averaged: one short step is not a stall."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Optimiser:
+    method: str = "lbfgs"
+    """lbfgs, or gauss-newton."""
+    iterations: int = 50
+    tolerance: float = 1e-3
+    """Stop when an iteration lowers the objective by less than this share of it."""
+    gradient_tolerance: float = 1e-4
+    """Or when the gradient has fallen to this share of the first."""
+    first_decrease: float = 0.1
+    """The share of the objective that L-BFGS's first step aims to remove."""
+    krylov_iterations: int = 10
+    prefix: str = "fem_sibia_"
+    """Of the PETSc options that override all this."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    control: NDArray
+    values: list[float]
+    """The objective at the start and after each iteration."""
+    stopped: str
+
+    @property
+    def iterations(self) -> int:
+        return len(self.values) - 1
+
+
+def minimise(
+    objective: Objective,
+    optimiser: Optimiser,
+    *,
+    bounds: tuple[NDArray, NDArray] | None = None,
+    progress: Callable[[int, float], None] | None = None,
+) -> Outcome:
+    """Minimise over the objective's one control, from where it stands, and leave it at the end."""
+    from petsc4py import PETSc
+
+    start = objective.controls[0].tape_value()
+    first = objective(start)
+    if not math.isfinite(first):
+        raise SolverError("the objective is not finite at the start of a solve")
+    limits = bounds and [[Field(bound, start.comm) for bound in bounds]]
+    solver = pyadjoint.TAOSolver(
+        pyadjoint.MinimizationProblem(objective, bounds=limits),
+        _options(optimiser, bounded=bounds is not None),
+        options_prefix=optimiser.prefix,
+        comm=start.comm,
+    )
+    tao, newton = solver.tao, optimiser.method == "gauss-newton"
+    # L-BFGS sizes its first step to bring the value to zero, which a misfit is far from reaching.
+    shift = 0.0 if newton else first * (1 - optimiser.first_decrease / 2)
+    values: list[float] = []
+
+    def field(vector: Any) -> Field:
+        point = start._ad_copy()
+        point._ad_from_petsc(vector)
+        return point
+
+    def value(_: Any, x: Any) -> float:
+        try:
+            result = objective(field(x))
+        except Runaway:  # a trial step, which the line search will shorten
+            return math.inf
+        return result - shift if math.isfinite(result) else math.inf
+
+    def value_and_gradient(_: Any, x: Any, gradient: Any) -> float:
+        result = value(_, x)
+        if math.isfinite(result):
+            objective.derivative()[0]._ad_to_petsc(gradient)
+        return result
+
+    def monitor(_: Any) -> None:
+        iteration, current = tao.getSolutionStatus()[:2]
+        values[iteration:] = [current + shift]
+        if progress:
+            progress(iteration, values[-1])
+        window = 1 if newton else _WINDOW
+        if iteration >= window:
+            decrease = (values[-1 - window] - values[-1]) / window
+            if decrease <= optimiser.tolerance * abs(values[-1]):
+                tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)  # type: ignore
+
+    # pyadjoint's own callbacks would take the gradient again for each Hessian.
+    tao.setObjective(value)
+    tao.setObjectiveGradient(value_and_gradient)
+    tao.setGradient(value_and_gradient)
+    tao.setHessian(lambda _, x, *__: value(_, x), *tao.getHessian()[:2])
+    tao.setMonitor(monitor)
+    try:
+        solver.solve()
+    except pyadjoint.TAOConvergenceError:
+        pass  # most reasons still leave the best point so far; `_why` sorts them
+    except PETSc.Error as error:
+        raise (error.__cause__ or error.__context__ or error) from None
+    best, reason = field(solver.x), tao.getConvergedReason()
+    tao.destroy()
+    PETSc.garbage_cleanup(start.comm)
+    stopped = _why(reason)
+    if not start.comm.allreduce(bool(np.isfinite(best.array).all()), min):
+        raise SolverError("the optimiser diverged: its result is not finite")
+    objective.controls[0].update(best)
+    return Outcome(best.array, values or [first], stopped)
+
+
+def _options(optimiser: Optimiser, bounded: bool) -> dict[str, Any]:
+    options: dict[str, Any] = {
+        "tao_max_it": optimiser.iterations,
+        "tao_gatol": 1e-30,
+        "tao_grtol": 0.0,
+        "tao_gttol": optimiser.gradient_tolerance,
+        "tao_ls_max_funcs": 8,
+    }
+    if optimiser.method == "gauss-newton":
+        inner = "tao_bnk_" if bounded else "tao_nls_"
+        return options | {
+            "tao_type": "bnls" if bounded else "nls",
+            f"{inner}ksp_type": "cg",
+            f"{inner}ksp_max_it": optimiser.krylov_iterations,
+            f"{inner}ksp_rtol": 0.1,
+            f"{inner}pc_type": "none",
+        }
+    # pyadjoint replaces the scaling of lmvm's first matrix with the Riesz map, but not bqnls's.
+    return options | {
+        "tao_type": "bqnls",
+        "tao_bqnls_mat_lmvm_scale_type": "scalar",
+        "tao_bqnls_mat_lmvm_hist_size": 20 if bounded else 5,
+    } | ({} if bounded else {"tao_bqnls_as_type": "none"})
+
+
+def _why(reason: int) -> str:
+    from petsc4py import PETSc
+
+    reasons = PETSc.TAO.Reason  # type: ignore
+    if reason == reasons.CONVERGED_USER:
+        return "objective settled"
+    if reason > 0:
+        return "gradient tolerance"
+    if reason in (reasons.DIVERGED_MAXITS, reasons.DIVERGED_MAXFCN):
+        return "iteration limit"
+    if reason in (reasons.DIVERGED_LS_FAILURE, reasons.DIVERGED_TR_REDUCTION):
+        return "no further descent"
+    raise SolverError(f"the optimiser diverged (TAO's reason {reason})")
