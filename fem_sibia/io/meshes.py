@@ -1,9 +1,12 @@
 """Mesh files of every format, read and written without losing a cell, a tag or an array."""
 
+import codecs
 import contextlib
 import io
 import logging
+import re
 import tempfile
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from unittest.mock import patch
@@ -96,8 +99,12 @@ def _read(path: Path, kind: str) -> Mesh:
         return own[kind].read(path)
     # meshio.read ends the process on a bad file; the formats' own readers raise. The STL reader
     # overflows harmlessly as it tries a text file for binary.
-    with np.errstate(over="ignore"), patch.object(_gmsh22, "cell_data_from_raw", _split):
-        source = getattr(meshio, kind).read(str(path))
+    with (
+        _tidied(path, kind) as tidy,
+        np.errstate(over="ignore"),
+        patch.object(_gmsh22, "cell_data_from_raw", _split),
+    ):
+        source = getattr(meshio, kind).read(str(tidy))
     if kind == "stl":
         source.cell_data.clear()  # normals, which follow from the vertices
     blocks = [
@@ -113,6 +120,24 @@ def _read(path: Path, kind: str) -> Mesh:
         logger.warning("%s: its field data (%s) are left out", path, ", ".join(source.field_data))
     point_data = {name: _plain(values) for name, values in source.point_data.items()}
     return Mesh(source.points, [block for block in blocks if len(block.cells)], point_data, names)
+
+
+@contextlib.contextmanager
+def _tidied(path: Path, kind: str) -> Iterator[Path]:
+    """The file, or a copy without the byte-order mark or blank lines that meshio trips over."""
+    original = path.read_bytes()
+    content = original.removeprefix(codecs.BOM_UTF8)
+    if kind == "stl" and b"\0" not in content[:200]:
+        if b"endsolid" not in content[-1000:]:
+            raise ValueError("it is cut off before its endsolid")
+        content = re.sub(rb"\n\s*\n", b"\n", content.lstrip())
+    if len(content) == len(original):
+        yield path
+        return
+    with tempfile.NamedTemporaryFile(suffix=path.suffix) as copy:
+        copy.write(content)
+        copy.flush()
+        yield Path(copy.name)
 
 
 def _split(blocks: list[tuple[str, NDArray]], raw: dict[str, NDArray]) -> dict[str, list[NDArray]]:

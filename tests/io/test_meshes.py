@@ -191,6 +191,21 @@ def test_a_cut_off_file_is_one_clear_error(tmp_path, name):
     assert "\n" not in str(caught.value)
 
 
+@pytest.mark.parametrize("name", ["a.mesh", "a.stl", "a.xml", "a.xdmf"])
+def test_text_as_windows_saves_it(tmp_path, name):
+    path = write_mesh(tmp_path / name, SURFACE)[0]
+    path.write_bytes(b"\xef\xbb\xbf" + path.read_bytes().replace(b"\n", b"\r\n") + b"\r\n\r\n")
+    found = read_mesh(path)
+    assert np.array_equal(found.points[found.blocks[0].cells], POINTS[TRIANGLES])
+
+
+def test_an_stl_cut_between_two_triangles_is_refused(tmp_path):
+    path = write_mesh(tmp_path / "a.stl", SURFACE)[0]
+    path.write_text("".join(path.read_text().splitlines(keepends=True)[: 1 + 7 * 5]))
+    with pytest.raises(InputError, match="cut off"):
+        read_mesh(path)
+
+
 def test_unusable_meshes_name_the_cause(tmp_path):
     write_mesh(tmp_path / "lone.xdmf", SURFACE)[1].unlink()
     meshio.Mesh(POINTS, [("tetra10", [range(10)])]).write(tmp_path / "curved.vtu")
