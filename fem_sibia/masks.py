@@ -27,7 +27,16 @@ def nearest_voxel(image: Image, points: NDArray) -> NDArray:
 
 def carry_mask(mask: Image, grid: Grid) -> NDArray:
     """The voxels of `grid` whose centre lies in the mask."""
-    return mask.data if mask.grid.matches(grid) else nearest_voxel(mask, grid.points())
+    if mask.grid.matches(grid):
+        return mask.data
+    carried = np.zeros(grid.shape, bool)
+    mask = mask.cropped()
+    wider = mask.grid.part((-1, -1, -1), np.add(mask.grid.shape, 1))
+    corners = transform(np.linalg.inv(grid.affine), wider.corners())
+    start = np.clip(np.floor(corners.min(axis=0)), 0, grid.shape).astype(int)
+    stop = np.clip(np.ceil(corners.max(axis=0)) + 1, 0, grid.shape).astype(int)
+    carried[*map(slice, start, stop)] = nearest_voxel(mask, grid.part(start, stop).points())
+    return carried
 
 
 def carry_wall(mask: Image, grid: Grid) -> NDArray:
@@ -36,7 +45,7 @@ def carry_wall(mask: Image, grid: Grid) -> NDArray:
 
     if mask.grid.matches(grid):
         return mask.data
-    wall = carry_mask(mask, grid)
+    wall, mask = carry_mask(mask, grid), mask.cropped()
     surface = np.argwhere(mask.data & ~ndimage.binary_erosion(mask.data))
     to_grid = np.linalg.solve(grid.affine, mask.affine)
     centres = transform(to_grid, surface)

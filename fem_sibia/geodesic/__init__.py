@@ -1,0 +1,1 @@
+"""Distances from a tumor in the metric of the diffusion tensors, and the margins cut from them."""
