@@ -5,7 +5,13 @@ order, v is (4 u(x ± e) - u(x ± 2e)) / 3 and w is 9/4 as large. Either way v i
 neighbour's distance, so no node ever ends below one accepted before it.
 """
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from fem_sibia.geodesic.stencils import TERMS
@@ -14,6 +20,22 @@ from fem_sibia.jit import inline, serial
 # The columns of a node's row, which fills one cache line.
 WEIGHT, UPWIND, FACE, TRIAL, COLUMNS = 0, 6, 12, 15, 16
 _CHILDREN = 4
+
+
+@intrinsic
+def _prefetch(typing: Any, array: Any, index: Any) -> tuple:
+    """Start loading the flat element `index`: the front is far too scattered to stay in cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        # For reading, into every level of the cache, as data.
+        flags = [cgutils.int32_t(flag) for flag in (0, 3, 1)]
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in (address, *flags)])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *flags])
+
+    return types.void(array, index), generate
 
 
 @inline
@@ -96,8 +118,19 @@ def march(
             size = _lower(keys, queue, places, size, n, rows[n, TRIAL])
     while size:
         accepted, front = queue[0], np.float64(keys[0])
-        size = _remove_first(keys, queue, places, size)
         site = np.int64(sites[accepted])
+        for position in range(starts[accepted], starts[accepted + 1]):
+            _prefetch(nodes, links[position] >> 4)
+        size = _remove_first(keys, queue, places, size)
+        if size:
+            _prefetch(links, starts[queue[0]])
+            _prefetch(sites, queue[0])
+        for position in range(starts[accepted], starts[accepted + 1]):
+            user = np.int64(links[position]) >> 4
+            n = max(nodes[user], 0)
+            _prefetch(rows, COLUMNS * n)
+            _prefetch(places, n)
+            _prefetch(distance, 2 * site - user)
         distance[site], nodes[site] = front, -1
         smooth = kink * max(
             rows[accepted, FACE], rows[accepted, FACE + 1], rows[accepted, FACE + 2]
