@@ -5,14 +5,15 @@ import logging
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_sibia import pyramid
 from fem_sibia.anatomy import TISSUES, Anatomy
 from fem_sibia.errors import InputError
 from fem_sibia.image import Image
 
 logger = logging.getLogger(__name__)
 
-_PERCENTILES = (2, 10, 20, 30, 40, 50, 60, 70, 80, 90)
-_WHITE = _PERCENTILES.index(80)  # white matter is the brightest third or so of a T1 brain
+_PERCENTILES = (2, 5, 10, 20, 30, 40, 50, 60, 70, 80, 85, 90)
+_WHITE = _PERCENTILES.index(85)  # white matter is the brightest third or so of a T1 brain
 _BRIGHTEST = 1.5
 
 _USUAL_ML = (700, 2100)
@@ -25,7 +26,7 @@ def normalise(moving: Image, fixed: Image) -> tuple[Image, Image]:
 
     This is the method of Nyúl and Udupa: a piecewise linear map takes the deciles of each brain
     to the mean of the two. The top tenth, where lesions and vessels are, sets no landmark: it
-    keeps its ratio to white matter, and is cut off at 1.5.
+    keeps its ratio to white matter. What exceeds 1.5 is not counted, and is cut off there.
     """
     own = [_landmarks(moving, "moving"), _landmarks(fixed, "fixed")]
     common = (own[0] / own[0][_WHITE] + own[1] / own[1][_WHITE]) / 2
@@ -36,6 +37,7 @@ def _landmarks(image: Image, name: str) -> NDArray:
     values = _foreground(image.data)
     if not values.size:
         raise InputError(f"the {name} image has no positive voxel; give a skull-stripped scan")
+    values = values[values <= _BRIGHTEST * np.percentile(values, _PERCENTILES[_WHITE])]
     return np.percentile(values, _PERCENTILES).astype(np.float64)
 
 
@@ -77,10 +79,45 @@ def _check_volume(millilitres: float, name: object) -> None:
 
 def check_brain(image: Image, name: object) -> None:
     """Refuse a scan that is empty or still has its skull, and warn of an unusual volume."""
+    image = image.cropped()
     values = _foreground(image.data)
     if not values.size:
         raise InputError(f"{name}: the image is empty (no positive voxel); give a T1 scan")
+    if _is_centred(image.data, values):
+        raise InputError(
+            f"{name}: much of the brain is negative, as after z-scoring, and would count as "
+            "background; give the scan with its original intensities"
+        )
+    if _has_skull(image, float(values.mean(dtype=np.float64))):
+        raise InputError(
+            f"{name}: the scan still has its skull (a bright scalp over a dark shell); strip it "
+            "first, for example with SynthStrip or HD-BET"
+        )
     _check_volume(values.size * image.grid.voxel_volume / 1000, name)
+
+
+def _is_centred(data: NDArray, foreground: NDArray) -> bool:
+    """Whether there are as many negative values as a tissue has, apart from a flat background."""
+    negative = data[data < 0]
+    if negative.size < 0.25 * foreground.size:
+        return False
+    negative = negative[negative != np.median(data[[0, -1]])]
+    return bool(negative.size > 0.25 * foreground.size and -negative.mean() > foreground.mean() / 2)
+
+
+def _has_skull(image: Image, mean: float) -> bool:
+    """Going inward, a stripped T1 only brightens; a head darkens again below the scalp."""
+    from scipy import ndimage
+
+    coarse = pyramid.padded(pyramid.binned(image, 2.0), 2.0)
+    head = ndimage.binary_fill_holes(coarse.data > 0.3 * mean)
+    depth = ndimage.distance_transform_edt(head, sampling=coarse.grid.spacing)
+    layer = np.ceil(depth[head] / 2 - 0.01).astype(int) - 1
+    values = coarse.data[head]
+    profile = [np.median(x) for n in range(15) if (x := values[layer == n]).size > 100]
+    return any(
+        profile[n] < 0.65 * min(max(profile[:n]), max(profile[n:])) for n in range(1, len(profile))
+    )
 
 
 def check_anatomy(anatomy: Anatomy, name: object) -> None:
