@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import cast
 from xml.etree import ElementTree as xml
 
-import h5py
 import numpy as np
 from meshio.xdmf.common import translate_mixed_cells, xdmf_to_meshio_type
 from numpy.typing import NDArray
 
+from fem_sibia.io import hdf5
 from fem_sibia.io.xdmf import Document, add_grid
 from fem_sibia.meshing.mesh import Block, Frame, Mesh, locate
 
@@ -167,7 +167,7 @@ class _Reader:
             name, _, key = text.rpartition(":")
             if not (self._path.parent / name).is_file():
                 raise ValueError(f"its arrays are in {name}, which is not beside it")
-            with h5py.File(self._path.parent / name, "r") as arrays:
+            with hdf5.File(self._path.parent / name, "r") as arrays:
                 return arrays[key][()].reshape(shape)
         number = item.get("DataType") or item.get("NumberType") or "Float"
         if storage == "XML":

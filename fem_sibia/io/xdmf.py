@@ -10,11 +10,11 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from xml.etree import ElementTree as xml
 
-import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.image import Grid, Image, transform
+from fem_sibia.io import hdf5
 
 _CORNERS = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
 _NUMBER_TYPES = {"f": "Float", "i": "Int", "u": "UInt"}
@@ -28,7 +28,7 @@ class Document:
         self._path = path
         # VTK's reader loses the colons, accents and leading blanks of a file's name.
         self._name = re.sub(r"[^ -~]|:|^ ", lambda c: f"_{ord(c[0]):x}", path.stem) + ".h5"
-        self._arrays = h5py.File(path.with_name(self._name), "w")
+        self._arrays = hdf5.File(path.with_name(self._name), "w")
         self._filters = {"compression": 1, "shuffle": True} if compress else {}
         self._root = xml.Element("Xdmf", Version="3.0")
         self.domain = xml.SubElement(self._root, "Domain")

@@ -1,4 +1,4 @@
-import runpy
+import re
 from pathlib import Path
 
 import numpy as np
@@ -14,13 +14,15 @@ from fem_sibia.meshing.quality import volumes
 DEMO = Path(__file__).parents[2] / "demos" / "mesh_diffusion.py"
 
 
-def test_the_tracer_is_conserved_in_a_smaller_patient(tmp_path):
+def test_the_tracer_is_conserved_in_a_smaller_patient(tmp_path, mpiexec):
     grid = Grid((1, 1, 1), np.diag([10.0, 10, 10, 1])).part((-12, -12, -12), (13, 13, 13))
     with RunFolder(tmp_path / "run", command="couple", settings=None, inputs={}) as run:
         write_field(run.path("inverse_warp.nii.gz"), grid, lambda part: -0.1 * part.points())
         spaces = dict.fromkeys(("moving", "fixed"), describe_space(grid))
         run.finish(run.record(metrics={}, spaces=spaces))
-    figures = runpy.run_path(str(DEMO))["simulate"](tmp_path / "run", tmp_path / "out")
+    # In a process of its own, the demo loads DOLFINx's HDF5 before h5py's, as users' scripts do.
+    printed = mpiexec(None, DEMO, tmp_path / "run", "-o", tmp_path / "out").stdout
+    figures = {name: float(value) for name, value in re.findall(r"^(\w+): (\S+)$", printed, re.M)}
 
     atlas = read_mesh(template("hemisphere"))
     expected = 0.9**3 * volumes(atlas.points, atlas.blocks[0].cells).sum() / 1000
