@@ -62,11 +62,16 @@ class Box:
         shape = self.vertex_shape
         return (*shape[:2], self.dimension, *shape[2:])
 
+    @property
+    def scale(self) -> NDArray:
+        """The affine from a vertex's index to the box's coordinates."""
+        return np.diag([*[self.spacing] * 3, 1.0])
+
     @cached_property
     def grid(self) -> Grid:
         """All the vertices, in the world."""
         nx, ny, nz = (n + 1 for n in self.cells)
-        return Grid((nx, ny, nz), self.frame @ np.diag([*[self.spacing] * 3, 1.0]))
+        return Grid((nx, ny, nz), self.frame @ self.scale)
 
     @cached_property
     def local_grid(self) -> Grid:

@@ -5,9 +5,11 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from fem_sibia import caches
+
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
-numba.config.THREADING_LAYER_PRIORITY = ["omp", "tbb", "workqueue"]
+numba.config.THREADING_LAYER_PRIORITY = ["omp", "tbb", "workqueue"]  # type: ignore[attr-defined]
 
 # Every fast-math flag except the two that assume away NaN and infinity, which must stay visible.
 _FAST = {"nsz", "arcp", "contract", "afn", "reassoc"}
@@ -18,14 +20,14 @@ prange = numba.prange
 
 def serial(function: Kernel) -> Kernel:
     """Compile a kernel that runs on one thread."""
-    return cast(Kernel, numba.njit(**_OPTIONS)(function))
+    return cast(Kernel, caches.shared(numba.njit(**_OPTIONS)(function)))
 
 
 def inline(function: Kernel) -> Kernel:
     """Compile a small function into the kernels that call it."""
-    return cast(Kernel, numba.njit(forceinline=True, **_OPTIONS)(function))
+    return cast(Kernel, caches.shared(numba.njit(forceinline=True, **_OPTIONS)(function)))
 
 
 def threaded(function: Kernel) -> Kernel:
     """Compile a kernel whose `prange` loops are spread over this rank's threads."""
-    return cast(Kernel, numba.njit(parallel=True, **_OPTIONS)(function))
+    return cast(Kernel, caches.shared(numba.njit(parallel=True, **_OPTIONS)(function)))

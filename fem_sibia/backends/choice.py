@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fem_sibia.backends.interface import Diffusion, ImageSpace
 from fem_sibia.box import Box
+from fem_sibia.settings.solver import SolverSettings
 
 
 @dataclass(frozen=True)
@@ -16,6 +18,10 @@ class Backend:
     precision: str = "float32"
     budget: float = 1e9
     """Bytes of stored states for each rank."""
+
+    @classmethod
+    def of(cls, settings: SolverSettings, comm: MPI.Comm) -> "Backend":
+        return cls(settings.backend, settings.precision, settings.memory_budget * 1e9 / comm.size)
 
     @property
     def assembled(self) -> bool:

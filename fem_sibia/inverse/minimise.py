@@ -1,18 +1,24 @@
 """Minimisation of an objective by PETSc's TAO."""
 
+import logging
 import math
-from collections.abc import Callable
+import time
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyadjoint
 from numpy.typing import NDArray
+from pyadjoint.optimization.tao_solver import TAOConvergenceError
 
 from fem_sibia.backends.transport import Runaway
 from fem_sibia.errors import SolverError
 from fem_sibia.inverse.tape import Field, Objective
 
+logger = logging.getLogger(__name__)
+
+_SILENCE = 10.0
+"""Seconds after which a solve shows that it is still at work."""
 _WINDOW = 3
 """Iterations of L-BFGS over which the decrease is averaged: one short step is not a stall."""
 
@@ -50,7 +56,6 @@ def minimise(
     optimiser: Optimiser,
     *,
     bounds: tuple[NDArray, NDArray] | None = None,
-    progress: Callable[[int, float], None] | None = None,
 ) -> Outcome:
     """Minimise over the objective's one control, from where it stands, and leave it at the end."""
     from petsc4py import PETSc
@@ -70,6 +75,7 @@ def minimise(
     # L-BFGS sizes its first step to bring the value to zero, which a misfit is far from reaching.
     shift = 0.0 if newton else first * (1 - optimiser.first_decrease / 2)
     values: list[float] = []
+    reported = time.monotonic()
 
     def field(vector: Any) -> Field:
         point = start._ad_copy()
@@ -92,8 +98,11 @@ def minimise(
     def monitor(_: Any) -> None:
         iteration, current = tao.getSolutionStatus()[:2]
         values[iteration:] = [current + shift]
-        if progress:
-            progress(iteration, values[-1])
+        nonlocal reported
+        overdue = time.monotonic() - reported > _SILENCE
+        reported = time.monotonic() if overdue else reported
+        level = logging.INFO if overdue else logging.DEBUG
+        logger.log(level, "  iteration %d: objective %.6g", iteration, values[-1])
         window = 1 if newton else _WINDOW
         if iteration >= window:
             decrease = (values[-1 - window] - values[-1]) / window
@@ -108,7 +117,7 @@ def minimise(
     tao.setMonitor(monitor)
     try:
         solver.solve()
-    except pyadjoint.TAOConvergenceError:
+    except TAOConvergenceError:
         pass  # most reasons still leave the best point so far; `_why` sorts them
     except PETSc.Error as error:
         raise (error.__cause__ or error.__context__ or error) from None

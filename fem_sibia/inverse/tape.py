@@ -199,11 +199,13 @@ class Objective(pyadjoint.ReducedFunctional):
 
     def close(self) -> None:
         """Free the solves' arrays now; the tape's cycles would keep them for the collector."""
-        for block in self.tape.get_blocks():
-            for variable in (*block.get_dependencies(), *block.get_outputs()):
-                vars(variable).clear()
+        blocks = self.tape.get_blocks()
+        for variable in {v for b in blocks for v in (*b.get_dependencies(), *b.get_outputs())}:
+            variable.output.clear_block_variable()  # it may go on to serve another tape
+            vars(variable).clear()
+        for block in blocks:
             vars(block).clear()
-        self.tape.get_blocks().clear()
+        blocks.clear()
 
 
 def _equal(a: NDArray, b: NDArray) -> bool:

@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from fem_sibia.backends.assembled.lattice import BoxMesh
+from fem_sibia.backends.assembled.lattice import BoxMesh, compiled
 from fem_sibia.box import Box
 from fem_sibia.forms import growth
 from fem_sibia.layers import HALO
@@ -24,8 +24,8 @@ class AssembledDiffusion:
             tensor = mesh.vertices(k.shape[-2:]).function(k)
         self._c, q = fem.Function(vertices.space), ufl.TestFunction(vertices.space)
         form = growth.diffusion(self._c, q, tensor, vertices.function(inside), mesh.vertex_dx)
-        self._form = fem.form(form)
-        self._mass = vertices.assemble(fem.form(q * mesh.vertex_dx))[..., 0]
+        self._form = compiled(form)
+        self._mass = vertices.assemble(compiled(q * mesh.vertex_dx))[..., 0]
 
     def combine(
         self, out: NDArray, y: NDArray, z: NDArray, w: NDArray, factors: Sequence[float]

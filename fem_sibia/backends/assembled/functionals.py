@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from fem_sibia.backends.assembled.lattice import BoxMesh, Lattice, owned_vector, set_owned
+from fem_sibia.backends.assembled.lattice import BoxMesh, Lattice, compiled, owned_vector, set_owned
 from fem_sibia.backends.interface import Partials, difference
 from fem_sibia.forms import misfit, regularisation
 
@@ -36,7 +36,7 @@ class Huber:
         else:
             form = misfit.huber(a, b, w, fem.Constant(mesh.mesh, float(delta)), mesh.dx)
         self._first = ufl.derivative(form, a)
-        self._value, self._slope = fem.form(form), fem.form(self._first)
+        self._value, self._slope = compiled(form), compiled(self._first)
 
     def __call__(self, inputs: Sequence[NDArray]) -> float:
         self._inputs = inputs
@@ -55,7 +55,7 @@ class Huber:
 
     @cached_property
     def _second(self) -> fem.Form:
-        return fem.form(ufl.derivative(self._first, self._pair[0], self._direction))
+        return compiled(ufl.derivative(self._first, self._pair[0], self._direction))
 
     def _channels(self) -> Iterator[float]:
         """Put each channel into the form in turn."""
@@ -78,9 +78,9 @@ class Moments:
             return sum(misfit.moments(a, b, window[n], mesh.dx)[n] for n in range(5))
 
         means = against(ufl.TestFunction(self._cubes.space))
-        self._means = fem.form(means)
-        self._changes = fem.form(ufl.derivative(means, a, da) + ufl.derivative(means, b, db))
-        self._partials = [fem.form(ufl.derivative(against(self._weights), u)) for u in (a, b)]
+        self._means = compiled(means)
+        self._changes = compiled(ufl.derivative(means, a, da) + ufl.derivative(means, b, db))
+        self._partials = [compiled(ufl.derivative(against(self._weights), u)) for u in (a, b)]
 
     def __call__(self, inputs: Sequence[NDArray]) -> NDArray:
         for function, state in zip(self._pair, inputs, strict=True):
@@ -109,7 +109,7 @@ class Roughness:
         self._mesh, self._velocities, self._beta = mesh, velocities, beta
         self._v = fem.Function(velocities.space)
         form = regularisation.h1_seminorm(self._v, mesh.vertex_dx)
-        self._value, self._slope = fem.form(form), fem.form(ufl.derivative(form, self._v))
+        self._value, self._slope = compiled(form), compiled(ufl.derivative(form, self._v))
 
     def __call__(self, inputs: Sequence[NDArray]) -> float:
         self._gradient = self.curvature(inputs, [True])
@@ -137,17 +137,17 @@ class Compression:
         centres = fem.Function(mesh.cubes((mesh.box.dimension,)).space)
         centres.x.array[:] = mesh.coordinates(centres.function_space).ravel()
         q = ufl.TestFunction(cubes.space)
-        self._volumes = owned_vector(fem.form(q * mesh.dx))
+        self._volumes = owned_vector(compiled(q * mesh.dx))
         self._offset: Any = 0.0
         if offset is not None:
             self._offset = cubes.function(offset).x.array[: len(self._volumes)].copy()
 
         ell = fem.Constant(mesh.mesh, float(length))
         norm = regularisation.h1_norm(self._w, centres, ell, mesh.dx, mesh.dS)
-        self._value, self._slope = fem.form(norm), fem.form(ufl.derivative(norm, self._w))
-        self._source = fem.form(regularisation.divergence(self._v, q, mesh.dx))
+        self._value, self._slope = compiled(norm), compiled(ufl.derivative(norm, self._w))
+        self._source = compiled(regularisation.divergence(self._v, q, mesh.dx))
         u = ufl.TestFunction(velocities.space)
-        self._transposed = fem.form(regularisation.divergence(u, self._multiplier, mesh.dx))
+        self._transposed = compiled(regularisation.divergence(u, self._multiplier, mesh.dx))
 
     def __call__(self, inputs: Sequence[NDArray]) -> float:
         self._gradient = self._derivative(inputs[0], self._offset)

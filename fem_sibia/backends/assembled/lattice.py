@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem, la
 from numpy.typing import NDArray
 
+from fem_sibia import caches
 from fem_sibia.box import Box
 from fem_sibia.layers import HALO, Layers
 
@@ -88,3 +89,7 @@ def set_owned(function: fem.Function, values: NDArray) -> None:
     """Set the entries that this rank owns, and its ghosts from their owners."""
     function.x.array[: values.size] = values.ravel()
     function.x.scatter_forward()
+
+
+def compiled(form: ufl.Form) -> fem.Form:
+    return fem.form(form, jit_options=caches.form_options())

@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from numpy.typing import NDArray
 
-from fem_sibia.backends.assembled.lattice import BoxMesh, Lattice, owned_vector, set_owned
+from fem_sibia.backends.assembled.lattice import BoxMesh, Lattice, compiled, owned_vector, set_owned
 from fem_sibia.forms import transport as forms
 
 _BATCH = 8
@@ -24,13 +24,13 @@ class Scheme:
         self._epsilon = fem.Constant(mesh.mesh, float(epsilon))
         self._v = fem.Function(velocities.space)
         trial, test = ufl.TrialFunction(images), ufl.TestFunction(images)
-        self._operator = fem.form(self._transport(trial, test))
+        self._operator = compiled(self._transport(trial, test))
         self._matrix = petsc.create_matrix(self._operator)
         self._x, self._y = self._matrix.createVecs()
 
         # The mass matrix has the same block for every cell, since all have the same volume.
         self._cells = images.dofmap.list[: self._x.local_size // images.dofmap.list.shape[1]]
-        mass = fem.assemble_matrix(fem.form(forms.mass(trial, test, mesh.dx))).to_scipy()
+        mass = fem.assemble_matrix(compiled(forms.mass(trial, test, mesh.dx))).to_scipy()
         self._inverse_mass = np.linalg.inv(mass[self._cells[0]][:, self._cells[0]].toarray())
 
         self._pending: list[tuple[NDArray, NDArray]] = []
@@ -83,12 +83,12 @@ class Scheme:
     def _tangent(self) -> tuple[fem.Form, fem.Function, fem.Function]:
         phi, direction = fem.Function(self._images), fem.Function(self._velocities.space)
         form = self._transport(phi, ufl.TestFunction(self._images))
-        return fem.form(ufl.derivative(form, self._v, direction)), phi, direction
+        return compiled(ufl.derivative(form, self._v, direction)), phi, direction
 
     @cached_property
     def _gradient(self) -> tuple[fem.Form, list[list[fem.Function]]]:
         pairs = [[fem.Function(self._images) for _ in range(2)] for _ in range(_BATCH)]
-        return fem.form(ufl.derivative(sum(self._transport(*p) for p in pairs), self._v)), pairs
+        return compiled(ufl.derivative(sum(self._transport(*p) for p in pairs), self._v)), pairs
 
     def _assemble_pending(self) -> None:
         form, pairs = self._gradient

@@ -1,0 +1,1 @@
+"""Maps between two brains: an affine, and the flows of a sequence of velocities."""

@@ -1,0 +1,107 @@
+"""The map that a sequence of velocities makes, followed along its characteristics."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_sibia.box import Box
+from fem_sibia.maps import kernels
+from fem_sibia.slabs import Slabs
+
+_STEPS_PER_CELL = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """A stationary velocity, in cells per unit time, on a box's vertices."""
+
+    field: Slabs
+    spacing: float
+    speed: float
+    """Of the fastest component anywhere."""
+
+    @classmethod
+    def of(cls, box: Box, velocity: NDArray) -> "Flow":
+        data = np.ascontiguousarray(np.moveaxis(velocity, 2, -1), np.float32)
+        field = Slabs(box.vertex_layers, data / np.float32(box.spacing), box.scale)
+        return cls(field, box.spacing, box.vertex_layers.max(abs(field.data).max()))
+
+    @classmethod
+    def restored(cls, box: Box, whole: NDArray) -> "Flow":
+        """From `collect`'s array, on any number of ranks."""
+        field = Slabs(box.vertex_layers, whole[box.vertex_layers.owned].copy(), box.scale)
+        return cls(field, box.spacing, float(abs(whole).max()))
+
+    def collect(self) -> NDArray:
+        """The whole field, on rank 0."""
+        return self.field.layers.collect(self.field.data)
+
+    def velocity(self, box: Box) -> NDArray:
+        """In millimetres, at the vertices of a box with the same frame."""
+        values = self.field.sample(box.vertices(np.float32).reshape(-1, 3)) * self.spacing
+        return np.ascontiguousarray(np.moveaxis(values.reshape(*box.vertex_shape, 3), -1, 2))
+
+    def carry(self, points: NDArray, time: float) -> None:
+        """Move points (N, 3) of the box's coordinates, in place. Collective."""
+        data, _, first = self.field.near(points, self.speed * self.spacing * abs(time))
+        steps = max(math.ceil(_STEPS_PER_CELL * self.speed), 1)
+        kernels.flow(data, first, self.spacing, time, steps, points)
+
+
+class Deformation:
+    """Where the flows, in order, take an image's values from: it ends as image(x + u(x)).
+
+    u is traced from the vertices of `box`, and is trilinear between them. Members are collective.
+    """
+
+    def __init__(self, box: Box, flows: tuple[Flow, ...] = ()) -> None:
+        self.box, self.flows = box, flows
+
+    def then(self, velocity: NDArray) -> "Deformation":
+        """Followed by transport with a velocity on this box."""
+        return Deformation(self.box, (*self.flows, Flow.of(self.box, velocity)))
+
+    def on(self, box: Box) -> "Deformation":
+        """Traced from the vertices of another box with the same frame."""
+        return self if box is self.box else Deformation(box, self.flows)
+
+    @cached_property
+    def displacement(self) -> Slabs:
+        """u, in millimetres. An image moves with the flow, so its values come from upstream."""
+        return self._traced(self.flows[::-1], -1.0)
+
+    @cached_property
+    def inverse(self) -> Slabs:
+        """The same for the inverse map, which is how points move with the image."""
+        return self._traced(self.flows, 1.0)
+
+    def pull(self, points: NDArray) -> NDArray:
+        """x + u(x), for points (N, 3)."""
+        return points + self.displacement.sample(points) if self.flows else points
+
+    def push(self, points: NDArray) -> NDArray:
+        return points + self.inverse.sample(points) if self.flows else points
+
+    @cached_property
+    def determinants(self) -> NDArray:
+        """The mean det J in each of this rank's cells."""
+        box, cells = self.box, self.box.cell_layers
+        u = box.vertex_layers.window(self.displacement.data, cells.start, cells.stop + 1)
+        u /= np.float32(box.spacing)
+        return kernels.determinants(u)[1]
+
+    @property
+    def least_determinant(self) -> float:
+        """The greatest compression of a cell: the least ratio of its volumes."""
+        return -self.box.cell_layers.max(-self.determinants.min())
+
+    def _traced(self, flows: tuple[Flow, ...], time: float) -> Slabs:
+        vertices = self.box.vertices(np.float32)
+        points = vertices.copy()
+        for flow in flows:
+            flow.carry(points.reshape(-1, 3), time)
+        points -= vertices
+        return Slabs(self.box.vertex_layers, points, self.box.scale)

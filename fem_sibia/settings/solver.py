@@ -1,0 +1,26 @@
+"""The settings that every command with a finite element solve has."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from fem_sibia.settings.base import Settings, option
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolverSettings(Settings):
+    resolution: float | None = option(
+        None,
+        "the finest resolution of the solve, in mm (default: the finest spacing of the image, "
+        "but no finer than 1 mm)",
+        minimum=0.1,
+        maximum=16,
+    )
+    backend: Literal["matrix-free", "hexahedra", "tetrahedra"] = option(
+        "matrix-free", "threaded kernels, or DOLFINx's assembly on one of two meshes (far slower)"
+    )
+    precision: Literal["float32", "float64"] = option(
+        "float32", "of the matrix-free kernels; assembly is always in float64"
+    )
+    memory_budget: float = option(
+        1.0, "GB of states that a time loop may store for its adjoint, over all ranks", above=0
+    )

@@ -1,0 +1,54 @@
+"""What defines a simulated tumor: its seed and its coefficients.
+
+Time is in units of the tumor's age at the scan, so the scan is at t = 1.
+"""
+
+import math
+from dataclasses import dataclass
+
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True, eq=False)
+class Seed:
+    """c(0) = Σ weight · exp(−|x − centre|² / 2σ²) in the tissue, in RAS millimetres."""
+
+    centres: NDArray
+    sigmas: NDArray
+    weights: NDArray
+
+
+@dataclass(frozen=True, kw_only=True)
+class GrowthModel:
+    rho: float
+    """The growth rate in white matter."""
+    diffusivity: float
+    """k₀ in white matter, in mm²."""
+    anisotropic_diffusivity: float = 0.0
+    """kₐ, in mm², for tensors T whose mean eigenvalue has the median 1."""
+    grey_growth: float = 0.2
+    """ρ in grey matter over ρ in white."""
+    grey_diffusion: float = 0.1
+    """The same for k₀."""
+
+    @property
+    def total_diffusivity(self) -> float:
+        return self.diffusivity + self.anisotropic_diffusivity
+
+    @property
+    def infiltration_length(self) -> float:
+        """√(k/ρ), in mm: the concentration falls by the factor e over it, ahead of the front."""
+        return math.sqrt(self.total_diffusivity / self.rho)
+
+    @property
+    def front_travel(self) -> float:
+        """2√(kρ), in mm: how far an established front moves in unit time."""
+        return 2 * math.sqrt(self.total_diffusivity * self.rho)
+
+
+@dataclass(frozen=True, eq=False)
+class Tumor:
+    model: GrowthModel
+    seed: Seed
+    resolution: float
+    """The spacing of the mesh that it grows on, in mm."""

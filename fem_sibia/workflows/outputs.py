@@ -1,0 +1,53 @@
+"""What `couple` and `register` both write."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_sibia.image import Grid, Image, transform
+from fem_sibia.io.fields import write_field
+from fem_sibia.maps.whole import Map
+
+
+def write_map(folder: Path, whole: Map, moving: Grid, fixed: Grid, comm: MPI.Comm) -> None:
+    write_field(folder / "warp.nii.gz", fixed, whole.displacement, comm)
+    write_field(folder / "inverse_warp.nii.gz", moving, whole.inverse_displacement, comm)
+
+
+def share_out(tasks: Sequence[Callable[[], object]], comm: MPI.Comm) -> None:
+    """Deal tasks that do not communicate among the ranks; rank 0 gets the first."""
+    for task in tasks[comm.rank :: comm.size]:
+        task()
+
+
+def map_fields(whole: Map) -> dict[str, Image]:
+    """For ParaView. Warping by `displacement` takes the fixed brain to the moving one."""
+    field = Image(whole.displacement(whole.lattice), whole.lattice.affine)
+    return {"displacement": field, "det_J": whole.determinant()}
+
+
+def brain_determinant(whole: Map, brain: Image) -> Image:
+    """det J inside a brain, and zero around it."""
+    det = whole.determinant()
+    return det.with_data(det.data * (brain.resampled(det.grid).data > 0.1))
+
+
+def placed_on(grid: Grid, part: Image) -> Image:
+    """An image that was cropped, flipped or transposed from a grid, back on that grid."""
+    to_grid = np.rint(np.linalg.solve(grid.affine, part.affine)).astype(int)
+    order = abs(to_grid[:3, :3]).argmax(axis=1)
+    ends = transform(to_grid, [(0, 0, 0), np.array(part.grid.shape) - 1])
+    data = part.data.transpose(*order, *range(3, part.data.ndim))
+    out = np.zeros(grid.shape + part.data.shape[3:], part.data.dtype)
+    out[tuple(map(slice, ends.min(axis=0), ends.max(axis=0) + 1))] = np.flip(
+        data, tuple(np.flatnonzero(ends[0] > ends[1]))
+    )
+    return Image(out, grid.affine)
+
+
+def centre_of(image: Image) -> np.ndarray:
+    """The centre of mass, in the world."""
+    sums = [image.data.sum(axis=others, dtype=np.float64) for others in ((1, 2), (0, 2), (0, 1))]
+    return transform(image.affine, [np.arange(len(s)) @ s / max(s.sum(), 1e-300) for s in sums])

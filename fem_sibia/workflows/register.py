@@ -1,0 +1,245 @@
+"""`register`: align two skull-stripped scans."""
+
+import logging
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from fem_sibia import affine, intensity
+from fem_sibia.backends.choice import Backend
+from fem_sibia.errors import InputError
+from fem_sibia.image import Grid, Image
+from fem_sibia.inverse.domain import Domain
+from fem_sibia.inverse.registration import LevelRegistration, Pair, Stage
+from fem_sibia.io.files import PathLike
+from fem_sibia.io.images import read_grid, read_image, write_image
+from fem_sibia.io.runs import Result, RunFolder, describe_space
+from fem_sibia.io.xdmf import write_fields
+from fem_sibia.maps.flows import Deformation, Flow
+from fem_sibia.maps.whole import Map
+from fem_sibia.pyramid import padded
+from fem_sibia.report import Panel, write_report
+from fem_sibia.settings.register import RegisterSettings
+from fem_sibia.slabs import Slabs
+from fem_sibia.workflows import outputs, resources, schedule
+
+logger = logging.getLogger(__name__)
+
+_BYTES_PER_VOXEL = 220
+_TUKEY_LIMITS = (50, 110, 255)
+_FREESURFER_WHITE = 110
+
+
+def register(
+    moving: PathLike,
+    fixed: PathLike,
+    out: PathLike,
+    *,
+    moving_lesion: PathLike | None = None,
+    fixed_lesion: PathLike | None = None,
+    settings: RegisterSettings | None = None,
+    force: bool = False,
+    resume: bool = False,
+    comm: MPI.Comm | None = None,
+) -> Result:
+    """Register `moving` to `fixed`, and write the map and its inverse to the folder `out`.
+
+    A lesion is a mask, in the space of its own scan, of what the misfit is to ignore.
+    """
+    settings, comm = settings or RegisterSettings(), comm or MPI.COMM_WORLD
+    grids = read_grid(moving), read_grid(fixed)
+    resolution = resources.resolution_for(settings.resolution, grids[1])
+    backend = Backend.of(settings, comm)
+    if settings.preset == "paper":
+        backend = replace(backend, name="tetrahedra")
+    resources.require_room("registration", grids[1], resolution, _BYTES_PER_VOXEL, backend, comm)
+    stages = schedule.stages(settings, resolution)
+    inputs = {
+        "moving": moving,
+        "fixed": fixed,
+        "moving_lesion": moving_lesion,
+        "fixed_lesion": fixed_lesion,
+    }
+    size = 8 * sum(int(np.prod(grid.shape)) for grid in grids)
+    with RunFolder(
+        out,
+        command="register",
+        settings=settings,
+        inputs=inputs,
+        force=force,
+        resume=resume,
+        comm=comm,
+        disk_bytes=size,
+    ) as run:
+        saved = run.load_checkpoint()
+        scans = _Scans.read(moving, fixed, moving_lesion, fixed_lesion)
+        matrix = saved[1]["affine"] if saved else scans.align(comm)
+        levels = list(dict.fromkeys(stage.voxel for stage in stages))
+        domain = Domain(scans.moving, scans.fixed, matrix, levels, backend, comm)
+        pairs = {voxel: scans.pair(domain, voxel) for voxel in levels}
+        kept = [Slabs.share(image, comm) for image in (scans.original, scans.moving, scans.fixed)]
+        del scans
+
+        deformation, history = _solve(run, domain, stages, pairs, saved)
+        whole = Map.of(matrix, deformation)
+        del deformation, domain
+        images = (slabs.gather() for slabs in kept)
+        original, source, target = (image.with_data(image.data[..., 0]) for image in images)
+        metrics = whole.unfold(settings.min_determinant, target.with_data(target.data > 0))
+        logger.info("writing the map")
+        outputs.write_map(run.path(""), whole, *grids, comm)
+
+        before = Image(source.data, np.linalg.solve(matrix, source.affine))
+        after = whole.pull(source, padded(target, 4.0).grid)
+        metrics = _misfits(before, after, target, grids[1]) | metrics
+        record = run.record(
+            metrics=metrics,
+            history=history,
+            stopped=history[-1]["stopped"],
+            affine=matrix,
+            resolution_mm=resolution,
+            spaces={"moving": describe_space(moving), "fixed": describe_space(fixed)},
+        )
+        fields = {"fixed": target, "moving_affine": before, "warped": after}
+        outputs.share_out(
+            [
+                lambda: write_image(run.path("warped.nii.gz"), whole.pull(original, grids[1])),
+                lambda: write_fields(
+                    run.path("fields.xdmf"), fields | outputs.map_fields(whole), region=target
+                ),
+                lambda: None,
+                lambda: _report(run, record, whole, before, after, target),
+            ],
+            comm,
+        )
+        return run.finish(record)
+
+
+@dataclass(frozen=True, eq=False)
+class _Scans:
+    """Cropped, turned to RAS and normalised; `original` is the moving one's own intensities."""
+
+    original: Image
+    moving: Image
+    fixed: Image
+    moving_lesion: Image | None
+    fixed_lesion: Image | None
+
+    @classmethod
+    def read(
+        cls,
+        moving: PathLike,
+        fixed: PathLike,
+        moving_lesion: PathLike | None,
+        fixed_lesion: PathLike | None,
+    ) -> "_Scans":
+        scans = [read_image(path).cropped().canonical() for path in (moving, fixed)]
+        for scan, path in zip(scans, (moving, fixed), strict=True):
+            intensity.check_brain(scan, path)
+        source, target = (image.cropped() for image in intensity.normalise(*scans))
+        lesions = _lesion(moving_lesion, source, moving), _lesion(fixed_lesion, target, fixed)
+        return cls(scans[0], source, target, *lesions)
+
+    def align(self, comm: MPI.Comm) -> NDArray:
+        logger.info("affine step")
+        moving, fixed = (
+            lesion and lesion.with_data(1 - lesion.data)
+            for lesion in (self.moving_lesion, self.fixed_lesion)
+        )
+        return affine.align(
+            self.moving, self.fixed, moving_weight=moving, fixed_weight=fixed, comm=comm
+        )
+
+    def pair(self, domain: Domain, voxel: float) -> Pair:
+        # A correlation window reaches about two voxels beyond its centre.
+        moving, fixed = (
+            lesion and lesion.with_data((4 * lesion.blurred(1.5 * voxel).data).clip(lesion.data, 1))
+            for lesion in (self.moving_lesion, self.fixed_lesion)
+        )
+        return Pair(
+            domain.moving(self.moving, voxel),
+            domain.fixed(self.fixed, voxel),
+            moving and domain.moving(moving, voxel),
+            fixed and domain.fixed(fixed, voxel),
+        )
+
+
+def _lesion(path: PathLike | None, scan: Image, scan_path: PathLike) -> Image | None:
+    if path is None:
+        return None
+    mask = read_image(path)
+    mask = mask.with_data((mask.data >= 0.5).astype(np.float32)).resampled(scan.grid)
+    covered = float(mask.data[scan.data > 0].mean())
+    if covered == 0:
+        raise InputError(f"{path}: it marks nothing in the brain of {scan_path}; check its side")
+    if covered > 0.5:
+        raise InputError(
+            f"{path}: it covers {covered:.0%} of the brain of {scan_path}; a lesion mask is 1 on "
+            "the lesion and 0 on healthy tissue"
+        )
+    return mask
+
+
+def _solve(
+    run: RunFolder,
+    domain: Domain,
+    stages: list[Stage],
+    pairs: dict[float, Pair],
+    saved: tuple[dict[str, Any], dict[str, NDArray]] | None,
+) -> tuple[Deformation, list[dict[str, Any]]]:
+    history, arrays = (saved[0]["history"], saved[1]) if saved else ([], {})
+    flows = tuple(
+        Flow.restored(domain.box(stage.voxel), arrays.pop(f"flow_{n}"))
+        for n, stage in enumerate(stages[: len(history)])
+    )
+    if history:
+        logger.info("resuming after velocity %d", len(history))
+    deformation = Deformation(domain.box(stages[-1].voxel), flows)
+    for voxel, group in groupby(stages[len(history) :], lambda stage: stage.voxel):
+        remaining = list(group)
+        level = LevelRegistration(domain, remaining[0], pairs.pop(voxel))
+        for stage in remaining:
+            deformation, row = level.solve(stage, deformation)
+            history.append({"stage": len(history) + 1} | row)
+            logger.info(
+                "velocity %d of %d, at %g mm: objective down %.1f%% in %d iterations (%s)",
+                *(len(history), len(stages), voxel),
+                100 * (1 - row["objective_after"] / (row["objective_before"] or 1)),
+                *(row["iterations"], row["stopped"]),
+            )
+            fields = {f"flow_{n}": flow.collect() for n, flow in enumerate(deformation.flows)}
+            run.save_checkpoint({"history": history}, fields | {"affine": domain.affine})
+            del fields
+        del level
+    return deformation, history
+
+
+def _misfits(before: Image, after: Image, fixed: Image, grid: Grid) -> dict[str, float]:
+    """The L2 norm of the difference against the affine step's, and the paper's Tukey norms."""
+    target = fixed.resampled(after.grid).data
+    first, last = before.resampled(after.grid).data - target, after.data - target
+    squares = np.square(last[last != 0])
+    start = max(np.square(first).sum(dtype=np.float64), 1e-30)
+    metrics = {"l2_ratio": float(np.sqrt(squares.sum(dtype=np.float64) / start))}
+    for c in _TUKEY_LIMITS:
+        rest = np.maximum(1 - squares * np.float32((_FREESURFER_WHITE / c) ** 2), 0)
+        total = c**2 / 2 * (1 - rest * rest * rest).sum(dtype=np.float64)
+        metrics[f"tukey_{c}"] = float(total / np.prod(grid.shape))
+    return metrics
+
+
+def _report(
+    run: RunFolder, record: dict[str, Any], whole: Map, before: Image, after: Image, fixed: Image
+) -> None:
+    outline = {"fixed white matter": fixed.with_data(fixed.data * np.float32(0.5 / 0.87))}
+    panels = [
+        Panel("Fixed", fixed, contours=outline),
+        Panel("Moving, after the affine step", before, contours=outline),
+        Panel("Moving, registered", after, contours=outline),
+        Panel("det J", outputs.brain_determinant(whole, fixed), "jacobian"),
+    ]
+    write_report(run.path(""), record, panels, focus=outputs.centre_of(fixed))

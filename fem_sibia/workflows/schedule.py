@@ -1,0 +1,60 @@
+"""The stages of `register`, from its settings."""
+
+from fem_sibia.inverse.domain import pyramid
+from fem_sibia.inverse.registration import Stage
+from fem_sibia.settings.register import RegisterSettings
+
+_PAPER = ((0.0, 1.0, 100), (0.0, 1.0, 151), (0.0, 1.0, 151), (0.5, 0.5, 114))
+"""α, β and iterations of the four velocities, as in the authors' code."""
+
+
+def stages(settings: RegisterSettings, resolution: float) -> list[Stage]:
+    if settings.preset == "paper":
+        return _paper(settings, resolution)
+    count = len(settings.stages)
+    levels = [resolution * 2**n for n in reversed(range(count))] or pyramid(resolution)
+    found = []
+    for n, voxel in enumerate(levels):
+        velocities, iterations = _effort(voxel, last=voxel == resolution)
+        stage = Stage(
+            voxel=voxel,
+            iterations=settings.iterations or iterations,
+            tolerance=settings.tolerance,
+            misfit=settings.misfit,
+            delta=0.05 if settings.misfit == "huber" else 0.1,
+            alpha=settings.alpha,
+            beta=settings.beta * (1.5 if voxel < 1.5 else 1.0),
+            gamma=settings.gamma,
+            beta_v=settings.beta_v,
+            beta_w=settings.beta_w,
+            symmetric=True,
+            band=0.7 if voxel < 1.5 else 1.0,
+        )
+        found += [stage] * (settings.stages[n] if count else velocities)
+    return found
+
+
+def _effort(voxel: float, last: bool) -> tuple[int, int]:
+    """Velocities and iterations on a level. An iteration costs eight times that of the last."""
+    if voxel > 2.8:
+        return 4 if last else 2, 20
+    if voxel > 1.4:
+        return 4, 20
+    return (2, 10) if voxel > 0.7 else (1, 8)
+
+
+def _paper(settings: RegisterSettings, resolution: float) -> list[Stage]:
+    # Their ½ Huber with δ = 1 on intensities up to 100 is 50 times ours with δ = 0.01.
+    return [
+        Stage(
+            voxel=resolution,
+            iterations=settings.iterations or iterations,
+            tolerance=settings.tolerance,
+            misfit="huber",
+            delta=0.01,
+            alpha=alpha,
+            beta=beta,
+            gamma=2 * 1e-2 / 50,
+        )
+        for alpha, beta, iterations in _PAPER
+    ]
