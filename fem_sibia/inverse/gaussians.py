@@ -94,11 +94,11 @@ def find_foci(observed: Image) -> list[Focus]:
 
 
 def place_basis(
-    foci: list[Focus], frame: NDArray, count: int, least_sigma: float
+    foci: list[Focus], frame: NDArray, count: int, least_sigma: float, sigma: float | None = None
 ) -> tuple[NDArray, NDArray]:
     """Centres and widths: a lattice over each focus and a little beyond, along the frame's axes.
 
-    About `count` lie within the tumor, but a small focus still gets three across.
+    Unless `sigma` is given, about `count` lie within the tumor, and three across a small focus.
     """
     from scipy import spatial
 
@@ -106,6 +106,7 @@ def place_basis(
     centres, sigmas = [], []
     for focus in foci:
         step = max(min(common, focus.volume ** (1 / 3) / 3), SPACING * least_sigma)
+        step = step if sigma is None else SPACING * sigma
         middle = focus.points.mean(axis=0)
         local = (focus.points - middle) @ frame[:3, :3] / step
         low, high = np.floor(local.min(axis=0)) - 1, np.ceil(local.max(axis=0)) + 2

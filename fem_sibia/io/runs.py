@@ -154,6 +154,10 @@ class RunFolder:
         """Where to write the file that will be `OUT/name`."""
         return self._files / name
 
+    def hashes(self, role: str) -> tuple[str, ...]:
+        """The SHA-256 of each file behind an input."""
+        return tuple(file["sha256"] for file in self._identity["inputs"][role])
+
     def save_checkpoint(self, state: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> None:
         """Replace the checkpoint by rank 0's values. Does not communicate."""
         if not hasattr(self, "_staging"):

@@ -1,0 +1,137 @@
+"""The inverse tumor problem, (9) of Scheufele et al.: which seed grows into the observed tumor."""
+
+import logging
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from fem_sibia.inverse.habitat import Habitat
+from fem_sibia.inverse.minimise import Optimiser, Outcome, minimise
+from fem_sibia.inverse.tape import Field, Objective, Term, apply
+from fem_sibia.inverse.terms import Squares, Visibility
+from fem_sibia.inverse.unknowns import Origins, Unknowns
+from fem_sibia.tumor import GrowthModel
+
+logger = logging.getLogger(__name__)
+
+SHARPNESS = 4
+"""Of the observation model: 90% of its step lies within a factor 2 of the threshold's odds."""
+_PROFILE_FACTORS = (2**0.5, 2.0)
+
+
+@dataclass(frozen=True, eq=False)
+class TumorProblem:
+    """`threshold` is where a segmentation begins to show the tumor; None if c itself is seen."""
+
+    habitat: Habitat
+    unknowns: Unknowns
+    beta_p: float
+    threshold: float | None = None
+
+    def model(self, control: NDArray) -> GrowthModel:
+        return self.unknowns.model(control, self.habitat.model)
+
+    def record(self, control: Field, sharpness: int = SHARPNESS) -> tuple[Field, Term]:
+        """What a scan would show of the grown tumor, and the seed's regulariser, on the tape."""
+        box = self.habitat.box
+        seed, coefficients = self.unknowns.record(self.habitat, control)
+        seen = apply(self.habitat.growth(self.model(control.array).rho), seed, coefficients)
+        if self.threshold is not None:
+            seen = apply(Visibility(self.threshold, sharpness), seen)
+        return seen, (Squares(box.comm, self.beta_p * box.cell_volume), [seed])
+
+    def forward(self, control: NDArray) -> NDArray:
+        """`record`'s tumor, at this rank's vertices."""
+        results = []
+
+        def build(field: Field) -> list[Term]:
+            seen, regulariser = self.record(field)
+            results.append(seen.array)
+            return [regulariser]
+
+        Objective(build, Field(control, MPI.COMM_SELF)).close()
+        return results[0]
+
+    def objective(self, observed: NDArray, control: NDArray, sharpness: int = SHARPNESS) -> Objective:
+        """J_T = D_c + β_p ½‖Φp‖², for the observed tumor at the vertices."""
+        box = self.habitat.box
+        misfit = Squares(box.comm, box.cell_volume, observed.astype(self.habitat.dtype))
+
+        def build(field: Field) -> list[Term]:
+            seen, regulariser = self.record(field, sharpness)
+            return [(misfit, [seen]), regulariser]
+
+        return Objective(build, Field(control, MPI.COMM_SELF))
+
+    def solve(
+        self, observed: NDArray, control: NDArray, optimiser: Optimiser, *, cold: bool = False
+    ) -> Outcome:
+        """Minimise from `control`. From a `cold` one, the model is approached in steps.
+
+        A sharp threshold gives no gradient to a tumor that is far from it, and the time steps of
+        the first guess of ρ may not suit the last.
+        """
+        rounds = [SHARPNESS]
+        if cold and (self.threshold is not None or isinstance(self.unknowns, Origins)):
+            rounds = [1, 2, SHARPNESS]
+        for sharpness in rounds:
+            outcome = self._minimise(observed, control, optimiser, self.unknowns.bounds(), sharpness)
+            control = outcome.control
+        return outcome
+
+    def profile(
+        self, observed: NDArray, best: NDArray, optimiser: Optimiser
+    ) -> list[dict[str, Any]]:
+        """The least misfit with ρ, and then k, held at multiples of its estimate."""
+        rows = []
+        optimiser = replace(optimiser, tolerance=max(optimiser.tolerance, 0.01))
+        for index, name in enumerate(("rho", "diffusivity")):
+            logger.info("profiling the misfit along %s", name)
+            found = {1.0: (self._value(observed, best), best)}
+            for sign in (-1, 1):
+                control = best
+                for factor in np.power(_PROFILE_FACTORS, sign):
+                    low, high = self.unknowns.bounds()
+                    held = best[index] + np.log(factor)
+                    # The tumor's size mostly fixes the product of the two.
+                    control = control.copy()
+                    control[1 - index] -= held - control[index]
+                    low[index] = high[index] = held
+                    start = control.clip(low, high)
+                    outcome = self._minimise(observed, start, optimiser, (low, high), SHARPNESS)
+                    control = outcome.control
+                    found[float(factor)] = outcome.values[-1], control
+            for factor, (value, control) in sorted(found.items()):
+                model = self.model(control)
+                rows.append(
+                    {
+                        "parameter": name,
+                        "factor": factor,
+                        "rho": model.rho,
+                        "diffusivity": model.total_diffusivity,
+                        "relative_misfit": value / max(found[1.0][0], 1e-300),
+                    }
+                )
+        return rows
+
+    def _value(self, observed: NDArray, control: NDArray) -> float:
+        objective = self.objective(observed, control)
+        value = sum(objective.terms)
+        objective.close()
+        return value
+
+    def _minimise(
+        self,
+        observed: NDArray,
+        control: NDArray,
+        optimiser: Optimiser,
+        bounds: tuple[NDArray, NDArray],
+        sharpness: int,
+    ) -> Outcome:
+        objective = self.objective(observed, control, sharpness)
+        outcome = minimise(objective, optimiser, bounds=bounds)
+        objective.close()
+        return outcome

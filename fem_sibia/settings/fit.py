@@ -1,0 +1,77 @@
+"""Settings of `fit`, which `couple` extends."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from fem_sibia.errors import InputError
+from fem_sibia.settings.base import option
+from fem_sibia.settings.labels import LABELS_HELP, SCHEME_HELP, Scheme
+from fem_sibia.settings.solver import SolverSettings
+
+TensorFormat = Literal["fsl", "mrtrix", "dipy", "ants"]
+Weighting = Literal["linear", "square", "jbabdi", "none"]
+TENSOR_FORMAT_HELP = "the tool whose order and frame the tensor file follows"
+WEIGHTING_HELP = "from water's tensors to the tumor's, as in `margin`"
+
+
+@dataclass(frozen=True, kw_only=True)
+class TumorSettings(SolverSettings):
+    """The growth model and its inversion. The unit of time is the tumor's age at the scan."""
+
+    model: Literal["reaction-diffusion", "reaction", "basis"] = option(
+        "reaction-diffusion", "how the seed grows; with basis, the Gaussians are the tumor"
+    )
+    rho: float = option(8.0, "growth rate ρ in white matter", minimum=0, maximum=50)
+    diffusivity: float = option(8.0, "k₀ in white matter, in mm²", minimum=0, maximum=2000)
+    anisotropic_diffusivity: float = option(
+        0.0, "kₐ, in mm², the factor of the tensors of --tensor", minimum=0, maximum=2000
+    )
+    grey_growth: float = option(0.2, "ρ in grey matter over ρ in white", minimum=0, maximum=2)
+    grey_diffusion: float = option(0.1, "k₀ in grey matter over k₀ in white", minimum=0, maximum=2)
+    tensor_format: TensorFormat | None = option(None, TENSOR_FORMAT_HELP)
+    weighting: Weighting = option("linear", WEIGHTING_HELP)
+    gaussians: int = option(
+        1000, "about how many Gaussians lie within the tumor", minimum=1, maximum=20_000
+    )
+    sigma: float | None = option(
+        None, "their standard deviation, in mm (default: from their number)", minimum=0.5
+    )
+    beta_p: float = option(2.5e-4, "the weight of the seed's L2 norm", minimum=0)
+    estimate: bool = option(False, "estimate ρ and k too, with a sparse seed in place of the basis")
+    seed_gaussians: int = option(
+        3, "with --estimate: the Gaussians of each focus's seed", minimum=1, maximum=20
+    )
+    seed_sigma: float = option(
+        2.0, "with --estimate: their standard deviation, in mm", minimum=0.5, maximum=20
+    )
+    profile: bool = option(True, "with --estimate: profile the misfit around the estimates")
+    observation: Literal["auto", "concentration", "segmentation"] = option(
+        "auto", "what the tumor image shows; auto takes a binary one for a segmentation when estimating"
+    )
+    threshold: float = option(
+        0.5, "the concentration above which a segmentation shows tumor", minimum=0.01, maximum=0.95
+    )
+    optimiser: Literal["lbfgs", "gauss-newton"] = option("lbfgs", "TAO's method")
+    tumor_iterations: int = option(
+        60, "the most iterations of a tumor inversion; a third of it below 1.4 mm", minimum=1
+    )
+    tolerance: float = option(
+        1e-3, "a solve stops when an iteration gains less than this share", minimum=0, maximum=1
+    )
+    scheme: Scheme | None = option(None, SCHEME_HELP)
+    labels: str | None = option(None, LABELS_HELP)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.diffuses and (self.estimate or self.anisotropic_diffusivity):
+            name = "estimate" if self.estimate else "anisotropic_diffusivity"
+            raise InputError(f"{name} needs the model reaction-diffusion, not {self.model}")
+
+    @property
+    def diffuses(self) -> bool:
+        return self.model == "reaction-diffusion"
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitSettings(TumorSettings):
+    """The tumor inversion in the patient's own anatomy."""

@@ -1,0 +1,95 @@
+"""`grow`: simulate a tumor from a parameter file."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_sibia.backends.choice import Backend
+from fem_sibia.errors import InputError
+from fem_sibia.io.files import PathLike
+from fem_sibia.io.images import read_image, write_image
+from fem_sibia.io.parameters import AtlasReference, read_parameters
+from fem_sibia.io.runs import Result, RunFolder
+from fem_sibia.io.subjects import list_atlas, read_atlas
+from fem_sibia.report import Panel, write_report
+from fem_sibia.settings.grow import GrowSettings
+from fem_sibia.workflows import outputs, resources, simulation
+
+logger = logging.getLogger(__name__)
+
+BYTES_PER_VOXEL = 120
+
+
+def grow(
+    parameters: PathLike,
+    out: PathLike,
+    *,
+    atlas: PathLike | None = None,
+    tensor: PathLike | None = None,
+    settings: GrowSettings | None = None,
+    force: bool = False,
+    comm: MPI.Comm | None = None,
+) -> Result:
+    """Grow the tumor of a parameter file, and write it on the atlas's grid to the folder `out`.
+
+    `atlas` and `tensor` replace those that the file names.
+    """
+    settings, comm = settings or GrowSettings(), comm or MPI.COMM_WORLD
+    given = read_parameters(parameters)
+    tumor = replace(given.tumor, resolution=settings.resolution or given.tumor.resolution)
+    source = given.atlas if atlas is None else AtlasReference(path=str(atlas))
+    if atlas is None and source.path and not Path(source.path).exists():
+        raise InputError(f"{parameters}: its atlas {source.path} is not there; give --atlas")
+    listing, backend = list_atlas(source.path), Backend.of(settings, comm)
+    resources.require_room("growth", listing.grid, tumor.resolution, BYTES_PER_VOXEL, backend, comm)
+    inputs = {"parameters": parameters, "atlas": listing.files, "tensor": tensor or given.tensor}
+    with RunFolder(
+        out, command="grow", settings=settings, inputs=inputs, force=force, comm=comm, disk_bytes=5e7
+    ) as run:
+        if given.atlas.sha256 and given.atlas.sha256 != run.hashes("atlas"):
+            logger.warning("this is not the atlas that %s was fitted in", parameters)
+        scheme, labels = settings.scheme or source.scheme, settings.labels or source.labels
+        anatomy = read_atlas(source.path, scheme=scheme, labels=labels).anatomy
+        factor = tumor.model.anisotropic_diffusivity
+        if tensor is None and given.tensor:
+            tensors = read_image(given.tensor, channels=True) if factor else None
+            if tensors and tensors.data.shape[3:] != (6,):
+                raise InputError(f"{given.tensor} does not hold six values a voxel; use --tensor")
+        else:
+            form, weighting = settings.tensor_format, settings.weighting
+            tensors = simulation.tumor_tensors(tensor, form, weighting, factor)
+            if tensors:
+                simulation.require_overlap(tensors, anatomy.brain(), tensor, "the atlas's")
+
+        logger.info("growing to t = %g at %g mm", settings.until, tumor.resolution)
+        grown = simulation.simulate(tumor, anatomy.tissues, tensors, backend, comm, settings.until)
+        voxel = grown.final.grid.voxel_volume / 1000
+        history = [
+            {
+                "time": time,
+                "volume_ml": float(np.count_nonzero(frame.data >= 0.5) * voxel),
+                "burden_ml": float(frame.data.sum(dtype=np.float64) * voxel),
+            }
+            for time, frame in grown.frames
+        ]
+        metrics = {name: history[-1][name] for name in ("volume_ml", "burden_ml")}
+        record = run.record(metrics=metrics, history=history, notes=["This tumor is simulated."])
+        tissues = anatomy.tissues.cropped()
+        panels = [
+            Panel(f"t = {time:.2g}", tissues, "tissue", frame, {"c = 0.5": frame}, maximum=1)
+            for time, frame in (grown.frames[n] for n in (0, len(grown.frames) // 2, -1))
+        ]
+        concentration = simulation.on_grid(grown.final, listing.grid)
+        focus = outputs.centre_of(grown.final)
+        outputs.share_out(
+            [
+                lambda: write_image(run.path("tumor.nii.gz"), concentration),
+                lambda: grown.write(run.path("growth.xdmf"), tissues),
+                lambda: write_report(run.path(""), record, panels, focus=focus),
+            ],
+            comm,
+        )
+        return run.finish(record)
