@@ -22,8 +22,7 @@ WEIGHT, UPWIND, FACE, TRIAL, COLUMNS = 0, 6, 12, 15, 16
 _CHILDREN = 4
 
 
-@intrinsic
-def _prefetch(typing: Any, array: Any, index: Any) -> tuple:
+def _emit_prefetch(typing: Any, array: Any, index: Any) -> tuple:
     """Start loading the flat element `index`: the front is far too scattered to stay in cache."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -36,6 +35,9 @@ def _prefetch(typing: Any, array: Any, index: Any) -> tuple:
         builder.call(function, [address, *flags])
 
     return types.void(array, index), generate
+
+
+_prefetch: Any = intrinsic(_emit_prefetch)
 
 
 @inline

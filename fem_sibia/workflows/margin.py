@@ -158,9 +158,26 @@ def _rankings(scene: Scene, reach: float, voxels: int, simulated: NDArray | None
     around, straight = uniform_distances(scene.tumor, scene.domain, reach, voxels)
     ranks = {"geodesic": geodesic, "euclidean": around, "euclidean_no_barriers": straight}
     if simulated is not None:
-        ranks["simulated"] = np.where(scene.domain & (simulated > 0), -simulated, np.inf)
-        ranks["simulated"][tumor] = np.finfo(np.float32).min
+        needed = max(voxels, int((around <= reach).sum()))
+        ranks["simulated"] = _rank_concentration(scene, simulated, needed)
     return ranks
+
+
+def _rank_concentration(scene: Scene, simulated: NDArray, voxels: int) -> NDArray:
+    """Highest first. A simulation's tail ends in zeros, and from there the plan grows evenly."""
+    tumor = scene.tumor.data
+    positive = (scene.domain & (simulated > 0)) | tumor
+    if positive.sum() < voxels:
+        logger.warning(
+            "the concentration is positive in only %.4g mL; its plan goes on with a uniform margin",
+            positive.sum() * scene.tumor.grid.voxel_volume / 1000,
+        )
+        rank = uniform_distances(scene.tumor.with_data(positive), scene.domain, 8, voxels)[0]
+    else:
+        rank = np.full(tumor.shape, np.inf, np.float32)
+    rank[positive] = -simulated[positive]
+    rank[tumor] = np.finfo(np.float32).min
+    return rank
 
 
 def _check(files: Files, scene: Scene, plans: Volumes, voxels: int) -> None:
@@ -175,12 +192,6 @@ def _check(files: Files, scene: Scene, plans: Volumes, voxels: int) -> None:
         raise InputError(
             f"the margin adds no voxel to {files.tumor}; raise --margin-mm above the voxel size, "
             "or check that the barriers do not enclose the tumor"
-        )
-    if "simulated" in plans and plans["simulated"].sum() < voxels:
-        logger.warning(
-            "%s is positive in only %.4g mL, so its plan is smaller than the others",
-            files.concentration,
-            plans["simulated"].sum() * millilitres,
         )
     either = chosen | plans["euclidean"]
     if any(either.take([0, -1], axis).any() for axis in range(3)):

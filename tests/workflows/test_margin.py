@@ -160,6 +160,15 @@ def test_a_given_volume_and_a_simulated_concentration(run):
     assert cloud[plan].min() >= cloud[~plan & (RADIUS < 29)].max()
 
 
+def test_a_concentration_that_ends_in_zeros_still_fills_the_volume(run):
+    cloud = np.maximum(8 - np.hypot(np.hypot(X, Y - 4), Z), 0)
+    result = run(concentration=cloud)
+    plan = load(result, "margin_simulated") > 0
+    assert plan.sum() == load(result, "margin").sum()
+    assert Y[plan].mean() == pytest.approx(4, abs=0.5)
+    assert "goes on with a uniform margin" in result.warnings[0]
+
+
 def test_validation_against_growth_along_the_fibres(run):
     seed = RADIUS == 0
     later = X**2 / 6 + Y**2 + Z**2 < 81
