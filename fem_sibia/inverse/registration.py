@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.backends.interface import ImageSpace
 from fem_sibia.backends.smoothing import Smoothing
-from fem_sibia.backends.transport import Transport
 from fem_sibia.inverse.correlation import LocalCorrelation
 from fem_sibia.inverse.domain import Domain, cell_centres
+from fem_sibia.inverse.meeting import Meeting
 from fem_sibia.inverse.minimise import Optimiser, minimise
 from fem_sibia.inverse.tape import Field, Objective, Term, apply
 from fem_sibia.inverse.terms import Shifted, Squares
@@ -49,32 +48,6 @@ class Pair:
     fixed: Slabs
     moving_lesion: Slabs | None = None
     fixed_lesion: Slabs | None = None
-
-
-class Meeting:
-    """Transport of the moving state onto the fixed one, or of both to half way.
-
-    Half way, the scheme blurs both images alike, and both images' edges guide the velocity.
-    """
-
-    def __init__(
-        self, space: ImageSpace, channels: int, epsilon: float, budget: float, symmetric: bool
-    ) -> None:
-        factors = (0.5, -0.5) if symmetric else (1.0,)
-        self._transports = [
-            Transport(space, channels, epsilon=epsilon, factor=factor, budget=budget / len(factors))
-            for factor in factors
-        ]
-
-    def record(self, moving: Field, fixed: Field, velocity: Field) -> list[Field]:
-        states = [moving, fixed]
-        for n, transport in enumerate(self._transports):
-            states[n] = apply(transport, states[n], velocity)
-        return states
-
-    @property
-    def steps(self) -> int:
-        return sum(transport.steps for transport in self._transports)
 
 
 class LevelRegistration:

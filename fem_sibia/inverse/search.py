@@ -82,7 +82,8 @@ class SeedSearch:
         )
 
     def prepare(self, voxel: float, tensors: Tensors | None) -> None:
-        """Go on at a resolution, and with these tensors."""
+        """Go on at a resolution, or the coarsest there is, and with these tensors."""
+        voxel = min(voxel, max(self._brain.levels))
         if tensors or not hasattr(self, "problem") or self.problem.habitat.box.spacing != voxel:
             habitat = self._habitat(voxel, tensors)
             self.problem = TumorProblem(

@@ -59,6 +59,10 @@ class Weights:
     def model(self, control: NDArray, given: GrowthModel) -> GrowthModel:
         return given
 
+    def slopes(self, control: NDArray) -> NDArray:
+        """The derivative of each unknown by its control."""
+        return self.scale * np.exp(control)
+
     def record(self, habitat: Habitat, control: Field) -> tuple[Field, Field]:
         """c(0) and (ρ, k), on the tape."""
         coefficients = np.array([habitat.model.rho, habitat.model.total_diffusivity])
@@ -69,11 +73,11 @@ class Weights:
 class _WeightedSum:
     def __init__(self, habitat: Habitat, unknowns: Weights) -> None:
         self._basis = Gaussians(habitat, unknowns.centres, unknowns.sigmas)
-        self._scale = unknowns.scale
+        self._unknowns = unknowns
 
     def __call__(self, inputs: Sequence[NDArray]) -> NDArray:
-        self._slope = self._scale * np.exp(inputs[0])
-        return self._basis.field(self._scale * np.expm1(inputs[0]))
+        self._slope = self._unknowns.slopes(inputs[0])
+        return self._basis.field(self._unknowns.scale * np.expm1(inputs[0]))
 
     def tangent(self, directions: Partials) -> NDArray:
         return self._basis.field(self._slope * directions[0])
@@ -123,6 +127,9 @@ class Origins:
         return replace(
             given, rho=rho, diffusivity=(1 - share) * k, anisotropic_diffusivity=share * k
         )
+
+    def slopes(self, control: NDArray) -> NDArray:
+        return np.ones_like(control)
 
     def record(self, habitat: Habitat, control: Field) -> tuple[Field, Field]:
         seed = apply(_PlacedSum(habitat, self), control, comm=habitat.box.comm)

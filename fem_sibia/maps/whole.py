@@ -70,9 +70,11 @@ class Map:
         """From each voxel of a moving grid to its point in the fixed image."""
         return self._field(grid, True, self.affine @ self.lattice.affine, self.lattice.affine)
 
-    def __call__(self, points: NDArray) -> NDArray:
-        u = Image(self.u, self.lattice.affine).sample(points)
-        return transform(self.affine, points + u @ self.lattice.affine[:3, :3].T)
+    def rough_preimage(self, points: NDArray) -> NDArray:
+        """From moving points (N, 3) to fixed ones, by the reversed flows alone."""
+        points = transform(np.linalg.inv(self.affine), points)
+        back = Image(self.rough_inverse, self.lattice.affine).sample(points)
+        return points + back @ self.lattice.affine[:3, :3].T
 
     def pull(self, moving: Image, grid: Grid) -> Image:
         """A moving image on a fixed grid."""

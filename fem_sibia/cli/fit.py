@@ -1,0 +1,43 @@
+"""`fem-sibia fit`."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from fem_sibia.cli.arguments import add_output, add_settings, settings_from
+from fem_sibia.settings.fit import FitSettings
+
+
+def add_patient(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "patient",
+        type=Path,
+        nargs="?",
+        metavar="PATIENT",
+        help="folder of gm, wm, csf and tumor images, a BraTS case folder, or one label image",
+    )
+    parser.add_argument("--t1", type=Path, help="in place of PATIENT: a skull-stripped T1")
+    parser.add_argument("--seg", type=Path, help="and its tumor segmentation")
+    parser.add_argument(
+        "--tensor", type=Path, metavar="FILE", help="diffusion tensors, for anisotropic growth"
+    )
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_patient(parser)
+    add_output(parser)
+    add_settings(parser, FitSettings)
+
+
+def run(arguments: Namespace) -> object:
+    settings = settings_from(arguments, FitSettings)
+    from fem_sibia.workflows.fit import fit
+
+    return fit(
+        arguments.patient,
+        arguments.out,
+        t1=arguments.t1,
+        seg=arguments.seg,
+        tensor=arguments.tensor,
+        settings=settings,
+        force=arguments.force,
+    )

@@ -1,0 +1,188 @@
+"""`couple`: the tumor's seed in an atlas, together with the map from the atlas to the patient."""
+
+import logging
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from fem_sibia.backends.choice import Backend
+from fem_sibia.errors import InputError
+from fem_sibia.inverse.picard import Picard
+from fem_sibia.io import subjects
+from fem_sibia.io.files import PathLike
+from fem_sibia.io.parameters import AtlasReference
+from fem_sibia.io.runs import Result, RunFolder, describe_space
+from fem_sibia.io.staging import RECORD
+from fem_sibia.io.text import write_json
+from fem_sibia.ranks import on_root
+from fem_sibia.settings.couple import CoupleSettings
+from fem_sibia.slabs import Slabs
+from fem_sibia.workflows import coupling, patients, resources, simulation
+from fem_sibia.workflows.ensemble import Ensemble
+
+logger = logging.getLogger(__name__)
+
+_BYTES_PER_VOXEL = 450
+
+
+def couple(
+    patient: PathLike | None,
+    out: PathLike,
+    *,
+    atlas: PathLike | Sequence[PathLike | None] | None = None,
+    t1: PathLike | None = None,
+    seg: PathLike | None = None,
+    tensor: PathLike | None = None,
+    settings: CoupleSettings | None = None,
+    force: bool = False,
+    resume: bool = False,
+    comm: MPI.Comm | None = None,
+) -> Result:
+    """Find a tumor's seed in a healthy atlas and the map between the brains; write them to `out`.
+
+    Give `patient` (a folder, or a label image), or None and both `t1` and `seg`. `atlas` is a
+    folder or a label image, or None for MNI152. With a sequence of atlases, each gets a run in
+    `out/atlas_N`, and `out` itself has their mean and spread.
+    """
+    settings, comm = settings or CoupleSettings(), comm or MPI.COMM_WORLD
+    given = [atlas] if isinstance(atlas, str | os.PathLike | None) else list(atlas)
+    paths = [None if path is None else Path(path) for path in given]
+    if not paths:
+        raise InputError("the list of atlases is empty; give None for the default atlas")
+    if tensor and len(paths) > 1 and settings.tensor_space == "atlas":
+        raise InputError("tensors in an atlas's space serve only that atlas; give one atlas")
+    source = patients.PatientSource.of(patient, t1, seg)
+    listings = [subjects.list_atlas(path) for path in paths]
+    resolution = resources.resolution_for(settings.resolution, source.grid)
+    backend = Backend.of(settings, comm)
+    resources.require_room("coupling", source.grid, resolution, _BYTES_PER_VOXEL, backend, comm)
+    roles = ["atlas"] if len(paths) == 1 else [f"atlas_{n + 1}" for n in range(len(paths))]
+    inputs: dict[str, Any] = {"patient": source.files, "tensor": tensor}
+    inputs |= {role: listing.files for role, listing in zip(roles, listings, strict=True)}
+    size = sum(10 * (math.prod(x.grid.shape) + math.prod(source.grid.shape)) for x in listings)
+    with RunFolder(
+        out,
+        command="couple",
+        settings=settings,
+        inputs=inputs,
+        force=force,
+        resume=resume,
+        comm=comm,
+        disk_bytes=size,
+    ) as run:
+        cases = _read(run, source, dict(zip(roles, paths, strict=True)), tensor, settings, comm)
+        progress, ensemble = _Progress.load(run), Ensemble()
+        for role, case, listing in zip(roles, cases, listings, strict=True):
+            if len(cases) > 1:
+                logger.info("%s: %s", role, case.reference.path or "MNI152")
+            picard = progress.solve(role, case, settings, resolution, comm)
+            coupled = coupling.Coupled.of(picard, case, settings, comm)
+            spaces = {"moving": listing.files[0], "fixed": source.files[0]}
+            record = run.record(
+                metrics=coupled.metrics,
+                history=picard.history,
+                stopped=picard.stopped,
+                notes=coupled.found.notes,
+                tables=coupled.found.tables,
+                affine=picard.affine,
+                resolution_mm=resolution,
+                spaces={side: describe_space(path) for side, path in spaces.items()},
+            )
+            del picard
+            if len(cases) == 1:
+                coupled.write(run.path(""), record, comm)
+                return run.finish(record)
+            _write_member(run.path(role), coupled, record, comm)
+            ensemble.add(role, coupled)
+            del coupled
+        return run.finish(ensemble.write(run, comm))
+
+
+def _read(
+    run: RunFolder,
+    source: patients.PatientSource,
+    paths: dict[str, Path | None],
+    tensor: PathLike | None,
+    settings: CoupleSettings,
+    comm: MPI.Comm,
+) -> list[coupling.Case]:
+    """Every input is read before any is solved for, so that a bad one costs no time."""
+    tensors = simulation.tumor_tensors(
+        tensor, settings.tensor_format, settings.weighting, settings.anisotropic_diffusivity
+    )
+    scheme, labels, cases = settings.atlas_scheme, settings.atlas_labels, list[coupling.Case]()
+    for role, path in paths.items():
+        atlas = subjects.read_atlas(path, scheme=scheme, labels=labels).anatomy
+        if not cases:
+            anatomy = source.read(settings, atlas, comm)
+            if source.scans and comm.rank == 0:
+                patients.write_anatomy(run.path("patient"), anatomy)
+            if tensors:
+                own = anatomy if settings.tensor_space == "patient" else atlas
+                simulation.require_overlap(tensors, own.brain(), tensor, f"the {settings.tensor_space}'s")
+            patient = Slabs.share(patients.stacked(anatomy), comm)
+            del anatomy
+        reference = AtlasReference(
+            path=path and str(path.absolute()), sha256=run.hashes(role), scheme=scheme, labels=labels
+        )
+        shared = Slabs.share(atlas.tissues.cropped().canonical(), comm)
+        cases.append(
+            coupling.Case(patient, source.grid, shared, atlas.tissues.grid, reference, tensors)
+        )
+    return cases
+
+
+@dataclass
+class _Progress:
+    """The checkpoint: for each atlas begun, the state after its last finished iteration."""
+
+    run: RunFolder
+    states: dict[str, Any] = field(default_factory=dict)
+    arrays: dict[str, NDArray] = field(default_factory=dict)
+
+    @classmethod
+    def load(cls, run: RunFolder) -> "_Progress":
+        return cls(run, *(run.load_checkpoint() or ()))
+
+    def solve(
+        self,
+        role: str,
+        case: coupling.Case,
+        settings: CoupleSettings,
+        resolution: float,
+        comm: MPI.Comm,
+    ) -> Picard:
+        prefix = f"{role}."
+        saved = {n.removeprefix(prefix): a for n, a in self.arrays.items() if n.startswith(prefix)}
+        picard = coupling.set_up(case, settings, resolution, comm, saved.get("affine"))
+        if saved:
+            picard.restore(self.states[role], saved)
+            logger.info("resuming after iteration %d", len(picard.history) - 1)
+        for row in picard:
+            logger.info(
+                "iteration %(iteration)d at %(resolution_mm)g mm: β_v %(beta_v).2g, "
+                "μ_B %(mu_brain).3f, μ_T %(mu_tumor).3f, Dice %(dice_brain).3f brain and "
+                "%(dice_tumor).3f tumor, gradient %(relative_gradient).1e",
+                row,
+            )
+            self.states[role], arrays = picard.checkpoint()
+            self.arrays |= {prefix + name: array for name, array in arrays.items()}
+            self.run.save_checkpoint(self.states, self.arrays)
+        return picard
+
+
+def _write_member(
+    folder: Path, coupled: coupling.Coupled, record: dict[str, Any], comm: MPI.Comm
+) -> None:
+    """One atlas's folder, which `warp`, `transfer` and `grow` take as a run of its own."""
+    on_root(comm, folder.mkdir)
+    coupled.write(folder, record, comm)
+    comm.barrier()
+    names = sorted(path.name for path in folder.iterdir() if path.name != RECORD)
+    on_root(comm, lambda: write_json(folder / RECORD, record | {"files": names}))

@@ -1,0 +1,74 @@
+"""What several atlases say of one patient: their mean and their spread."""
+
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_sibia.image import Image
+from fem_sibia.io.images import write_image
+from fem_sibia.io.runs import RunFolder
+from fem_sibia.io.xdmf import write_fields
+from fem_sibia.report import Panel, write_report
+from fem_sibia.workflows import outputs
+from fem_sibia.workflows.coupling import Coupled
+from fem_sibia.workflows.patients import channel
+
+_COMPARED = (
+    "dice_brain",
+    "dice_tumor",
+    "rho",
+    "diffusivity",
+    "infiltration_length_mm",
+    "front_travel_mm",
+)
+
+
+class Ensemble:
+    def __init__(self) -> None:
+        self._rows: list[dict[str, Any]] = []
+        self._tumors: list[Image] = []
+
+    def add(self, name: str, coupled: Coupled) -> None:
+        self._patient, self._grid = coupled.patient, coupled.case.patient_grid
+        self._tumors.append(coupled.whole.pull(coupled.grown.final, coupled.patient.grid))
+        seed = coupled.whole.rough_preimage(coupled.found.focus[None])[0]
+        row = {"run": name, "atlas": coupled.case.reference.path or "MNI152"}
+        row |= {key: coupled.metrics[key] for key in _COMPARED if key in coupled.metrics}
+        self._rows.append(row | dict(zip(("seed_x", "seed_y", "seed_z"), seed, strict=True)))
+
+    def write(self, run: RunFolder, comm: MPI.Comm) -> dict[str, Any]:
+        """Write the mean concentration and its standard deviation; return the run's record."""
+        metrics: dict[str, Any] = {"atlases": len(self._rows)}
+        for key in filter(self._rows[0].__contains__, _COMPARED):
+            values = [row[key] for row in self._rows]
+            metrics |= {key: np.mean(values), f"{key}_sd": np.std(values, ddof=1)}
+        seeds = np.array([[row[f"seed_{axis}"] for axis in "xyz"] for row in self._rows])
+        metrics["seed_patient_mm"] = seeds.mean(axis=0).round(2)
+        metrics["seed_sd_mm"] = np.sqrt(seeds.var(axis=0, ddof=1).sum())
+        notes = ["The figures are means over the atlases; the seeds are in the patient's world."]
+        record = run.record(metrics=metrics, notes=notes, tables={"Atlases": self._rows})
+
+        stack = np.stack([tumor.data for tumor in self._tumors]).clip(0, 1)
+        mean, spread = map(self._tumors[0].with_data, (stack.mean(0), stack.std(0, ddof=1)))
+        tissues, observed = channel(self._patient, slice(3)), channel(self._patient, 3)
+        outline = {"observed tumor": observed}
+        panels = [
+            Panel("Mean concentration", tissues, "tissue", mean, outline, maximum=1),
+            Panel("Its standard deviation", tissues, "tissue", spread, outline),
+        ]
+        fields = {"tumor": mean, "tumor_sd": spread, "observed_tumor": observed}
+        outputs.share_out(
+            [
+                lambda: write_image(run.path("tumor.nii.gz"), outputs.placed_on(self._grid, mean)),
+                lambda: write_image(
+                    run.path("tumor_sd.nii.gz"), outputs.placed_on(self._grid, spread)
+                ),
+                lambda: write_fields(run.path("fields.xdmf"), fields, region=self._patient),
+                lambda: write_report(
+                    run.path(""), record, panels, focus=outputs.centre_of(observed)
+                ),
+            ],
+            comm,
+        )
+        return record

@@ -1,0 +1,108 @@
+"""What `couple` and `fit` report of the tumor that they found."""
+
+import logging
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_sibia.image import Image
+from fem_sibia.inverse.search import Observation, SeedSearch
+from fem_sibia.inverse.terms import Visibility
+from fem_sibia.inverse.tumor import SHARPNESS
+from fem_sibia.inverse.unknowns import DIFFUSIVITY_RANGE, RHO_RANGE
+from fem_sibia.settings.fit import TumorSettings
+from fem_sibia.tumor import Tumor
+
+logger = logging.getLogger(__name__)
+
+_DISTINCT = 1.05
+"""A parameter counts as identified if halving and doubling it both raise the misfit so much."""
+_POOR_DICE = 0.7
+
+
+@dataclass
+class Findings:
+    tumor: Tumor
+    threshold: float | None
+    metrics: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, search: SeedSearch, observed: Observation, settings: TumorSettings) -> "Findings":
+        """Collective."""
+        found = cls(search.tumor(), search.threshold)
+        seed = found.tumor.seed
+        mass = seed.weights * seed.sigmas**3
+        nearest = np.linalg.norm(seed.centres[:, None] - search.cores, axis=2).argmin(axis=1)
+        centres = [
+            np.average(seed.centres[nearest == n], axis=0, weights=mass[nearest == n])
+            for n in np.unique(nearest)
+        ]
+        found.metrics |= {"foci": len(search.cores), "seed_mm": np.round(centres, 2).tolist()}
+        if settings.estimate:
+            found._add_estimates(search.profile(observed) if settings.profile else [], settings)
+        else:
+            found.notes.append(
+                "ρ and k were given, not estimated, and the seed is only the one that fits them."
+            )
+        return found
+
+    def seen(self, concentration: Image) -> Image:
+        """What a scan would show of a concentration."""
+        if self.threshold is None:
+            return concentration
+        return concentration.with_data(Visibility(self.threshold, SHARPNESS)([concentration.data]))
+
+    @property
+    def focus(self) -> NDArray:
+        return np.array((self.metrics["seed_mm"] or [np.zeros(3)])[0])
+
+    def _add_estimates(self, profile: list[dict[str, Any]], settings: TumorSettings) -> None:
+        model = self.tumor.model
+        self.metrics |= {
+            "rho": model.rho,
+            "diffusivity": model.total_diffusivity,
+            "infiltration_length_mm": model.infiltration_length,
+            "front_travel_mm": model.front_travel,
+        }
+        self.notes.append(
+            "One scan fixes only ρT and kT, for the tumor's unknown age T, and only for a seed of "
+            f"the assumed size (σ = {settings.seed_sigma:g} mm). The infiltration length √(k/ρ) "
+            "does not depend on T."
+        )
+        bounded, flat = [], []
+        for name, limits in (("rho", RHO_RANGE), ("diffusivity", DIFFUSIVITY_RANGE)):
+            if np.isclose(self.metrics[name], limits, rtol=0.01).any():
+                bounded.append(name)
+                logger.warning("%s ended on a bound, at %.3g: it is no estimate", name, self.metrics[name])
+            ends = [row["relative_misfit"] for row in profile if row["parameter"] == name]
+            if ends and min(ends[0], ends[-1]) < _DISTINCT:
+                flat.append(name)
+                logger.warning(
+                    "the scan does not identify %s: half or twice the estimate fits within 5%% as well",
+                    name,
+                )
+        self.metrics["on_bound"] = bounded
+        if profile:
+            self.metrics["not_identified"] = flat
+            self.tables["Profile of the misfit"] = [
+                {name: row[name] for name in ("parameter", "factor", "relative_misfit")}
+                for row in profile
+            ]
+            self.tables["Coefficients along the profile"] = profile
+        if model.infiltration_length < self.tumor.resolution:
+            logger.warning(
+                "the infiltration length, %.2g mm, is below the mesh's spacing: the front is not "
+                "resolved, and ρ and k are uncertain",
+                model.infiltration_length,
+            )
+
+
+def check_fit(dice: float) -> None:
+    if dice < _POOR_DICE:
+        logger.warning(
+            "the simulated tumor fits the observed one poorly (Dice %.2f); look at the report", dice
+        )
