@@ -1,6 +1,7 @@
 """Images on voxel grids, placed in RAS millimetres."""
 
 from dataclasses import dataclass
+from functools import reduce
 from itertools import product
 
 import numpy as np
@@ -36,11 +37,11 @@ class Grid:
 
     def points(self) -> NDArray:
         """Every voxel centre (X, Y, Z, 3), in single precision."""
-        i, j, k = (
-            (np.arange(n)[:, None] * self.affine[:3, axis]).astype(np.float32)
-            for axis, n in enumerate(self.shape)
-        )
-        return (i[:, None] + j + self.affine[:3, 3].astype(np.float32))[:, :, None] + k
+        i, j, k = (np.arange(n)[:, None] * self.affine[:3, a] for a, n in enumerate(self.shape))
+        # Whole rows at a time: NumPy is slow on an innermost axis of three.
+        rows = (j[:, None] + k + self.affine[:3, 3]).astype(np.float32).reshape(len(j), -1)
+        starts = np.tile(i.astype(np.float32), len(k))
+        return (starts[:, None] + rows).reshape(*self.shape, 3)
 
     def part(self, start: ArrayLike, stop: ArrayLike) -> "Grid":
         """The voxels from index `start` up to `stop`; either may lie beyond the grid."""
@@ -71,15 +72,16 @@ class Image:
 
     def support(self) -> NDArray:
         """Where any channel is not zero."""
-        return self.data != 0 if self.data.ndim == 3 else (self.data != 0).any(axis=3)
+        channels = self.data[..., None] if self.data.ndim == 3 else self.data
+        return reduce(np.logical_or, (channels[..., c] != 0 for c in range(channels.shape[3])))
 
     def cropped(self, margin: int = 1) -> "Image":
         """A copy of the box around the non-zero voxels and `margin` more (all, if none are)."""
         support = self.support()
         if not support.any():
             return self
-        rows = support.any(axis=2)
-        used = [np.flatnonzero(x) for x in (rows.any(1), rows.any(0), support.any(axis=(0, 1)))]
+        rows = np.any(support, 2)
+        used = [np.flatnonzero(x) for x in (np.any(rows, 1), np.any(rows, 0), support.any(axis=(0, 1)))]
         start = [max(index[0] - margin, 0) for index in used]
         stop = [index[-1] + 1 + margin for index in used]
         data = self.data[tuple(map(slice, start, stop))].copy()

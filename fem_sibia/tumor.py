@@ -6,6 +6,7 @@ Time is in units of the tumor's age at the scan, so the scan is at t = 1.
 import math
 from dataclasses import dataclass
 
+import numpy as np
 from numpy.typing import NDArray
 
 
@@ -16,6 +17,14 @@ class Seed:
     centres: NDArray
     sigmas: NDArray
     weights: NDArray
+
+    @property
+    def centre(self) -> NDArray:
+        """Of the Gaussians' mass."""
+        return np.average(self.centres, axis=0, weights=self.weights * self.sigmas**3)
+
+    def part(self, which: NDArray) -> "Seed":
+        return Seed(self.centres[which], self.sigmas[which], self.weights[which])
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,14 +18,22 @@ from fem_sibia.jit import prange, threaded
 from fem_sibia.layers import HALO
 
 _GROWTH_PER_STEP = 0.5
-_LEAST_STEPS = 8
+_SPREAD_PER_STEP = 1.5
+"""Square millimetres."""
+_ENOUGH_HALVINGS = 40
+_LEAST_STEPS = 12
 _STABILITY_MARGIN = 0.85
 _NEGLIGIBLE = 1e-30
 
 
-def splitting_steps(growth: float) -> int:
-    """Steps that resolve a growth by the factor exp(`growth`)."""
-    return max(math.ceil(growth / _GROWTH_PER_STEP - 1e-6), _LEAST_STEPS)
+def splitting_steps(rho: float, k: float) -> int:
+    """Steps for the largest ρ and k.
+
+    A diffusion step only halves the ripples that it cannot resolve, so the spreading of a narrow
+    seed needs short steps too. After a few dozen halvings nothing is left of them.
+    """
+    for_diffusion = min(k / _SPREAD_PER_STEP, _ENOUGH_HALVINGS)
+    return math.ceil(max(rho / _GROWTH_PER_STEP, for_diffusion, _LEAST_STEPS) - 1e-6)
 
 
 def spectral_bound(box: Box, k: NDArray) -> float:

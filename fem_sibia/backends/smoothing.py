@@ -64,6 +64,10 @@ class Smoothing:
     def adjoint(self, cotangent: NDArray, wanted: Sequence[bool]) -> Partials:
         return [self._spectrum(cotangent) * self._gain]
 
+    def reach(self, control: NDArray) -> float:
+        """The largest component of a control's velocity, in cells."""
+        return self._box.vertex_layers.max(abs(self([control])).max()) / self._box.spacing
+
     def control(self, velocity: NDArray) -> NDArray:
         """The control whose velocity is nearest to this one."""
         return self._spectrum(velocity) / self._gain

@@ -16,6 +16,8 @@ from fem_sibia.slabs import Slabs
 
 _SURVEY = 4.0
 """Millimetres: the resolution at which the brains' outlines are kept."""
+_BLUR = 0.4
+"""The standard deviation of the filter against aliasing, in voxels of a level."""
 _MARGIN = 6.0
 """Millimetres between the brains and the boundary, where the velocity is zero."""
 
@@ -91,12 +93,16 @@ class Domain:
 
     def fixed(self, image: Image, voxel: float) -> Slabs:
         """A fixed image at a resolution, for sampling at points of the box."""
-        return Slabs.share(binned(image, voxel), self.comm, self.backend.dtype).seen_from(self.frame)
+        return self._shared(image, voxel).seen_from(self.frame)
 
     def moving(self, image: Image, voxel: float) -> Slabs:
         """A moving image likewise, through the affine."""
-        shared = Slabs.share(binned(image, voxel), self.comm, self.backend.dtype)
-        return shared.seen_from(self.affine @ self.frame)
+        return self._shared(image, voxel).seen_from(self.affine @ self.frame)
+
+    def _shared(self, image: Image, voxel: float) -> Slabs:
+        if voxel > 1.4 * image.grid.spacing.min():
+            image = padded(binned(image, voxel / 2), voxel).blurred(_BLUR * voxel)
+        return Slabs.share(image, self.comm, self.backend.dtype)
 
 
 def pyramid(finest: float, coarsest: float = 5.6) -> list[float]:

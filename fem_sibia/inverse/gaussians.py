@@ -39,6 +39,8 @@ class Gaussians:
 
     def field(self, weights: NDArray, moved: int | None = None) -> NDArray:
         """Φp; or with `moved`, its derivative as every centre moves along that axis of the box."""
+        if not self._groups:
+            return np.zeros(self._habitat.inside.shape, self._habitat.dtype)
         x, y, z = self._axes(moved)
         weighted = y * weights.astype(y.dtype)[:, None]
         planes = np.stack([(weighted[members].T @ z[members]).ravel() for members in self._groups])
@@ -94,11 +96,11 @@ def find_foci(observed: Image) -> list[Focus]:
 
 
 def place_basis(
-    foci: list[Focus], frame: NDArray, count: int, least_sigma: float, sigma: float | None = None
+    foci: list[Focus], frame: NDArray, count: int, least_sigma: float
 ) -> tuple[NDArray, NDArray]:
     """Centres and widths: a lattice over each focus and a little beyond, along the frame's axes.
 
-    Unless `sigma` is given, about `count` lie within the tumor, and three across a small focus.
+    About `count` lie within the tumor, but a small focus still gets three across.
     """
     from scipy import spatial
 
@@ -106,7 +108,6 @@ def place_basis(
     centres, sigmas = [], []
     for focus in foci:
         step = max(min(common, focus.volume ** (1 / 3) / 3), SPACING * least_sigma)
-        step = step if sigma is None else SPACING * sigma
         middle = focus.points.mean(axis=0)
         local = (focus.points - middle) @ frame[:3, :3] / step
         low, high = np.floor(local.min(axis=0)) - 1, np.ceil(local.max(axis=0)) + 2
@@ -116,3 +117,13 @@ def place_basis(
         centres.append(middle + step * kept @ frame[:3, :3].T)
         sigmas.append(np.full(len(kept), step / SPACING))
     return np.concatenate(centres), np.concatenate(sigmas)
+
+
+def cubic_basis(
+    middles: NDArray, frame: NDArray, count: int, sigma: float
+) -> tuple[NDArray, NDArray]:
+    """The paper's basis: a cube of about `count` Gaussians of a given width around each middle."""
+    side = round(count ** (1 / 3))
+    lattice = np.indices((side,) * 3).reshape(3, -1).T - (side - 1) / 2
+    centres = (middles[:, None] + SPACING * sigma * lattice @ frame[:3, :3].T).reshape(-1, 3)
+    return centres, np.full(len(centres), sigma)

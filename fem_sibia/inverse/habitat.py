@@ -51,9 +51,11 @@ class Habitat:
         self._diffusion = backend.diffusion(box, self.inside, k)
         self._bound = spectral_bound(box, k)
 
-    def growth(self, rho: float, steps: int | None = None) -> Growth:
-        """A solver whose steps resolve growth rates up to about `rho`."""
-        steps = steps or splitting_steps(rho * max(self.model.grey_growth, 1))
+    def growth(self, model: GrowthModel, until: float = 1.0) -> Growth:
+        """A solver whose steps suit coefficients near the model's, times `until`."""
+        rho, k = model.rho * max(model.grey_growth, 1), model.total_diffusivity
+        peak = self._bound * self.box.spacing**2 / 12
+        steps = splitting_steps(rho * until, k * peak * until)
         return Growth(self.box, self._diffusion, self._rate, self._bound, steps, self._budget)
 
     @cached_property

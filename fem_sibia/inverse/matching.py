@@ -1,6 +1,5 @@
 """The registration problem of the coupled scheme, (13) of Scheufele et al., on one level."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,19 +12,20 @@ from fem_sibia.backends.interface import Functional, Partials
 from fem_sibia.backends.smoothing import Smoothing
 from fem_sibia.inverse.domain import Domain
 from fem_sibia.inverse.habitat import Habitat
-from fem_sibia.inverse.meeting import Meeting
+from fem_sibia.inverse.meeting import SOURCE_LENGTH, Meeting
 from fem_sibia.inverse.minimise import Optimiser, Outcome, minimise
 from fem_sibia.inverse.tape import Field, Objective, Term, apply
+from fem_sibia.inverse.terms import Squares
 from fem_sibia.inverse.tumor import TumorProblem
-from fem_sibia.maps.flows import Deformation
+from fem_sibia.maps.flows import Deformation, Flow
 from fem_sibia.settings.couple import CoupleSettings
 from fem_sibia.slabs import Slabs
 
 PAPER_UNIT = 256 / (2 * np.pi)
 """Millimetres in the paper's unit of length, whose box of 256 mm is 2π wide."""
-_SOURCE_LENGTH = float(os.environ.get("X_LW", 3.0))
-"""ℓ of the H1 norm of div v, in mm."""
-_PRECONDITIONER = float(os.environ.get("X_PC", 4.0))
+_DAMPING = 0.02
+"""The weight of ½‖v‖², per mm², for a velocity that only adds to the map."""
+_PRECONDITIONER = 4.0
 """β of the smoothing that takes the control to the velocity, in voxels²."""
 
 
@@ -38,30 +38,33 @@ class Brains:
 
 
 class Matching:
-    """Finds the velocity that follows `base`, the part of the map that coarser levels have fixed."""
+    """Finds the velocity that follows `base`, the part of the map that is finished."""
 
     def __init__(
         self,
         domain: Domain,
         voxel: float,
         brains: Brains,
-        base: Deformation,
         settings: CoupleSettings,
     ) -> None:
         level = domain.level(voxel)
-        self.voxel, self.box, self.base = voxel, level.box, base.on(level.box)
+        self.voxel, self.box, self._atlas = voxel, level.box, brains.atlas
         self._space = space = level.space
         self._settings, self._to_atlas = settings, domain.affine @ domain.frame
-        self._points = self.base.pull(space.points)
-        self._tissues = brains.atlas.sample(self._points)
         self._patient = space.state(brains.patient.sample(space.points))
-        self._meeting = Meeting(space, 4, voxel, domain.backend.budget, bool(int(os.environ.get("X_SYM", 0))))
+        self._meeting = Meeting(space, 4, voxel, domain.backend.budget, symmetric=True)
         self._smoothing = Smoothing(
             self.box,
             lambda eigenvalue: 1 / (1 + _PRECONDITIONER * voxel**2 * eigenvalue),
             space.dtype,
             band=0.7 if voxel < 1.4 else 1.0,
         )
+
+    def follow(self, flows: tuple[Flow, ...]) -> None:
+        """Resample the atlas through the flows that are finished."""
+        self.base = Deformation(self.box, flows)
+        self._points = self.base.pull(self._space.points)
+        self._tissues = self._atlas.sample(self._points)
 
     def zeros(self) -> NDArray:
         return np.zeros(self.box.velocity_shape, self._space.dtype)
@@ -97,10 +100,9 @@ class Matching:
             method=settings.optimiser,
             iterations=settings.registration_iterations // (3 if self.voxel < 1.4 else 1) or 1,
             tolerance=settings.tolerance,
-            first_decrease=0.05,
             prefix="registration_",
         )
-        outcome = minimise(objective, optimiser)
+        outcome = minimise(objective, optimiser, size=lambda c: 2 * self._smoothing.reach(c))
         objective.close()
         return self._smoothing([outcome.control]), outcome
 
@@ -141,11 +143,14 @@ class Matching:
         self, misfit: Functional, atlas: Field, patient: Field, v: Field, beta_v: float
     ) -> list[Term]:
         offset = np.log(self.base.determinants.clip(0.02)) if self.base.flows else None
-        return [
+        terms: list[Term] = [
             (misfit, self._meeting.record(atlas, patient, v)),
             (self._space.roughness(beta_v), [v]),
-            (self._space.compression(self._settings.beta_w, _SOURCE_LENGTH, offset), [v]),
+            (self._space.compression(self._settings.beta_w, SOURCE_LENGTH, offset), [v]),
         ]
+        if self.base.flows:
+            terms.append((Squares(self.box.comm, _DAMPING * self.box.cell_volume), [v]))
+        return terms
 
 
 class _Seeding:

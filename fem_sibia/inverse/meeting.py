@@ -4,6 +4,9 @@ from fem_sibia.backends.interface import ImageSpace
 from fem_sibia.backends.transport import Transport
 from fem_sibia.inverse.tape import Field, apply
 
+SOURCE_LENGTH = 3.0
+"""ℓ of the H1 norm of div v, in mm."""
+
 
 class Meeting:
     """Transport of the moving state onto the fixed one, or of both to half way.

@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,8 +33,6 @@ class Optimiser:
     """Stop when an iteration lowers the objective by less than this share of it."""
     gradient_tolerance: float = 1e-4
     """Or when the gradient has fallen to this share of the first."""
-    first_decrease: float = 0.1
-    """The share of the objective that L-BFGS's first step aims to remove."""
     krylov_iterations: int = 10
     prefix: str = "fem_sibia_"
     """Of the PETSc options that override all this."""
@@ -55,9 +54,13 @@ def minimise(
     objective: Objective,
     optimiser: Optimiser,
     *,
+    size: Callable[[NDArray], float],
     bounds: tuple[NDArray, NDArray] | None = None,
 ) -> Outcome:
-    """Minimise over the objective's one control, from where it stands, and leave it at the end."""
+    """Minimise over the objective's one control, from where it stands.
+
+    `size` measures a change of the control, such that 1 is a sensible first step.
+    """
     from petsc4py import PETSc
 
     start = objective.controls[0].tape_value()
@@ -72,8 +75,7 @@ def minimise(
         comm=start.comm,
     )
     tao, newton = solver.tao, optimiser.method == "gauss-newton"
-    # L-BFGS sizes its first step to bring the value to zero, which a misfit is far from reaching.
-    shift = 0.0 if newton else first * (1 - optimiser.first_decrease / 2)
+    shift = 0.0 if newton else first - _first_value(objective, start, size, bounds)
     values: list[float] = []
     reported = time.monotonic()
 
@@ -127,8 +129,21 @@ def minimise(
     stopped = _why(reason)
     if not start.comm.allreduce(bool(np.isfinite(best.array).all()), min):
         raise SolverError("the optimiser diverged: its result is not finite")
-    objective.controls[0].update(best)
     return Outcome(best.array, values or [first], stopped)
+
+
+def _first_value(
+    objective: Objective,
+    start: Field,
+    size: Callable[[NDArray], float],
+    bounds: tuple[NDArray, NDArray] | None,
+) -> float:
+    """TAO's first step is 2f/‖g‖² times the gradient, so this f gives it the size 1."""
+    gradient = objective.derivative()[0]
+    if bounds is not None:
+        free = np.where(gradient.array > 0, start.array > bounds[0], start.array < bounds[1])
+        gradient = Field(gradient.array * free, start.comm)
+    return gradient._ad_dot(gradient) / max(size(gradient.array), 1e-300) / 2
 
 
 def _options(optimiser: Optimiser, bounded: bool) -> dict[str, Any]:

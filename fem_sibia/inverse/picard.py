@@ -26,7 +26,7 @@ Step = tuple[float, float]
 """β_v, and the resolution in millimetres."""
 
 _FINEST_CONTINUED = 1.4
-"""Millimetres. A finer level adds a velocity of its own, which is small and takes few steps."""
+"""Millimetres. On a finer level each iteration adds a velocity: a small one, which takes few steps."""
 _BACK_OFFS = 4
 
 
@@ -132,12 +132,12 @@ class Picard:
     def _enter(self, voxel: float) -> tuple[Matching, NDArray]:
         """The problem of a level, and the velocity to start from."""
         flows, last = self.deformation.flows, None
-        if flows and (voxel == self._voxels[-1] or voxel in self._continued_levels()):
+        if flows and voxel in self._continued_levels():
             flows, last = flows[:-1], flows[-1]
         if self._matching is None or self._matching.voxel != voxel:
             self._matching = None  # frees the last level before the next is made
-            base = Deformation(self._domain.box(voxel), flows)
-            self._matching = Matching(self._domain, voxel, self._brains[voxel], base, self._settings)
+            self._matching = Matching(self._domain, voxel, self._brains[voxel], self._settings)
+        self._matching.follow(flows)
         self._voxels = [*self._voxels[: len(flows)], voxel]
         velocity = self._matching.zeros()
         if last:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from fem_sibia.backends.smoothing import Smoothing
 from fem_sibia.inverse.correlation import LocalCorrelation
 from fem_sibia.inverse.domain import Domain, cell_centres
-from fem_sibia.inverse.meeting import Meeting
+from fem_sibia.inverse.meeting import SOURCE_LENGTH, Meeting
 from fem_sibia.inverse.minimise import Optimiser, minimise
 from fem_sibia.inverse.tape import Field, Objective, Term, apply
 from fem_sibia.inverse.terms import Shifted, Squares
@@ -17,7 +17,7 @@ from fem_sibia.maps.flows import Deformation
 from fem_sibia.slabs import Slabs
 
 _WINDOW_SIDE = 1 / 3
-_VARIANCE_FLOOR = 5e-3
+_VARIANCE_FLOOR = 4e-3
 """Of intensities with white matter at 1."""
 
 
@@ -69,7 +69,7 @@ class LevelRegistration:
         optimiser = Optimiser(
             iterations=stage.iterations, tolerance=stage.tolerance, prefix="register_"
         )
-        outcome = minimise(objective, optimiser)
+        outcome = minimise(objective, optimiser, size=lambda c: 2 * smoothing.reach(c))
         row = {
             "resolution_mm": stage.voxel,
             "iterations": outcome.iterations,
@@ -99,7 +99,7 @@ class LevelRegistration:
                 terms.append((Shifted(space.roughness(stage.beta_v), u), [v]))
             if stage.beta_w:
                 log_det = np.log(before.determinants.clip(0.02))
-                terms.append((space.compression(stage.beta_w, 0.0, log_det), [v]))
+                terms.append((space.compression(stage.beta_w, SOURCE_LENGTH, log_det), [v]))
             return terms
 
         return Objective(build, Field(smoothing.zeros(), comm))

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fem_sibia.backends.choice import Backend
 from fem_sibia.box import Box
 from fem_sibia.image import Grid, Image, transform
-from fem_sibia.inverse.gaussians import find_foci, place_basis
+from fem_sibia.inverse.gaussians import cubic_basis, find_foci, place_basis
 from fem_sibia.inverse.habitat import Brain, Habitat
 from fem_sibia.inverse.minimise import Optimiser, Outcome
 from fem_sibia.inverse.tumor import TumorProblem
@@ -71,7 +71,11 @@ class SeedSearch:
         if settings.estimate:
             self.unknowns = Origins.at(foci, settings.seed_gaussians, settings.seed_sigma)
         else:
-            basis = place_basis(foci, survey.frame, settings.gaussians, voxel, settings.sigma)
+            if settings.sigma is None:
+                basis = place_basis(foci, survey.frame, settings.gaussians, voxel)
+            else:
+                middles = [settings.centre] if settings.centre else [f.points.mean(0) for f in foci]
+                basis = cubic_basis(np.array(middles), survey.frame, settings.gaussians, settings.sigma)
             self.unknowns = Weights.scaled_for(habitat, *basis)
         self.control = self.unknowns.start(self._model)
         self.problem = TumorProblem(habitat, self.unknowns, settings.beta_p, self.threshold)
@@ -132,6 +136,5 @@ class SeedSearch:
             method=settings.optimiser,
             iterations=settings.tumor_iterations // (3 if fine else 1) or 1,
             tolerance=settings.tolerance,
-            first_decrease=0.2 if self._cold else 0.05,
             prefix="tumor_",
         )

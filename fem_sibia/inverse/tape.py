@@ -178,6 +178,7 @@ class Objective(pyadjoint.ReducedFunctional):
             self._value = self._sum.recompute_component([f for _, inputs in terms for f in inputs])
             super().__init__(self._sum.record(self._value), marked, tape=tape)
         self._point: list[NDArray] | None = [field.array for field in controls]
+        self._derivative: Any = None
         self.evaluations = 1
 
     @property
@@ -191,11 +192,16 @@ class Objective(pyadjoint.ReducedFunctional):
         point = [field.array for field in fields]
         same = self._point is not None and all(map(_equal, point, self._point))
         if not all(field.comm.allreduce(same, MPI.LAND) for field in fields):
-            self._point = None
+            self._point = self._derivative = None
             self._value = super().__call__(fields)
             self._point = point
             self.evaluations += 1
         return float(self._value)
+
+    def derivative(self, adj_input: float = 1.0, apply_riesz: bool = False) -> list[Field]:
+        if self._derivative is None:
+            self._derivative = super().derivative()
+        return [field._ad_mul(adj_input) if adj_input != 1 else field for field in self._derivative]
 
     def close(self) -> None:
         """Free the solves' arrays now; the tape's cycles would keep them for the collector."""

@@ -38,7 +38,7 @@ class TumorProblem:
         """What a scan would show of the grown tumor, and the seed's regulariser, on the tape."""
         box = self.habitat.box
         seed, coefficients = self.unknowns.record(self.habitat, control)
-        seen = apply(self.habitat.growth(self.model(control.array).rho), seed, coefficients)
+        seen = apply(self.habitat.growth(self.model(control.array)), seed, coefficients)
         if self.threshold is not None:
             seen = apply(Visibility(self.threshold, sharpness), seen)
         return seen, (Squares(box.comm, self.beta_p * box.cell_volume), [seed])
@@ -132,6 +132,6 @@ class TumorProblem:
         sharpness: int,
     ) -> Outcome:
         objective = self.objective(observed, control, sharpness)
-        outcome = minimise(objective, optimiser, bounds=bounds)
+        outcome = minimise(objective, optimiser, size=self.unknowns.size, bounds=bounds)
         objective.close()
         return outcome

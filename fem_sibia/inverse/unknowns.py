@@ -38,7 +38,7 @@ class Weights:
     @classmethod
     def scaled_for(cls, habitat: Habitat, centres: NDArray, sigmas: NDArray) -> "Weights":
         model, basis = habitat.model, Gaussians(habitat, centres, sigmas)
-        growth, ones = habitat.growth(model.rho), np.ones(habitat.inside.shape, habitat.dtype)
+        growth, ones = habitat.growth(model), np.ones(habitat.inside.shape, habitat.dtype)
         growth([0 * ones, np.array([model.rho, model.total_diffusivity])])
         gain = growth.adjoint(ones, [True, False])[0]
         assert gain is not None
@@ -53,11 +53,14 @@ class Weights:
 
     def seed(self, control: NDArray) -> Seed:
         weights = self.scale * np.expm1(control)
-        used = weights > 0
-        return Seed(self.centres[used], self.sigmas[used], weights[used])
+        return Seed(self.centres, self.sigmas, weights).part(weights > 0)
 
     def model(self, control: NDArray, given: GrowthModel) -> GrowthModel:
         return given
+
+    def size(self, change: NDArray) -> float:
+        """Of a change of the control, against a sensible first step."""
+        return float(abs(change).max())
 
     def slopes(self, control: NDArray) -> NDArray:
         """The derivative of each unknown by its control."""
@@ -127,6 +130,9 @@ class Origins:
         return replace(
             given, rho=rho, diffusivity=(1 - share) * k, anisotropic_diffusivity=share * k
         )
+
+    def size(self, change: NDArray) -> float:
+        return float(abs(change).max()) / 0.1
 
     def slopes(self, control: NDArray) -> NDArray:
         return np.ones_like(control)

@@ -78,11 +78,14 @@ class Map:
 
     def pull(self, moving: Image, grid: Grid) -> Image:
         """A moving image on a fixed grid."""
-        return self._resample(moving, grid, inverse=False)
-
-    def push(self, fixed: Image, grid: Grid) -> Image:
-        """A fixed image on a moving grid."""
-        return self._resample(fixed, grid, inverse=True)
+        image = moving.with_data(np.ascontiguousarray(moving.data, np.float32))
+        out = np.zeros(grid.shape + image.data.shape[3:], np.float32)
+        low, high = self._reached(image.grid, grid)
+        for start in range(low[0], high[0], 16):  # in pieces, which stay in the cache
+            first, last = (start, *low[1:]), (min(start + 16, high[0]), *high[1:])
+            part = grid.part(first, last)
+            out[tuple(map(slice, first, last))] = image.sample(part.points() + self.displacement(part))
+        return Image(out, grid.affine)
 
     def determinant(self) -> Image:
         """det J, the affine's included, at the centres of the lattice's cells."""
@@ -98,11 +101,12 @@ class Map:
         kernels.displacements(self.u, self.rough_inverse, invert, into, target, own, out)
         return out
 
-    def _resample(self, image: Image, grid: Grid, inverse: bool) -> Image:
-        image = image.with_data(np.ascontiguousarray(image.data, np.float32))
-        field = self.inverse_displacement if inverse else self.displacement
-        out = np.empty(grid.shape + image.data.shape[3:], np.float32)
-        for start in range(0, grid.shape[0], 16):  # in pieces, which stay in the cache
-            part = grid.part((start, 0, 0), (min(start + 16, grid.shape[0]), *grid.shape[1:]))
-            out[start : start + 16] = image.sample(part.points() + field(part))
-        return Image(out, grid.affine)
+    def _reached(self, moving: Grid, fixed: Grid) -> tuple[NDArray, NDArray]:
+        """The index range of a fixed grid beyond which no voxel can map into a moving grid."""
+        corners = moving.part((-1, -1, -1), np.add(moving.shape, 1)).corners()
+        index = transform(np.linalg.inv(self.affine @ fixed.affine), corners)
+        longest = np.sqrt(np.square(abs(self.u).max()) * 3) * self.lattice.spacing.max()
+        slack = longest * np.linalg.norm(np.linalg.inv(fixed.affine)[:3, :3], axis=1) + 1
+        ends = np.array([index.min(axis=0) - slack, index.max(axis=0) + slack])
+        low, high = ends.clip(0, fixed.shape).astype(int)
+        return low, high

@@ -13,14 +13,14 @@ from fem_sibia.settings.labels import Scheme
 class CoupleSettings(TumorSettings):
     """Those of the tumor inversion, and of the registration and the Picard iteration."""
 
-    beta_v_start: float = option(1.0, "the first weight β_v of the velocity's H1 seminorm", above=0)
-    beta_v: float = option(1e-2, "the last β_v; it falls tenfold in each iteration", above=0)
+    beta_v_start: float = option(2.0, "the first weight β_v of the velocity's H1 seminorm", above=0)
+    beta_v: float = option(0.02, "the last β_v; it falls tenfold in each iteration", above=0)
     beta_w: float = option(1e-2, "the weight of the H1 norm of div v", minimum=0)
     min_determinant: float = option(
         0.05, "the lower bound on det J, the affine step apart", above=0, maximum=0.9
     )
     tumor_weight: float = option(
-        1.0, "of the tumor's misfit against a tissue's in the registration", minimum=0
+        3.0, "of the tumor's misfit against a tissue's in the registration", minimum=0
     )
     closing_iterations: int = option(2, "Picard iterations at the last β_v", minimum=1, maximum=50)
     registration_iterations: int = option(

@@ -34,7 +34,14 @@ class TumorSettings(SolverSettings):
         1000, "about how many Gaussians lie within the tumor", minimum=1, maximum=20_000
     )
     sigma: float | None = option(
-        None, "their standard deviation, in mm (default: from their number)", minimum=0.5
+        None,
+        "their standard deviation, in mm; they then form a cube around each focus "
+        "(default: placed and sized to cover the tumor)",
+        minimum=0.5,
+        maximum=100,
+    )
+    centre: tuple[float, ...] = option(
+        (), "with --sigma: one cube's centre instead, in RAS mm of the brain that the tumor grows in"
     )
     beta_p: float = option(2.5e-4, "the weight of the seed's L2 norm", minimum=0)
     estimate: bool = option(False, "estimate ρ and k too, with a sparse seed in place of the basis")
@@ -63,6 +70,10 @@ class TumorSettings(SolverSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.centre and (len(self.centre) != 3 or self.sigma is None):
+            raise InputError("centre takes three coordinates, and needs sigma")
+        if self.estimate and self.sigma is not None:
+            raise InputError("sigma is the basis's, which estimate does not use; set seed_sigma")
         if not self.diffuses and (self.estimate or self.anisotropic_diffusivity):
             name = "estimate" if self.estimate else "anisotropic_diffusivity"
             raise InputError(f"{name} needs the model reaction-diffusion, not {self.model}")

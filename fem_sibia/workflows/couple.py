@@ -76,32 +76,47 @@ def couple(
         comm=comm,
         disk_bytes=size,
     ) as run:
-        cases = _read(run, source, dict(zip(roles, paths, strict=True)), tensor, settings, comm)
-        progress, ensemble = _Progress.load(run), Ensemble()
-        for role, case, listing in zip(roles, cases, listings, strict=True):
-            if len(cases) > 1:
-                logger.info("%s: %s", role, case.reference.path or "MNI152")
-            picard = progress.solve(role, case, settings, resolution, comm)
-            coupled = coupling.Coupled.of(picard, case, settings, comm)
-            spaces = {"moving": listing.files[0], "fixed": source.files[0]}
-            record = run.record(
-                metrics=coupled.metrics,
-                history=picard.history,
-                stopped=picard.stopped,
-                notes=coupled.found.notes,
-                tables=coupled.found.tables,
-                affine=picard.affine,
-                resolution_mm=resolution,
-                spaces={side: describe_space(path) for side, path in spaces.items()},
-            )
-            del picard
-            if len(cases) == 1:
-                coupled.write(run.path(""), record, comm)
-                return run.finish(record)
-            _write_member(run.path(role), coupled, record, comm)
-            ensemble.add(role, coupled)
-            del coupled
-        return run.finish(ensemble.write(run, comm))
+        atlases = dict(zip(roles, paths, strict=True))
+        return run.finish(solve_into(run, source, atlases, tensor, settings, comm))
+
+
+def solve_into(
+    run: RunFolder,
+    source: patients.PatientSource,
+    atlases: dict[str, Path | None],
+    tensor: PathLike | None,
+    settings: CoupleSettings,
+    comm: MPI.Comm,
+    truth: coupling.Truth | None = None,
+) -> dict[str, Any]:
+    """Solve for each atlas, named by its role among the run's inputs. Returns the run's record."""
+    cases = _read(run, source, atlases, tensor, settings, comm)
+    progress, ensemble = _Progress.load(run), Ensemble()
+    resolution = resources.resolution_for(settings.resolution, source.grid)
+    for role, case in zip(atlases, cases, strict=True):
+        if len(cases) > 1:
+            logger.info("%s: %s", role, case.reference.path or "MNI152")
+        picard = progress.solve(role, case, settings, resolution, comm, truth)
+        coupled = coupling.Coupled.of(picard, case, settings, comm)
+        spaces = {"moving": subjects.list_atlas(atlases[role]).files[0], "fixed": source.files[0]}
+        record = run.record(
+            metrics=coupled.metrics | (truth.errors(picard) if truth else {}),
+            history=picard.history,
+            stopped=picard.stopped,
+            notes=([truth.note] if truth else []) + coupled.found.notes,
+            tables=coupled.found.tables,
+            affine=picard.affine,
+            resolution_mm=resolution,
+            spaces={side: describe_space(path) for side, path in spaces.items()},
+        )
+        del picard
+        if len(cases) == 1:
+            coupled.write(run.path(""), record, comm)
+            return record
+        _write_member(run.path(role), coupled, record, comm)
+        ensemble.add(role, coupled)
+        del coupled
+    return ensemble.write(run, comm)
 
 
 def _read(
@@ -131,6 +146,8 @@ def _read(
         reference = AtlasReference(
             path=path and str(path.absolute()), sha256=run.hashes(role), scheme=scheme, labels=labels
         )
+        if path and path.parent == run.path(""):  # made by this run, and moving with it
+            reference = AtlasReference(path=path.name)
         shared = Slabs.share(atlas.tissues.cropped().canonical(), comm)
         cases.append(
             coupling.Case(patient, source.grid, shared, atlas.tissues.grid, reference, tensors)
@@ -157,6 +174,7 @@ class _Progress:
         settings: CoupleSettings,
         resolution: float,
         comm: MPI.Comm,
+        truth: coupling.Truth | None,
     ) -> Picard:
         prefix = f"{role}."
         saved = {n.removeprefix(prefix): a for n, a in self.arrays.items() if n.startswith(prefix)}
@@ -171,6 +189,7 @@ class _Progress:
                 "%(dice_tumor).3f tumor, gradient %(relative_gradient).1e",
                 row,
             )
+            row |= truth.errors(picard) if truth else {}
             self.states[role], arrays = picard.checkpoint()
             self.arrays |= {prefix + name: array for name, array in arrays.items()}
             self.run.save_checkpoint(self.states, self.arrays)

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from mpi4py import MPI
@@ -47,6 +47,16 @@ class Case:
     atlas_grid: Grid
     reference: AtlasReference
     tensors: Image | None
+
+
+class Truth(Protocol):
+    """What is known of a synthetic patient."""
+
+    @property
+    def note(self) -> str: ...
+
+    def errors(self, picard: Picard) -> dict[str, float]:
+        """Of the present iterate. Collective."""
 
 
 def set_up(

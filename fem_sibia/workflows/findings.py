@@ -35,12 +35,8 @@ class Findings:
         """Collective."""
         found = cls(search.tumor(), search.threshold)
         seed = found.tumor.seed
-        mass = seed.weights * seed.sigmas**3
         nearest = np.linalg.norm(seed.centres[:, None] - search.cores, axis=2).argmin(axis=1)
-        centres = [
-            np.average(seed.centres[nearest == n], axis=0, weights=mass[nearest == n])
-            for n in np.unique(nearest)
-        ]
+        centres = [seed.part(nearest == n).centre for n in np.unique(nearest)]
         found.metrics |= {"foci": len(search.cores), "seed_mm": np.round(centres, 2).tolist()}
         if settings.estimate:
             found._add_estimates(search.profile(observed) if settings.profile else [], settings)

@@ -40,7 +40,7 @@ def _effort(voxel: float, last: bool) -> tuple[int, int]:
         return 4 if last else 2, 20
     if voxel > 1.4:
         return 4, 20
-    return (2, 10) if voxel > 0.7 else (1, 8)
+    return (3, 12) if voxel > 0.7 else (1, 8)
 
 
 def _paper(settings: RegisterSettings, resolution: float) -> list[Stage]:

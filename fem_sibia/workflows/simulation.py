@@ -21,8 +21,8 @@ from fem_sibia.settings.fit import Weighting
 from fem_sibia.tumor import Tumor
 
 _FRAMES = 8
-_TRACE = 1e-6
-"""A concentration below this is left out of the series' frames, to crop them."""
+_TRACE = 1e-12
+"""A concentration below this share of the peak counts as none, so that the frames can be cropped."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,15 +58,13 @@ def simulate(
     box = brain.box(tumor.resolution)
     field = None if tensors is None else tensor_fields.resample(tensors, box.local_grid).data
     habitat = brain.habitat(box, model, backend, field)
-    start = np.zeros(box.vertex_shape, habitat.dtype)
-    if len(seed.weights):
-        start = Gaussians(habitat, seed.centres, seed.sigmas).field(seed.weights)
-        if box.vertex_layers.max(start.max()) < 1e-3 * seed.weights.min():
-            raise InputError(
-                "the seed lies outside the grey and white matter; its centres are RAS "
-                "millimetres in the atlas that it is grown in"
-            )
-    growth = habitat.growth(model.rho * until)
+    start = Gaussians(habitat, seed.centres, seed.sigmas).field(seed.weights)
+    if len(seed.weights) and box.vertex_layers.max(start.max()) < 1e-3 * seed.weights.min():
+        raise InputError(
+            "the seed lies outside the grey and white matter; its centres are RAS millimetres in "
+            "the atlas that it is grown in"
+        )
+    growth = habitat.growth(model, until)
     shown = set(np.rint(np.linspace(0, growth.steps, _FRAMES + 1)))
 
     def frames() -> Iterator[tuple[float, Image]]:

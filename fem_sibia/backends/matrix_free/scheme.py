@@ -1,19 +1,21 @@
 """The Python side of transport.c: halos, scaling and buffers."""
 
+import math
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_sibia import runtime
 from fem_sibia.backends.matrix_free.compiler import ffi, transport_kernel
 from fem_sibia.backends.matrix_free.layout import Layout, aligned_zeros
 from fem_sibia.jit import prange, threaded
 from fem_sibia.layers import HALO
 
 _PAD = 16
-_STRIP = 12
-"""Rows that a thread marches through at once: more repeat less work, fewer fit the cache."""
+_STRIP = 24
+"""The most rows that a thread marches through at once: more repeat less work, fewer fit the cache."""
 
 
 class Scheme:
@@ -26,7 +28,9 @@ class Scheme:
         self._velocity = self._vertex_array()
         problem = self._problem = ffi.new("problem *")
         problem.nx, problem.ny, problem.nz = layout.nx, layout.ny, layout.nz
-        problem.channels, problem.strip = channels, _STRIP
+        # Equal strips, and the same number for every thread.
+        strips = math.ceil(layout.ny / _STRIP / runtime.threads()) * runtime.threads()
+        problem.channels, problem.strip = channels, math.ceil(layout.ny / strips)
         problem.epsilon = epsilon / self._box.spacing
         problem.velocity, problem.spans = _address(self._velocity), _address(layout.spans)
 

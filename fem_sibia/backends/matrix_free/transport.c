@@ -31,6 +31,8 @@ typedef real vec __attribute__((vector_size(32), aligned(sizeof(real)), may_alia
 
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 12") for
+/* Offsets from a stride are cheaper to compute again than to keep, by the dozen, on the stack. */
+#define OPAQUE(stride) __asm__ volatile("" : "+r"(stride))
 #define AT(pointer) (*(vec *)(pointer))
 
 enum { LANES = 32 / sizeof(real), PAD = 16 };
@@ -66,6 +68,10 @@ INLINE ptrdiff_t state_row(const problem *p, int c, int i, int j) {
 
 INLINE ptrdiff_t vertex_row(const problem *p, int i, int j, int axis) {
     return (((ptrdiff_t)(i + 2) * (p->ny + 2) + j) * 3 + axis) * (p->nz + PAD);
+}
+
+INLINE ptrdiff_t face_index(ptrdiff_t nz, int axis, int q, ptrdiff_t k) {
+    return (4 * axis + q) * (nz + PAD) + k;
 }
 
 /* The first unknown on line q along an axis; the second follows at `4 >> axis`. */
@@ -140,49 +146,48 @@ INLINE void face_row(const problem *p, enum mode mode, const real *direction, in
     }
 }
 
-/* out = base + factor L u over a span, or the same with the transpose of L. `base` may be `out`. */
-INLINE void stage(int transposed, int nz, int first, int last, faces f, rows u, const real *base,
-                  real factor, real *out) {
-    const ptrdiff_t n = nz + PAD;
-    const real near_lift = near * lift, far_lift = far * lift;
-    for (int k = first; k < last; k += LANES) {
+/* out = base + factor L u over a span, or the same with the transpose of L. `base` may be `out`.
+ * The sums leave out the factor near^2 lift, which saves a multiplication in every trace. */
+INLINE void stage(int transposed, ptrdiff_t nz, int first, int last, faces f, rows u,
+                  const real *base, real factor, real *out, const real *coming) {
+    const real unit = near * near * lift, ratio = far / near, steep = slope / unit;
+    factor *= unit;
+    for (ptrdiff_t k = first; k < last; k += LANES) {
         vec sum[8];
         UNROLLED (int axis = 0; axis < 3; axis++) {
             UNROLLED (int q = 0; q < 4; q++) {
+                OPAQUE(nz);
                 const int a = line_start(axis, q), b = a + (4 >> axis);
-                const ptrdiff_t ia = (ptrdiff_t)a * nz + k, ib = (ptrdiff_t)b * nz + k;
-                const ptrdiff_t at = (4 * axis + q) * n + k;
+                const ptrdiff_t ia = a * nz + k, ib = b * nz + k, at = face_index(nz, axis, q, k);
+                const ptrdiff_t inflow = at + face_index(nz, 0, INFLOW, 0);
+                if (axis == 0) __builtin_prefetch(coming + ia), __builtin_prefetch(coming + ib);
                 vec u0 = AT(u.own + ia), u1 = AT(u.own + ib);
                 vec l0 = neighbour(u, 0, axis, ia), l1 = neighbour(u, 0, axis, ib);
                 vec r0 = neighbour(u, 1, axis, ia), r1 = neighbour(u, 1, axis, ib);
                 vec v_low = AT(f.own + at), v_high = upper_face(f, axis, at);
-                vec in_low = AT(f.own + at + INFLOW * n);
-                vec in_high = upper_face(f, axis, at + INFLOW * n);
-                vec change = point * (v_high - v_low), v0 = v_low + change, v1 = v_high - change;
+                vec in_low = AT(f.own + inflow), in_high = upper_face(f, axis, inflow);
+                vec change = v_high - v_low;
+                vec v0 = v_low + point * change, v1 = v_high - point * change;
                 vec d0, d1;
                 if (transposed) {
-                    vec low = in_low * (near * u0 + far * u1) +
-                              (v_low - in_low) * (far * l0 + near * l1);
-                    vec high = in_high * (near * r0 + far * r1) +
-                               (v_high - in_high) * (far * u0 + near * u1);
-                    vec volume = slope * (v0 * u0 + v1 * u1);
-                    d0 = near_lift * low - far_lift * high - volume;
-                    d1 = far_lift * low - near_lift * high + volume;
+                    vec low = in_low * (u0 + ratio * u1) + (v_low - in_low) * (l1 + ratio * l0);
+                    vec high = in_high * (r0 + ratio * r1) + (v_high - in_high) * (u1 + ratio * u0);
+                    vec volume = v0 * u0 + v1 * u1;
+                    d0 = low - ratio * high - steep * volume;
+                    d1 = ratio * low - high + steep * volume;
                 } else {
-                    vec low = in_low * (near * (u0 - l1) + far * (u1 - l0));
-                    vec high = (v_high - in_high) * (near * (r0 - u1) + far * (r1 - u0));
-                    vec gradient = slope * (u1 - u0);
-                    d0 = v0 * gradient + near_lift * low + far_lift * high;
-                    d1 = v1 * gradient + far_lift * low + near_lift * high;
+                    vec low = in_low * (u0 - l1 + ratio * (u1 - l0));
+                    vec high = (v_high - in_high) * (r0 - u1 + ratio * (r1 - u0));
+                    vec gradient = steep * (u1 - u0);
+                    d0 = low + ratio * high + v0 * gradient;
+                    d1 = high + ratio * low + v1 * gradient;
                 }
                 if (axis) d0 += sum[a], d1 += sum[b];
                 sum[a] = d0, sum[b] = d1;
             }
         }
-        UNROLLED (int a = 0; a < 8; a++) {
-            const ptrdiff_t at = (ptrdiff_t)a * nz + k;
-            AT(out + at) = AT(base + at) - factor * sum[a];
-        }
+        OPAQUE(nz);
+        UNROLLED (int a = 0; a < 8; a++) AT(out + a * nz + k) = AT(base + a * nz + k) - factor * sum[a];
     }
 }
 
@@ -303,12 +308,12 @@ INLINE void march(const problem *p, enum mode mode, ring *r, int j0, int j1, con
             for (int c = 0; c < channels && s.first < s.last; c++) {
                 rows before = state_rows(p, u, c, i, j);
                 if (mode != ADJOINT || gradient)
-                    stage(0, nz, s.first, s.last, f, before, before.own, half, stage_at(r, c, i, j - j0));
+                    stage(0, nz, s.first, s.last, f, before, before.own, half, stage_at(r, c, i, j - j0), before.above[0] + 8 * nz);
                 if (mode == FORWARD) continue;
                 rows given = state_rows(p, other, c, i, j);
                 real *to = stage_at(r, channels + c, i, j - j0);
-                stage(mode == ADJOINT, nz, s.first, s.last, f, given, given.own, half, to);
-                if (mode == TANGENT) stage(0, nz, s.first, s.last, df, before, to, half, to);
+                stage(mode == ADJOINT, nz, s.first, s.last, f, given, given.own, half, to, given.above[0] + 8 * nz);
+                if (mode == TANGENT) stage(0, nz, s.first, s.last, df, before, to, half, to, to);
             }
         }
         for (int j = j0, h = i - 1; j < j1 && h >= 0; j++) {
@@ -319,12 +324,12 @@ INLINE void march(const problem *p, enum mode mode, ring *r, int j0, int j1, con
                 const ptrdiff_t row = state_row(p, c, h, j);
                 rows middle = stage_rows(r, c, h, j - j0);
                 if (mode == FORWARD) {
-                    stage(0, nz, s.first, s.last, f, middle, u + row, dt, out + row);
+                    stage(0, nz, s.first, s.last, f, middle, u + row, dt, out + row, out + row + 8 * nz);
                     continue;
                 }
                 rows second = stage_rows(r, channels + c, h, j - j0);
-                if (out) stage(mode == ADJOINT, nz, s.first, s.last, f, second, other + row, dt, out + row);
-                if (mode == TANGENT) stage(0, nz, s.first, s.last, df, middle, out + row, dt, out + row);
+                if (out) stage(mode == ADJOINT, nz, s.first, s.last, f, second, other + row, dt, out + row, out + row + 8 * nz);
+                if (mode == TANGENT) stage(0, nz, s.first, s.last, df, middle, out + row, dt, out + row, out + row);
                 else if (gradient)
                     speed_derivatives(nz, s, f.own, state_rows(p, u, c, h, j), middle,
                                       state_rows(p, other, c, h, j), second, r->derivatives);
