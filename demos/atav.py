@@ -120,7 +120,9 @@ def experiment(
         grid = synthetic.cube_around(tissues, 128, 2.0)
         smooth = padded(tissues.cropped(), 3 * FILTER).blurred(FILTER)
         patient = synthetic.make_patient(smooth, tumor, calibrated_flow(smooth, tumor), grid)
-        made.append(replace(patient, atlas=binned(smooth.resampled(synthetic.subdivided(grid, 1.0)), 2.0)))
+        made.append(
+            replace(patient, atlas=binned(smooth.resampled(synthetic.subdivided(grid, 1.0)), 2.0))
+        )
         return made[0]
 
     def add_transport_error(_: RunFolder, record: dict[str, Any]) -> None:
@@ -150,7 +152,9 @@ def table(result: fem_sibia.Result) -> str:
     titles = ("β_v", "μ_B", "Dice_B", "μ_T", "Dice_T", "e_v", "e_c0", "‖g‖rel")
     lines = ["iteration" + "".join(f"{title:>10}" for title in titles)]
     for row in result.history:
-        cells = (f"{row[key]:.3g}" if key in row else "–" for key in (*COLUMNS, "relative_gradient"))
+        cells = (
+            f"{row[key]:.3g}" if key in row else "–" for key in (*COLUMNS, "relative_gradient")
+        )
         lines.append(f"{row['iteration']:>9}" + "".join(f"{cell:>10}" for cell in cells))
     return "\n".join([*lines, f"transport there and back: {result.metrics['transport_error']:.2e}"])
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI  # isort: split
+
 from dolfinx import graph, mesh
 from numpy.typing import NDArray
 

@@ -81,7 +81,9 @@ class Image:
         if not support.any():
             return self
         rows = np.any(support, 2)
-        used = [np.flatnonzero(x) for x in (np.any(rows, 1), np.any(rows, 0), support.any(axis=(0, 1)))]
+        used = [
+            np.flatnonzero(x) for x in (np.any(rows, 1), np.any(rows, 0), support.any(axis=(0, 1)))
+        ]
         start = [max(index[0] - margin, 0) for index in used]
         stop = [index[-1] + 1 + margin for index in used]
         data = self.data[tuple(map(slice, start, stop))].copy()

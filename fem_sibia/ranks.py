@@ -1,9 +1,11 @@
 """Work that one rank does for all, without starting MPI in a process that runs alone."""
 
+import logging
 import os
 import sys
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
+from logging.handlers import BufferingHandler
+from typing import TYPE_CHECKING, Any
 
 from fem_sibia.errors import SibiaError
 
@@ -44,3 +46,34 @@ def on_root[T](comm: "Comm | None", work: Callable[[], T]) -> T:
         raise
     comm.bcast((value, None))
     return value
+
+
+def dealt[T](comm: "Comm | None", tasks: Sequence[Callable[[], T]]) -> list[T]:
+    """Collective: share tasks among the ranks, and give each rank every value, or the first error.
+
+    What a task logs on another rank is logged again on rank 0, which speaks for all.
+    """
+    comm = several(comm)
+    if comm is None:
+        return [task() for task in tasks]
+    package, outcomes = logging.getLogger("fem_sibia"), {}
+    for n in range(comm.rank, len(tasks), comm.size):
+        said = BufferingHandler(sys.maxsize)
+        package.addHandler(said)
+        try:
+            value, failure = tasks[n](), None
+        except (SibiaError, OSError) as error:
+            value, failure = None, error
+        finally:
+            package.removeHandler(said)
+        lines = [(r.levelno, r.getMessage()) for r in said.buffer] if comm.rank else []
+        outcomes[n] = value, failure, lines
+    values: list[Any] = []
+    for n in range(len(tasks)):
+        value, failure, lines = comm.bcast(outcomes.pop(n, None), root=n % comm.size)
+        for level, line in lines if comm.rank == 0 else ():
+            package.log(level, "%s", line)
+        if failure is not None:
+            raise failure
+        values.append(value)
+    return values

@@ -105,6 +105,14 @@ def require_memory(bytes_needed: float, what: str, remedy: str) -> None:
         )
 
 
+def release_memory() -> None:
+    """Give freed memory back to the system, which glibc does not do for arrays below 32 MB."""
+    import ctypes
+
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def readable_size(count: float) -> str:
     return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.3g} MB"
 

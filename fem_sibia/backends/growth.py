@@ -109,7 +109,9 @@ class Growth:
                 if wanted[1]:
                     _react(*_flat(state, gain, adjoint))
                     by_k += _dot(*_flat(slope, adjoint)).sum()
-            by_rho += time * _react_adjoint(*_flat(state, gain, self._rate, diffused, adjoint)).sum()
+            by_rho += (
+                time * _react_adjoint(*_flat(state, gain, self._rate, diffused, adjoint)).sum()
+            )
         totals = np.array([self._layers.sum(by_rho), self._layers.sum(by_k)]) if wanted[1] else None
         return adjoint[HALO:-HALO], totals
 
@@ -188,7 +190,9 @@ def _react_tangent(
         for n in range(c.shape[1]):
             x, positive = c[i, n], max(c[i, n], real(0))
             slope = gain[i, n] / (real(1) + positive * (gain[i, n] - real(1))) ** 2
-            out[i, n] = slope * (tangent[i, n] + real(d_rho) * rate[i, n] * x * (real(1) - positive))
+            out[i, n] = slope * (
+                tangent[i, n] + real(d_rho) * rate[i, n] * x * (real(1) - positive)
+            )
 
 
 @threaded

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +19,8 @@ class Transport:
     """(state, velocity) → the state after flowing with `factor` × velocity for unit time.
 
     `epsilon` smooths the upwind flux, in millimetres per unit time. The number of steps follows
-    the stability limit, unless `steps` fixes it. `budget` is in bytes for each rank.
+    the stability limit, unless `steps` fixes it. `budget` is in bytes for each rank. Operators with
+    as many channels on one space may share a `scratch` list, which starts empty.
     """
 
     def __init__(
@@ -32,10 +32,12 @@ class Transport:
         factor: float = 1.0,
         budget: float = 1e9,
         steps: int | None = None,
+        scratch: list[NDArray] | None = None,
     ) -> None:
         self._space, self._channels, self._factor = space, channels, factor
         self._scheme = scheme = space.transport_scheme(channels, epsilon)
         self._fixed_steps = steps
+        self._scratch = [] if scratch is None else scratch
         self.steps = 0
         size = space.box.cell_layers.max(space.zeros(channels).nbytes)
         self._trajectory = Trajectory(
@@ -60,24 +62,27 @@ class Transport:
             direction = np.zeros(space.box.velocity_shape, space.dtype)
         self._scheme.set_direction(direction)
         for n, state in self._trajectory.forwards():
-            self._scheme.step_tangent(state, tangent, self._tangents[n % 2])
-            tangent = self._tangents[n % 2]
-        return tangent
+            self._scheme.step_tangent(state, tangent, self._spare(n))
+            tangent = self._spare(n)
+        return self._own(tangent)
 
     def adjoint(self, cotangent: NDArray, wanted: Sequence[bool]) -> Partials:
         for n, state in self._trajectory.backwards():
-            out = self._adjoints[n % 2] if n or wanted[0] else None
+            out = self._spare(n) if n or wanted[0] else None
             self._scheme.step_adjoint(state, cotangent, out, wanted[1])
-            cotangent = self._adjoints[n % 2]
-        return cotangent if wanted[0] else None, self._scheme.take_gradient() if wanted[1] else None
+            cotangent = self._spare(n)
+        by_velocity = self._scheme.take_gradient() if wanted[1] else None
+        return self._own(cotangent) if wanted[0] else None, by_velocity
 
-    @cached_property
-    def _tangents(self) -> list[NDArray]:
-        return [self._space.zeros(self._channels) for _ in range(2)]
+    def _spare(self, n: int) -> NDArray:
+        while len(self._scratch) < 2:
+            self._scratch.append(self._space.zeros(self._channels))
+        return self._scratch[n % 2]
 
-    @cached_property
-    def _adjoints(self) -> list[NDArray]:
-        return [self._space.zeros(self._channels) for _ in range(2)]
+    def _own(self, spare: NDArray) -> NDArray:
+        """Take a result out of the scratch list, so that no other operator overwrites it."""
+        self._scratch[:] = [state for state in self._scratch if state is not spare]
+        return spare
 
     def _stable_steps(self, velocity: NDArray) -> int:
         box = self._space.box

@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from fem_sibia import runtime
 from fem_sibia.backends.choice import Backend
 from fem_sibia.backends.interface import ImageSpace
 from fem_sibia.box import Box, enclosure, lattice_frame
@@ -18,7 +19,7 @@ _SURVEY = 4.0
 """Millimetres: the resolution at which the brains' outlines are kept."""
 _BLUR = 0.4
 """The standard deviation of the filter against aliasing, in voxels of a level."""
-_MARGIN = 6.0
+_MARGIN = 4.0
 """Millimetres between the brains and the boundary, where the velocity is zero."""
 
 
@@ -61,6 +62,7 @@ class Domain:
         ]
 
     def level(self, voxel: float) -> Level:
+        runtime.release_memory()  # that of the last level, or of the whole images
         box = self.box(voxel)
         support = self.occupied(cell_centres(box), max(box.spacing, _SURVEY))
         return Level(voxel, box, self.backend.image_space(box, support))

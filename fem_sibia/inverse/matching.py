@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from fem_sibia import runtime
 from fem_sibia.backends.interface import Functional, Partials
 from fem_sibia.backends.smoothing import Smoothing
 from fem_sibia.inverse.domain import Domain
@@ -124,6 +125,7 @@ class Matching:
         self, problem: TumorProblem, control: NDArray, velocity: NDArray, beta_v: float
     ) -> NDArray:
         """‖g_p‖ and ‖g_v‖ of (6) in the paper's units, less what pushes p against its bounds."""
+        runtime.release_memory()
         objective = self.coupled(problem, control, velocity, beta_v)
         by_control, by_velocity = (field.array for field in objective.derivative())
         objective.close()

@@ -1,5 +1,7 @@
 """The forward problem of registration, on the tape."""
 
+from numpy.typing import NDArray
+
 from fem_sibia.backends.interface import ImageSpace
 from fem_sibia.backends.transport import Transport
 from fem_sibia.inverse.tape import Field, apply
@@ -18,9 +20,10 @@ class Meeting:
         self, space: ImageSpace, channels: int, epsilon: float, budget: float, symmetric: bool
     ) -> None:
         factors = (0.5, -0.5) if symmetric else (1.0,)
+        share, scratch = budget / len(factors), list[NDArray]()
         self._transports = [
-            Transport(space, channels, epsilon=epsilon, factor=factor, budget=budget / len(factors))
-            for factor in factors
+            Transport(space, channels, epsilon=epsilon, factor=f, budget=share, scratch=scratch)
+            for f in factors
         ]
 
     def record(self, moving: Field, fixed: Field, velocity: Field) -> list[Field]:

@@ -164,11 +164,15 @@ def _options(optimiser: Optimiser, bounded: bool) -> dict[str, Any]:
             f"{inner}pc_type": "none",
         }
     # pyadjoint replaces the scaling of lmvm's first matrix with the Riesz map, but not bqnls's.
-    return options | {
-        "tao_type": "bqnls",
-        "tao_bqnls_mat_lmvm_scale_type": "scalar",
-        "tao_bqnls_mat_lmvm_hist_size": 20 if bounded else 5,
-    } | ({} if bounded else {"tao_bqnls_as_type": "none"})
+    return (
+        options
+        | {
+            "tao_type": "bqnls",
+            "tao_bqnls_mat_lmvm_scale_type": "scalar",
+            "tao_bqnls_mat_lmvm_hist_size": 20 if bounded else 5,
+        }
+        | ({} if bounded else {"tao_bqnls_as_type": "none"})
+    )
 
 
 def _why(reason: int) -> str:

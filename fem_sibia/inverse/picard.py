@@ -48,6 +48,7 @@ class Picard:
     ) -> None:
         self._domain, self._brains, self._settings = domain, brains, settings
         self.search, self._probes, self._given_tensors = search, probes, tensors
+        self._levels = sorted(brains, reverse=True)
         self._finest = brains[min(brains)]
         self._patient = self._finest.patient.sample(probes)
         self._initial = distance(self._finest.atlas.sample(probes), self._patient, domain.comm)
@@ -104,7 +105,9 @@ class Picard:
         return state | {"stopped": self.stopped}, arrays | self.search.arrays()
 
     def restore(self, state: dict[str, Any], arrays: dict[str, NDArray]) -> None:
-        self.history, self._voxels, self.stopped = (state[n] for n in ("history", "voxels", "stopped"))
+        self.history, self._voxels, self.stopped = (
+            state[n] for n in ("history", "voxels", "stopped")
+        )
         self._plan = [(beta_v, voxel) for beta_v, voxel in state["plan"]]
         boxes = [self._domain.box(voxel) for voxel in self._voxels]
         flows = tuple(Flow.restored(box, arrays[f"flow_{n}"]) for n, box in enumerate(boxes))
@@ -114,8 +117,7 @@ class Picard:
         self.search.prepare(self._voxels[-1], self.tensors())
 
     def _continued_levels(self) -> list[float]:
-        levels = sorted(self._brains, reverse=True)
-        return [voxel for voxel in levels if voxel > _FINEST_CONTINUED] or levels[:1]
+        return [voxel for voxel in self._levels if voxel > _FINEST_CONTINUED] or self._levels[:1]
 
     def _continuation(self) -> list[Step]:
         """β_v falls tenfold at a time. Only the last two values need the finer level."""
@@ -125,8 +127,8 @@ class Picard:
         return [(beta, levels[0 if n < count - 1 else -1]) for n, beta in enumerate(values)]
 
     def _closing(self, beta_v: float) -> list[Step]:
-        finer = [voxel for voxel in sorted(self._brains) if voxel < self._continued_levels()[-1]]
-        levels, count = finer or [min(self._brains)], self._settings.closing_iterations
+        finer = [voxel for voxel in self._levels[::-1] if voxel < self._continued_levels()[-1]]
+        levels, count = finer or self._levels[-1:], self._settings.closing_iterations
         return [(beta_v, levels[min(n, len(levels) - 1)]) for n in reversed(range(count))]
 
     def _enter(self, voxel: float) -> tuple[Matching, NDArray]:
@@ -136,6 +138,7 @@ class Picard:
             flows, last = flows[:-1], flows[-1]
         if self._matching is None or self._matching.voxel != voxel:
             self._matching = None  # frees the last level before the next is made
+            self._brains = {v: brains for v, brains in self._brains.items() if v <= voxel}
             self._matching = Matching(self._domain, voxel, self._brains[voxel], self._settings)
         self._matching.follow(flows)
         self._voxels = [*self._voxels[: len(flows)], voxel]
@@ -214,5 +217,7 @@ class Picard:
         if tumor is not None:
             values = tumor.seen_from(self._domain.affine @ self._domain.frame).sample(points)
         tissues = self._finest.atlas.sample(points)
-        found = agreement(tissues, values.clip(0, 1), self._patient, self._initial, self._domain.comm)
+        found = agreement(
+            tissues, values.clip(0, 1), self._patient, self._initial, self._domain.comm
+        )
         return {name: found[name] for name in ("mu_brain", "dice_brain", "mu_tumor", "dice_tumor")}

@@ -75,7 +75,9 @@ class SeedSearch:
                 basis = place_basis(foci, survey.frame, settings.gaussians, voxel)
             else:
                 middles = [settings.centre] if settings.centre else [f.points.mean(0) for f in foci]
-                basis = cubic_basis(np.array(middles), survey.frame, settings.gaussians, settings.sigma)
+                basis = cubic_basis(
+                    np.array(middles), survey.frame, settings.gaussians, settings.sigma
+                )
             self.unknowns = Weights.scaled_for(habitat, *basis)
         self.control = self.unknowns.start(self._model)
         self.problem = TumorProblem(habitat, self.unknowns, settings.beta_p, self.threshold)

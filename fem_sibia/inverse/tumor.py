@@ -55,7 +55,9 @@ class TumorProblem:
         Objective(build, Field(control, MPI.COMM_SELF)).close()
         return results[0]
 
-    def objective(self, observed: NDArray, control: NDArray, sharpness: int = SHARPNESS) -> Objective:
+    def objective(
+        self, observed: NDArray, control: NDArray, sharpness: int = SHARPNESS
+    ) -> Objective:
         """J_T = D_c + β_p ½‖Φp‖², for the observed tumor at the vertices."""
         box = self.habitat.box
         misfit = Squares(box.comm, box.cell_volume, observed.astype(self.habitat.dtype))
@@ -78,7 +80,9 @@ class TumorProblem:
         if cold and (self.threshold is not None or isinstance(self.unknowns, Origins)):
             rounds = [1, 2, SHARPNESS]
         for sharpness in rounds:
-            outcome = self._minimise(observed, control, optimiser, self.unknowns.bounds(), sharpness)
+            outcome = self._minimise(
+                observed, control, optimiser, self.unknowns.bounds(), sharpness
+            )
             control = outcome.control
         return outcome
 

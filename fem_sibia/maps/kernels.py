@@ -162,7 +162,13 @@ def _apply(m: NDArray, x: float, y: float, z: float) -> Vector:
 
 @threaded
 def displacements(
-    u: NDArray, guess: NDArray, invert: bool, into: NDArray, back: NDArray, own: NDArray, out: NDArray
+    u: NDArray,
+    guess: NDArray,
+    invert: bool,
+    into: NDArray,
+    back: NDArray,
+    own: NDArray,
+    out: NDArray,
 ) -> None:
     """out = back(f(into(index))) − own(index), where f is x + u(x) or its inverse."""
     flat, start = u.ravel(), guess.ravel()

@@ -84,7 +84,9 @@ class Map:
         for start in range(low[0], high[0], 16):  # in pieces, which stay in the cache
             first, last = (start, *low[1:]), (min(start + 16, high[0]), *high[1:])
             part = grid.part(first, last)
-            out[tuple(map(slice, first, last))] = image.sample(part.points() + self.displacement(part))
+            out[tuple(map(slice, first, last))] = image.sample(
+                part.points() + self.displacement(part)
+            )
         return Image(out, grid.affine)
 
     def determinant(self) -> Image:

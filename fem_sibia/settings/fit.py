@@ -41,7 +41,8 @@ class TumorSettings(SolverSettings):
         maximum=100,
     )
     centre: tuple[float, ...] = option(
-        (), "with --sigma: one cube's centre instead, in RAS mm of the brain that the tumor grows in"
+        (),
+        "with --sigma: one cube's centre instead, in RAS mm of the brain that the tumor grows in",
     )
     beta_p: float = option(2.5e-4, "the weight of the seed's L2 norm", minimum=0)
     estimate: bool = option(False, "estimate ρ and k too, with a sparse seed in place of the basis")
@@ -53,7 +54,8 @@ class TumorSettings(SolverSettings):
     )
     profile: bool = option(True, "with --estimate: profile the misfit around the estimates")
     observation: Literal["auto", "concentration", "segmentation"] = option(
-        "auto", "what the tumor image shows; auto takes a binary one for a segmentation when estimating"
+        "auto",
+        "what the tumor image shows; auto takes a binary one for a segmentation when estimating",
     )
     threshold: float = option(
         0.5, "the concentration above which a segmentation shows tumor", minimum=0.01, maximum=0.95

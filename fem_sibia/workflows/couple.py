@@ -140,11 +140,16 @@ def _read(
                 patients.write_anatomy(run.path("patient"), anatomy)
             if tensors:
                 own = anatomy if settings.tensor_space == "patient" else atlas
-                simulation.require_overlap(tensors, own.brain(), tensor, f"the {settings.tensor_space}'s")
+                simulation.require_overlap(
+                    tensors, own.brain(), tensor, f"the {settings.tensor_space}'s"
+                )
             patient = Slabs.share(patients.stacked(anatomy), comm)
             del anatomy
         reference = AtlasReference(
-            path=path and str(path.absolute()), sha256=run.hashes(role), scheme=scheme, labels=labels
+            path=path and str(path.absolute()),
+            sha256=run.hashes(role),
+            scheme=scheme,
+            labels=labels,
         )
         if path and path.parent == run.path(""):  # made by this run, and moving with it
             reference = AtlasReference(path=path.name)

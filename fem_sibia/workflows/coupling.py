@@ -24,6 +24,7 @@ from fem_sibia.io.parameters import AtlasReference, Parameters, write_parameters
 from fem_sibia.io.xdmf import write_fields
 from fem_sibia.layers import Layers
 from fem_sibia.maps.whole import Map
+from fem_sibia.ranks import dealt
 from fem_sibia.report import Panel, write_report
 from fem_sibia.settings.couple import CoupleSettings
 from fem_sibia.slabs import Slabs
@@ -156,7 +157,7 @@ class Coupled:
         ]
         if tensors := self.tensors:
             tasks.append(lambda: write_image(folder / "tensors.nii.gz", tensors))
-        outputs.share_out(tasks, comm)
+        dealt(comm, tasks)
 
     def _panels(self, tumor: Image, brain: Image) -> list[Panel]:
         whole, observed = self.whole, channel(self.patient, 3)

@@ -54,7 +54,11 @@ def demo(out: PathLike, *, force: bool = False, comm: MPI.Comm | None = None) ->
 
 def _patient(atlas: Image) -> synthetic.SyntheticPatient:
     affine = np.eye(4)
-    affine[:3, :3] = Rotation.from_euler("xz", (4, -6), degrees=True).as_matrix() * [1.06, 1.04, 1.05]
+    affine[:3, :3] = Rotation.from_euler("xz", (4, -6), degrees=True).as_matrix() * [
+        1.06,
+        1.04,
+        1.05,
+    ]
     flow = synthetic.random_velocity(atlas, speed=3.5, seed=0)
     grid = synthetic.cube_around(atlas, 104, 2.0)
     return synthetic.make_patient(atlas, _TUMOR, flow, grid, affine=affine)

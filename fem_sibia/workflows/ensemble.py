@@ -9,6 +9,7 @@ from fem_sibia.image import Image
 from fem_sibia.io.images import write_image
 from fem_sibia.io.runs import RunFolder
 from fem_sibia.io.xdmf import write_fields
+from fem_sibia.ranks import dealt
 from fem_sibia.report import Panel, write_report
 from fem_sibia.workflows import outputs
 from fem_sibia.workflows.coupling import Coupled
@@ -58,7 +59,8 @@ class Ensemble:
             Panel("Its standard deviation", tissues, "tissue", spread, outline),
         ]
         fields = {"tumor": mean, "tumor_sd": spread, "observed_tumor": observed}
-        outputs.share_out(
+        dealt(
+            comm,
             [
                 lambda: write_image(run.path("tumor.nii.gz"), outputs.placed_on(self._grid, mean)),
                 lambda: write_image(
@@ -69,6 +71,5 @@ class Ensemble:
                     run.path(""), record, panels, focus=outputs.centre_of(observed)
                 ),
             ],
-            comm,
         )
         return record

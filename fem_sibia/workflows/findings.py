@@ -73,7 +73,9 @@ class Findings:
         for name, limits in (("rho", RHO_RANGE), ("diffusivity", DIFFUSIVITY_RANGE)):
             if np.isclose(self.metrics[name], limits, rtol=0.01).any():
                 bounded.append(name)
-                logger.warning("%s ended on a bound, at %.3g: it is no estimate", name, self.metrics[name])
+                logger.warning(
+                    "%s ended on a bound, at %.3g: it is no estimate", name, self.metrics[name]
+                )
             ends = [row["relative_misfit"] for row in profile if row["parameter"] == name]
             if ends and min(ends[0], ends[-1]) < _DISTINCT:
                 flat.append(name)

@@ -15,6 +15,7 @@ from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import write_image
 from fem_sibia.io.parameters import AtlasReference, Parameters, write_parameters
 from fem_sibia.io.runs import Result, RunFolder
+from fem_sibia.ranks import dealt
 from fem_sibia.report import Panel, write_report
 from fem_sibia.segmentation import fill_under_tumor
 from fem_sibia.settings.fit import FitSettings
@@ -45,7 +46,9 @@ def fit(
     settings, comm = settings or FitSettings(), comm or MPI.COMM_WORLD
     source, backend = patients.PatientSource.of(patient, t1, seg), Backend.of(settings, comm)
     resolution = resources.resolution_for(settings.resolution, source.grid)
-    resources.require_room("the inversion", source.grid, resolution, _BYTES_PER_VOXEL, backend, comm)
+    resources.require_room(
+        "the inversion", source.grid, resolution, _BYTES_PER_VOXEL, backend, comm
+    )
     inputs = {"patient": source.files, "tensor": tensor}
     with RunFolder(
         out, command="fit", settings=settings, inputs=inputs, force=force, comm=comm, disk_bytes=1e8
@@ -114,5 +117,5 @@ def fit(
             tasks.append(lambda: patients.write_anatomy(run.path("patient"), anatomy))
         if tensors:
             tasks.append(lambda: write_image(run.path("tensors.nii.gz"), tensors))
-        outputs.share_out(tasks, comm)
+        dealt(comm, tasks)
         return run.finish(record)

@@ -14,6 +14,7 @@ from fem_sibia.io.images import read_image, write_image
 from fem_sibia.io.parameters import AtlasReference, read_parameters
 from fem_sibia.io.runs import Result, RunFolder
 from fem_sibia.io.subjects import list_atlas, read_atlas
+from fem_sibia.ranks import dealt
 from fem_sibia.report import Panel, write_report
 from fem_sibia.settings.grow import GrowSettings
 from fem_sibia.workflows import outputs, resources, simulation
@@ -47,7 +48,13 @@ def grow(
     resources.require_room("growth", listing.grid, tumor.resolution, BYTES_PER_VOXEL, backend, comm)
     inputs = {"parameters": parameters, "atlas": listing.files, "tensor": tensor or given.tensor}
     with RunFolder(
-        out, command="grow", settings=settings, inputs=inputs, force=force, comm=comm, disk_bytes=5e7
+        out,
+        command="grow",
+        settings=settings,
+        inputs=inputs,
+        force=force,
+        comm=comm,
+        disk_bytes=5e7,
     ) as run:
         if given.atlas.sha256 and given.atlas.sha256 != run.hashes("atlas"):
             logger.warning("this is not the atlas that %s was fitted in", parameters)
@@ -84,12 +91,12 @@ def grow(
         ]
         concentration = simulation.on_grid(grown.final, listing.grid)
         focus = outputs.centre_of(grown.final)
-        outputs.share_out(
+        dealt(
+            comm,
             [
                 lambda: write_image(run.path("tumor.nii.gz"), concentration),
                 lambda: grown.write(run.path("growth.xdmf"), tissues),
                 lambda: write_report(run.path(""), record, panels, focus=focus),
             ],
-            comm,
         )
         return run.finish(record)

@@ -1,6 +1,5 @@
 """What `couple` and `register` both write."""
 
-from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,12 +13,6 @@ from fem_sibia.maps.whole import Map
 def write_map(folder: Path, whole: Map, moving: Grid, fixed: Grid, comm: MPI.Comm) -> None:
     write_field(folder / "warp.nii.gz", fixed, whole.displacement, comm)
     write_field(folder / "inverse_warp.nii.gz", moving, whole.inverse_displacement, comm)
-
-
-def share_out(tasks: Sequence[Callable[[], object]], comm: MPI.Comm) -> None:
-    """Deal tasks that do not communicate among the ranks; rank 0 gets the first."""
-    for task in tasks[comm.rank :: comm.size]:
-        task()
 
 
 def map_fields(whole: Map) -> dict[str, Image]:

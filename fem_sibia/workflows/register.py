@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import groupby
 from typing import Any
 
@@ -22,6 +23,7 @@ from fem_sibia.io.xdmf import write_fields
 from fem_sibia.maps.flows import Deformation, Flow
 from fem_sibia.maps.whole import Map
 from fem_sibia.pyramid import padded
+from fem_sibia.ranks import dealt
 from fem_sibia.report import Panel, write_report
 from fem_sibia.settings.register import RegisterSettings
 from fem_sibia.slabs import Slabs
@@ -76,7 +78,7 @@ def register(
         disk_bytes=size,
     ) as run:
         saved = run.load_checkpoint()
-        scans = _Scans.read(moving, fixed, moving_lesion, fixed_lesion)
+        scans = _Scans.read(moving, fixed, moving_lesion, fixed_lesion, comm)
         matrix = saved[1]["affine"] if saved else scans.align(comm)
         levels = list(dict.fromkeys(stage.voxel for stage in stages))
         domain = Domain(scans.moving, scans.fixed, matrix, levels, backend, comm)
@@ -105,16 +107,15 @@ def register(
             spaces={"moving": describe_space(moving), "fixed": describe_space(fixed)},
         )
         fields = {"fixed": target, "moving_affine": before, "warped": after}
-        outputs.share_out(
+        dealt(
+            comm,
             [
                 lambda: write_image(run.path("warped.nii.gz"), whole.pull(original, grids[1])),
                 lambda: write_fields(
                     run.path("fields.xdmf"), fields | outputs.map_fields(whole), region=target
                 ),
-                lambda: None,
                 lambda: _report(run, record, whole, before, after, target),
             ],
-            comm,
         )
         return run.finish(record)
 
@@ -136,10 +137,9 @@ class _Scans:
         fixed: PathLike,
         moving_lesion: PathLike | None,
         fixed_lesion: PathLike | None,
+        comm: MPI.Comm,
     ) -> "_Scans":
-        scans = [read_image(path).cropped().canonical() for path in (moving, fixed)]
-        for scan, path in zip(scans, (moving, fixed), strict=True):
-            intensity.check_brain(scan, path)
+        scans = dealt(comm, [partial(_brain, path) for path in (moving, fixed)])
         source, target = (image.cropped() for image in intensity.normalise(*scans))
         lesions = _lesion(moving_lesion, source, moving), _lesion(fixed_lesion, target, fixed)
         return cls(scans[0], source, target, *lesions)
@@ -166,6 +166,12 @@ class _Scans:
             moving and domain.moving(moving, voxel),
             fixed and domain.fixed(fixed, voxel),
         )
+
+
+def _brain(path: PathLike) -> Image:
+    scan = read_image(path).cropped().canonical()
+    intensity.check_brain(scan, path)
+    return scan
 
 
 def _lesion(path: PathLike | None, scan: Image, scan_path: PathLike) -> Image | None:

@@ -20,14 +20,14 @@ from fem_sibia.inverse.picard import Picard
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.runs import Result, RunFolder
 from fem_sibia.io.subjects import list_atlas, read_atlas
-from fem_sibia.ranks import on_root
-from fem_sibia.settings.couple import CoupleSettings
-from fem_sibia.workflows.couple import solve_into
-from fem_sibia.workflows.patients import PatientSource, write_anatomy
 from fem_sibia.maps.flows import Deformation
 from fem_sibia.maps.whole import Map
 from fem_sibia.pyramid import binned
+from fem_sibia.ranks import on_root
+from fem_sibia.settings.couple import CoupleSettings
 from fem_sibia.tumor import Tumor
+from fem_sibia.workflows.couple import solve_into
+from fem_sibia.workflows.patients import PatientSource, write_anatomy
 from fem_sibia.workflows.simulation import Simulation, simulate
 
 logger = logging.getLogger(__name__)
@@ -141,7 +141,13 @@ def recover(
     comm, path = comm or MPI.COMM_WORLD, None if atlas is None else Path(atlas)
     inputs = {"atlas": list_atlas(path).files}
     with RunFolder(
-        out, command=command, settings=settings, inputs=inputs, force=force, comm=comm, disk_bytes=2e8
+        out,
+        command=command,
+        settings=settings,
+        inputs=inputs,
+        force=force,
+        comm=comm,
+        disk_bytes=2e8,
     ) as run:
         logger.info("making a synthetic patient")
         patient, folder = make(read_atlas(path).anatomy.tissues), run.path("patient")

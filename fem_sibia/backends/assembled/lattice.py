@@ -47,7 +47,9 @@ class BoxMesh:
         self.box, self.simplices = box, simplices
         self.mesh = box.create_mesh(simplices)
         # On cubes, two Gauss points an axis; on both shapes, exact but for the flux's sigmoid.
-        self.dx = ufl.Measure("dx", self.mesh, metadata={"quadrature_degree": 2 if simplices else 3})
+        self.dx = ufl.Measure(
+            "dx", self.mesh, metadata={"quadrature_degree": 2 if simplices else 3}
+        )
         self.dS = ufl.Measure("dS", self.mesh, metadata={"quadrature_degree": 3})
         lumped = {"quadrature_rule": "vertex", "quadrature_degree": 1}
         self.vertex_dx = ufl.Measure("dx", self.mesh, metadata=lumped)

@@ -52,7 +52,13 @@ def _edges(
         for j in range(1, y.shape[1] - 1):
             if not live[i, j]:
                 continue
-            u, left, right, back, front = y[i, j], y[i - 1, j], y[i + 1, j], y[i, j - 1], y[i, j + 1]
+            u, left, right, back, front = (
+                y[i, j],
+                y[i - 1, j],
+                y[i + 1, j],
+                y[i, j - 1],
+                y[i, j + 1],
+            )
             gl, gr, gb, gf, gz = g[0, i - 1, j], g[0, i, j], g[1, i, j - 1], g[1, i, j], g[2, i, j]
             zs, ws, row = z[i, j], w[i, j], out[i, j]
             for k in range(nz - 2):
