@@ -44,7 +44,7 @@ class Case:
 
 
 CASES = {
-    "reac": Case(rho=15, k=0, sigma=np.pi / 10, gaussians=125, peak=1e-5),
+    "reac": Case(rho=15, k=0, sigma=np.pi / 10, gaussians=125, peak=1e-4),
     "dif": Case(rho=10, k=1e-2, sigma=np.pi / 10, gaussians=125, peak=1e-3),
     "ld": Case(rho=15, k=1e-1, sigma=np.pi / 15, gaussians=8, peak=2e-4),
 }

@@ -14,7 +14,9 @@ def divergence(v: Expr, q: Expr, dx: ufl.Measure) -> ufl.Form:
     return q * ufl.div(v) * dx
 
 
-def h1_norm(w: Expr, centre: Expr, length: Expr | float, dx: ufl.Measure, dS: ufl.Measure) -> ufl.Form:
+def h1_norm(
+    w: Expr, centre: Expr, length: Expr | float, dx: ufl.Measure, dS: ufl.Measure
+) -> ufl.Form:
     """S_w = ½ ∫ w² + ℓ²|∇w|² dx, for a cellwise constant w.
 
     Its gradient is the jump across a facet over the distance between the cells' centres.

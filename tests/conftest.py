@@ -3,6 +3,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -64,6 +65,17 @@ class Launcher:
             os.killpg(process.pid, signal.SIGKILL)
             pytest.fail(f"{process.args} did not end within {timeout} s")
         return subprocess.CompletedProcess(process.args, process.returncode, stdout, stderr)
+
+    def kill(self, process):
+        """As a batch system would: every process, with no warning. Ranks have their own groups."""
+        family = [process.pid]
+        for pid in family:
+            for children in Path(f"/proc/{pid}/task").glob("*/children"):
+                family += map(int, children.read_text().split())
+        for pid in reversed(family):
+            with suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+        process.communicate()
 
     def __call__(self, ranks, *words, timeout=240, check=True, cwd=None, env=None):
         done = self.wait(self.start(ranks, *words, cwd=cwd, env=env), timeout)

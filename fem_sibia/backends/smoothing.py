@@ -72,14 +72,6 @@ class Smoothing:
         """The control whose velocity is nearest to this one."""
         return self._spectrum(velocity) / self._gain
 
-    def collect(self, control: NDArray) -> NDArray:
-        """The whole control, on rank 0."""
-        return self._modes.collect(np.ascontiguousarray(control.swapaxes(0, 1))).swapaxes(0, 1)
-
-    def share(self, whole: NDArray) -> NDArray:
-        """This rank's part of a whole control."""
-        return np.ascontiguousarray(whole[:, self._modes.owned], self._dtype)
-
     def _spectrum(self, velocity: NDArray) -> NDArray:
         sx, sy, *sz = self._sines
         values = velocity.reshape(-1, velocity.shape[3]) @ sz[0] if sz else velocity

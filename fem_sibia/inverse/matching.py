@@ -114,10 +114,10 @@ class Matching:
         comm = self.box.comm
 
         def build(unknowns: Field, v: Field) -> list[Term]:
-            tumor, regulariser = problem.record(unknowns)
+            tumor, regularisers = problem.record(unknowns)
             seeded = apply(self.seeding(problem.habitat), tumor)
             patient = Field(self._patient, comm)
-            return [*self._terms(self._misfit, seeded, patient, v, beta_v), regulariser]
+            return [*self._terms(self._misfit, seeded, patient, v, beta_v), *regularisers]
 
         return Objective(build, Field(control, MPI.COMM_SELF), Field(velocity, comm))
 

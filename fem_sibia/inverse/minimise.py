@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,32 +69,43 @@ def minimise(
     if not math.isfinite(first):
         raise SolverError("the objective is not finite at the start of a solve")
     limits = bounds and [[Field(bound, start.comm) for bound in bounds]]
+    slope, step = _first_step(objective, start, size, bounds)
     solver = pyadjoint.TAOSolver(
         pyadjoint.MinimizationProblem(objective, bounds=limits),
-        _options(optimiser, bounded=bounds is not None),
+        _options(optimiser, bounded=bounds is not None, step=step),
         options_prefix=optimiser.prefix,
         comm=start.comm,
     )
     tao, newton = solver.tao, optimiser.method == "gauss-newton"
-    shift = 0.0 if newton else first - _first_value(objective, start, size, bounds)
+    # L-BFGS's first step is 2f/‖g‖ long, so a constant taken from f sets it.
+    shift = 0.0 if newton else first - slope * step / 2
     values: list[float] = []
-    reported = time.monotonic()
+    best, least, reported = start, first, time.monotonic()
 
     def field(vector: Any) -> Field:
         point = start._ad_copy()
         point._ad_from_petsc(vector)
         return point
 
+    # TAO's line search gives up on infinity, but backs away from a high plateau.
+    plateau = 10 * abs(first) + 1 - shift
+
     def value(_: Any, x: Any) -> float:
+        nonlocal best, least
+        point = field(x)
         try:
-            result = objective(field(x))
-        except Runaway:  # a trial step, which the line search will shorten
-            return math.inf
-        return result - shift if math.isfinite(result) else math.inf
+            result = objective(point)
+        except Runaway:
+            return plateau
+        if result < least:
+            best, least = point, result
+        return result - shift if math.isfinite(result) else plateau
 
     def value_and_gradient(_: Any, x: Any, gradient: Any) -> float:
         result = value(_, x)
-        if math.isfinite(result):
+        if result == plateau:
+            gradient.zeroEntries()
+        else:
             objective.derivative()[0]._ad_to_petsc(gradient)
         return result
 
@@ -105,7 +117,7 @@ def minimise(
         reported = time.monotonic() if overdue else reported
         level = logging.INFO if overdue else logging.DEBUG
         logger.log(level, "  iteration %d: objective %.6g", iteration, values[-1])
-        window = 1 if newton else _WINDOW
+        window = 2 if newton else _WINDOW
         if iteration >= window:
             decrease = (values[-1 - window] - values[-1]) / window
             if decrease <= optimiser.tolerance * abs(values[-1]):
@@ -118,35 +130,38 @@ def minimise(
     tao.setHessian(lambda _, x, *__: value(_, x), *tao.getHessian()[:2])
     tao.setMonitor(monitor)
     try:
-        solver.solve()
-    except TAOConvergenceError:
-        pass  # most reasons still leave the best point so far; `_why` sorts them
+        # Most reasons for not converging still leave a good point; `_why` sorts them.
+        with suppress(TAOConvergenceError):
+            solver.solve()
+        reason = tao.getConvergedReason()
     except PETSc.Error as error:
-        raise (error.__cause__ or error.__context__ or error) from None
-    best, reason = field(solver.x), tao.getConvergedReason()
+        if cause := error.__cause__ or error.__context__:
+            raise cause from None
+        if "TaoLineSearchApply" not in str(error):
+            raise
+        # At a bound, rounding can break an assumption of Moré and Thuente's search.
+        reason = PETSc.TAO.Reason.DIVERGED_LS_FAILURE  # type: ignore
     tao.destroy()
     PETSc.garbage_cleanup(start.comm)
-    stopped = _why(reason)
-    if not start.comm.allreduce(bool(np.isfinite(best.array).all()), min):
-        raise SolverError("the optimiser diverged: its result is not finite")
-    return Outcome(best.array, values or [first], stopped)
+    return Outcome(best.array, [*values[:-1], least], _why(reason))
 
 
-def _first_value(
+def _first_step(
     objective: Objective,
     start: Field,
     size: Callable[[NDArray], float],
     bounds: tuple[NDArray, NDArray] | None,
-) -> float:
-    """TAO's first step is 2f/‖g‖² times the gradient, so this f gives it the size 1."""
+) -> tuple[float, float]:
+    """The norms of the projected gradient, and of a step of size 1 along it."""
     gradient = objective.derivative()[0]
     if bounds is not None:
         free = np.where(gradient.array > 0, start.array > bounds[0], start.array < bounds[1])
         gradient = Field(gradient.array * free, start.comm)
-    return gradient._ad_dot(gradient) / max(size(gradient.array), 1e-300) / 2
+    slope = math.sqrt(gradient._ad_dot(gradient))
+    return slope, slope / size(gradient.array) if slope else 1.0
 
 
-def _options(optimiser: Optimiser, bounded: bool) -> dict[str, Any]:
+def _options(optimiser: Optimiser, bounded: bool, step: float) -> dict[str, Any]:
     options: dict[str, Any] = {
         "tao_max_it": optimiser.iterations,
         "tao_gatol": 1e-30,
@@ -155,10 +170,12 @@ def _options(optimiser: Optimiser, bounded: bool) -> dict[str, Any]:
         "tao_ls_max_funcs": 8,
     }
     if optimiser.method == "gauss-newton":
+        # A projected Newton step need not descend, which a trust region copes with.
         inner = "tao_bnk_" if bounded else "tao_nls_"
+        options |= {"tao_type": "bntr" if bounded else "nls"}
+        options |= {"tao_bnk_init_type": "constant", "tao_trust0": 3 * step} if bounded else {}
         return options | {
-            "tao_type": "bnls" if bounded else "nls",
-            f"{inner}ksp_type": "cg",
+            f"{inner}ksp_type": "stcg" if bounded else "cg",
             f"{inner}ksp_max_it": optimiser.krylov_iterations,
             f"{inner}ksp_rtol": 0.1,
             f"{inner}pc_type": "none",

@@ -136,8 +136,9 @@ class _SumBlock(_Block):
         self.values = [functional(arrays[part]) for functional, part in self._terms]
         return pyadjoint.AdjFloat(sum(self.values))
 
-    def evaluate_tlm_component(self, *_: Any) -> None:
-        """Nothing comes after the objective that could use its tangent."""
+    def evaluate_tlm_component(self, *_: Any) -> Any:
+        """No Hessian needs the objective's own tangent; `Objective.tlm` has it from the gradient."""
+        return pyadjoint.AdjFloat(np.nan)
 
     def prepare_evaluate_adj(self, inputs: Any, cotangents: Any, relevant: Any) -> Partials:
         return self._each(relevant, lambda functional, _, wanted: functional.gradient(wanted))
@@ -202,6 +203,9 @@ class Objective(pyadjoint.ReducedFunctional):
         if self._derivative is None:
             self._derivative = super().derivative()
         return [field._ad_mul(adj_input) if adj_input != 1 else field for field in self._derivative]
+
+    def tlm(self, directions: Sequence[Field]) -> float:
+        return sum(g._ad_dot(d) for g, d in zip(self.derivative(), directions, strict=True))
 
     def close(self) -> None:
         """Free the solves' arrays now; the tape's cycles would keep them for the collector."""

@@ -34,23 +34,23 @@ class TumorProblem:
     def model(self, control: NDArray) -> GrowthModel:
         return self.unknowns.model(control, self.habitat.model)
 
-    def record(self, control: Field, sharpness: int = SHARPNESS) -> tuple[Field, Term]:
-        """What a scan would show of the grown tumor, and the seed's regulariser, on the tape."""
+    def record(self, control: Field, sharpness: int = SHARPNESS) -> tuple[Field, list[Term]]:
+        """What a scan would show of the grown tumor, and the seed's regularisers, on the tape."""
         box = self.habitat.box
-        seed, coefficients = self.unknowns.record(self.habitat, control)
+        seed, coefficients, terms = self.unknowns.record(self.habitat, control)
         seen = apply(self.habitat.growth(self.model(control.array)), seed, coefficients)
         if self.threshold is not None:
             seen = apply(Visibility(self.threshold, sharpness), seen)
-        return seen, (Squares(box.comm, self.beta_p * box.cell_volume), [seed])
+        return seen, [(Squares(box.comm, self.beta_p * box.cell_volume), [seed]), *terms]
 
     def forward(self, control: NDArray) -> NDArray:
         """`record`'s tumor, at this rank's vertices."""
         results = []
 
         def build(field: Field) -> list[Term]:
-            seen, regulariser = self.record(field)
+            seen, regularisers = self.record(field)
             results.append(seen.array)
-            return [regulariser]
+            return regularisers
 
         Objective(build, Field(control, MPI.COMM_SELF)).close()
         return results[0]
@@ -63,8 +63,8 @@ class TumorProblem:
         misfit = Squares(box.comm, box.cell_volume, observed.astype(self.habitat.dtype))
 
         def build(field: Field) -> list[Term]:
-            seen, regulariser = self.record(field, sharpness)
-            return [(misfit, [seen]), regulariser]
+            seen, regularisers = self.record(field, sharpness)
+            return [(misfit, [seen]), *regularisers]
 
         return Objective(build, Field(control, MPI.COMM_SELF))
 
@@ -77,6 +77,8 @@ class TumorProblem:
         the first guess of ρ may not suit the last.
         """
         rounds = [SHARPNESS]
+        if cold and isinstance(self.unknowns, Origins):
+            control = self._sized(observed, control)
         if cold and (self.threshold is not None or isinstance(self.unknowns, Origins)):
             rounds = [1, 2, SHARPNESS]
         for sharpness in rounds:
@@ -120,6 +122,16 @@ class TumorProblem:
                     }
                 )
         return rows
+
+    def _sized(self, observed: NDArray, control: NDArray) -> NDArray:
+        """With the ρ that gives the observed volume: a tumor that dies out has no gradient."""
+        layers, control = self.habitat.box.vertex_layers, control.copy()
+        low, high = (bound[0] for bound in self.unknowns.bounds())
+        for _ in range(6):
+            control[0] = (low + high) / 2
+            small = layers.sum(self.forward(control).sum() - observed.sum()) < 0
+            low, high = (control[0], high) if small else (low, control[0])
+        return control
 
     def _value(self, observed: NDArray, control: NDArray) -> float:
         objective = self.objective(observed, control)

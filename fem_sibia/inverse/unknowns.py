@@ -14,11 +14,14 @@ from numpy.typing import NDArray
 from fem_sibia.backends.interface import Partials
 from fem_sibia.inverse.gaussians import Focus, Gaussians
 from fem_sibia.inverse.habitat import Habitat
-from fem_sibia.inverse.tape import Field, apply
+from fem_sibia.inverse.tape import Field, Term, apply
+from fem_sibia.inverse.terms import Squares
 from fem_sibia.tumor import GrowthModel, Seed
 
 RHO_RANGE = (0.5, 40.0)
 DIFFUSIVITY_RANGE = (0.5, 500.0)
+_TETHER = 3e-4
+"""Per mm²: Gaussians 10 mm from their group's centre cost as much as missing 3% of the focus."""
 _STRIDE = 20.0
 """Millimetres that a centre moves for a unit of its control: about what a factor e in ρ does."""
 
@@ -66,11 +69,11 @@ class Weights:
         """The derivative of each unknown by its control."""
         return self.scale * np.exp(control)
 
-    def record(self, habitat: Habitat, control: Field) -> tuple[Field, Field]:
-        """c(0) and (ρ, k), on the tape."""
+    def record(self, habitat: Habitat, control: Field) -> tuple[Field, Field, list[Term]]:
+        """c(0), (ρ, k) and any terms that hold the unknowns together, on the tape."""
         coefficients = np.array([habitat.model.rho, habitat.model.total_diffusivity])
         seed = apply(_WeightedSum(habitat, self), control, comm=habitat.box.comm)
-        return seed, Field(coefficients, MPI.COMM_SELF)
+        return seed, Field(coefficients, MPI.COMM_SELF), []
 
 
 class _WeightedSum:
@@ -98,6 +101,8 @@ class Origins:
     weights: NDArray
     reach: NDArray
     """How far each may move along an axis, in mm."""
+    stiffness: NDArray
+    """For each focus, of the springs that keep its Gaussians from straying where nothing grows."""
 
     @classmethod
     def at(cls, foci: list[Focus], count: int, sigma: float) -> "Origins":
@@ -108,7 +113,7 @@ class Origins:
         offsets = np.column_stack([np.cos(turn), np.sin(turn), height]) * sigma / 4
         centres = np.concatenate([focus.core + offsets - offsets.mean(axis=0) for focus in foci])
         reach = np.repeat([np.ptp(focus.points, axis=0).max() / 2 + sigma for focus in foci], count)
-        return cls(centres, np.full(len(centres), sigma), np.full(len(centres), 1 / count), reach)
+        return cls(centres, np.full(len(centres), sigma), np.full(len(centres), 1 / count), reach, _TETHER * np.array([focus.volume for focus in foci]) / count)
 
     def start(self, model: GrowthModel) -> NDArray:
         coefficients = np.log(np.maximum([model.rho, model.total_diffusivity], 1e-9))
@@ -137,9 +142,10 @@ class Origins:
     def slopes(self, control: NDArray) -> NDArray:
         return np.ones_like(control)
 
-    def record(self, habitat: Habitat, control: Field) -> tuple[Field, Field]:
+    def record(self, habitat: Habitat, control: Field) -> tuple[Field, Field, list[Term]]:
         seed = apply(_PlacedSum(habitat, self), control, comm=habitat.box.comm)
-        return seed, apply(_Coefficients(), control)
+        tether = Squares(MPI.COMM_SELF, 1.0), [apply(_Scatter(self), control)]
+        return seed, apply(_Coefficients(), control), [tether]
 
 
 class _PlacedSum:
@@ -161,6 +167,27 @@ class _PlacedSum:
     def adjoint(self, cotangent: NDArray, wanted: Sequence[bool]) -> Partials:
         slopes = np.column_stack([self._basis.transpose(cotangent, axis) for axis in range(3)])
         return [np.append([0, 0], slopes * self._unknowns.weights[:, None] @ self._axes.T)]
+
+
+class _Scatter:
+    """How far each Gaussian has moved from the others of its group, weighted."""
+
+    def __init__(self, unknowns: Origins) -> None:
+        self._weights = _STRIDE * np.sqrt(unknowns.stiffness)[:, None, None]
+
+    def __call__(self, inputs: Sequence[NDArray]) -> NDArray:
+        return self._centred(inputs[0][2:])
+
+    def tangent(self, directions: Partials) -> NDArray:
+        assert directions[0] is not None
+        return self([directions[0]])
+
+    def adjoint(self, cotangent: NDArray, wanted: Sequence[bool]) -> Partials:
+        return [np.append([0, 0], self._centred(cotangent))]
+
+    def _centred(self, moves: NDArray) -> NDArray:
+        moves = moves.reshape(len(self._weights), -1, 3)
+        return self._weights * (moves - moves.mean(axis=1, keepdims=True))
 
 
 class _Coefficients:

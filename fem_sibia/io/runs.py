@@ -254,11 +254,11 @@ def _describe(paths: PathLike | Sequence[PathLike] | None) -> list[dict[str, str
 
 def _difference(then: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
     """What keeps a checkpoint from serving this run. Inputs may move, but not change."""
-    for key in ("format_version", "version", "command"):
+    for key in ("format_version", "command"):
         if then.get(key) != now[key]:
             return f"its {key} is {then.get(key)}, not {now[key]}"
     for group in ("settings", "arguments"):
-        for name in then[group] | now[group]:
+        for name in then[group]:  # a later release may have more
             before, after = then[group].get(name), now[group].get(name)
             if before != after:
                 return f"{name} was {before} and is now {after}"

@@ -91,9 +91,9 @@ class Findings:
                 for row in profile
             ]
             self.tables["Coefficients along the profile"] = profile
-        if model.infiltration_length < self.tumor.resolution:
+        if model.infiltration_length < 0.75 * self.tumor.resolution:
             logger.warning(
-                "the infiltration length, %.2g mm, is below the mesh's spacing: the front is not "
+                "the infiltration length, %.2g mm, is well below the mesh's spacing: the front is not "
                 "resolved, and ρ and k are uncertain",
                 model.infiltration_length,
             )

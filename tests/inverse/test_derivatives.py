@@ -1,0 +1,240 @@
+"""Taylor tests of every block and of the whole objectives, and Gauss–Newton's Hessian."""
+
+import numpy as np
+import phantoms
+import pytest
+from mpi4py import MPI
+
+from fem_sibia import CoupleSettings
+from fem_sibia.backends.choice import Backend
+from fem_sibia.backends.smoothing import Smoothing
+from fem_sibia.backends.transport import Transport
+from fem_sibia.box import Box
+from fem_sibia.image import Image
+from fem_sibia.inverse.correlation import LocalCorrelation
+from fem_sibia.inverse.domain import Domain
+from fem_sibia.inverse.gaussians import cubic_basis
+from fem_sibia.inverse.habitat import Brain
+from fem_sibia.inverse.matching import Brains, Matching
+from fem_sibia.inverse.registration import LevelRegistration, Pair, Stage
+from fem_sibia.inverse.tape import Field, Objective, apply
+from fem_sibia.inverse.terms import Shifted, Squares, Visibility
+from fem_sibia.inverse.tumor import TumorProblem
+from fem_sibia.inverse.unknowns import Origins, Weights
+from fem_sibia.maps.flows import Deformation
+from fem_sibia.tumor import GrowthModel
+
+COMM = MPI.COMM_SELF
+DOUBLE = Backend(precision="float64")
+
+
+def noise(shape, seed):
+    return np.random.default_rng(seed).normal(size=shape)
+
+
+def fields(arrays):
+    return [Field(array, COMM) for array in arrays]
+
+
+def assert_taylor(objective, directions, step=1e-2):
+    """Away from the point where the tape was recorded, so that replaying it is tested too."""
+    point = [c.control.array + step * d[::-1] for c, d in zip(objective.controls, directions, strict=True)]
+    value = objective(fields(point))
+    slope = sum(np.vdot(g.array, d) for g, d in zip(objective.derivative(), directions, strict=True))
+    remainders = [
+        abs(objective(fields(x + h * d for x, d in zip(point, directions, strict=True))) - value - h * slope)
+        for h in step / 4 / 2 ** np.arange(4)
+    ]
+    assert abs(slope) * step / 32 > 3 * remainders[-1], "the first-order term must matter"
+    assert np.log2(np.divide(remainders[:-1], remainders[1:])) == pytest.approx(2, abs=0.1)
+
+
+def assert_gauss_newton(objective, first, second):
+    """At a zero residual the Gauss–Newton Hessian is the true one."""
+    point = objective.controls[0].control.array
+    products = [objective.hessian(fields([d]))[0].array.copy() for d in (first, second)]
+    assert np.vdot(second, products[0]) == pytest.approx(np.vdot(first, products[1]), rel=1e-9)
+    gradients = []
+    for h in (1e-5, -1e-5):
+        objective(fields([point + h * first]))
+        gradients.append(objective.derivative()[0].array.copy())
+    difference = (gradients[0] - gradients[1]) / 2e-5
+    assert np.linalg.norm(products[0] - difference) < 1e-5 * np.linalg.norm(difference)
+
+
+@pytest.fixture(scope="module")
+def box():
+    return Box(COMM, (6, 7, 9), 2.0)
+
+
+@pytest.fixture(scope="module")
+def space(box):
+    return DOUBLE.image_space(box)
+
+
+def velocity(box, seed):
+    inside = box.interior()
+    return noise(box.velocity_shape, seed) * inside.reshape(*inside.shape[:2], 1, *inside.shape[2:])
+
+
+def image(space, seed, channels=1):
+    return space.state(noise((len(space.points), channels), seed))
+
+
+@pytest.mark.parametrize("states", [100, 4])
+def test_transport_block(box, space, states):
+    u, target = image(space, 1, 2), Field(image(space, 2, 2), COMM)
+    transport = Transport(space, 2, epsilon=1.0, steps=9, budget=states * u.nbytes)
+    objective = Objective(
+        lambda u, v: [(space.misfit([1, 2]), [apply(transport, u, v), target])],
+        *fields([u, velocity(box, 3) / 2]),
+    )
+    assert_taylor(objective, [image(space, 4, 2), velocity(box, 5)], step=1e-3)
+
+
+def test_transport_block_on_triangles():
+    box = Box(COMM, (6, 6), 1.0)
+    space = Backend("tetrahedra").image_space(box)
+    u, target = fields([image(space, 1), image(space, 2)])
+    transport = Transport(space, 1, epsilon=1.0, steps=9)
+    objective = Objective(
+        lambda v: [(space.misfit([1]), [apply(transport, u, v), target])],
+        Field(velocity(box, 3) / 4, COMM),
+    )
+    assert_taylor(objective, [velocity(box, 5)], step=1e-3)
+
+
+def test_smoothing_and_regulariser_blocks(box, space):
+    smoothing = Smoothing(box, lambda x: 1 / (1 + 3 * x), np.float64, band=0.7)
+
+    def build(control):
+        v = apply(smoothing, control)
+        rough = Shifted(space.roughness(0.7), velocity(box, 1))
+        return [(rough, [v]), (space.compression(2.0, 3.0, noise(box.cell_shape, 2)), [v])]
+
+    objective = Objective(build, Field(noise(smoothing.shape, 3), COMM))
+    assert_taylor(objective, [noise(smoothing.shape, 4)])
+
+
+@pytest.mark.parametrize("misfit", ["huber", "correlation"])
+def test_misfit_blocks(box, space, misfit):
+    def build(a, b):
+        if misfit == "huber":
+            return [(space.misfit([1.0], abs(image(space, 5)), 1.5), [a, b])]
+        weight = noise(box.cell_shape, 5).clip(0)
+        return [(LocalCorrelation(box, weight, 0.3, 0.01), [apply(space.moments(), a, b)])]
+
+    objective = Objective(build, *fields([image(space, 1), image(space, 2)]))
+    assert_taylor(objective, [image(space, 3), image(space, 4)], step=2e-3)
+
+
+def test_observation_block():
+    objective = Objective(
+        lambda c: [(Squares(COMM, 1.0), [apply(Visibility(0.3, 4), c)])],
+        Field(np.linspace(0.05, 0.95, 30), COMM),
+    )
+    assert_taylor(objective, [noise(30, 1)], step=1e-3)
+
+
+@pytest.fixture(scope="module")
+def atlas():
+    grid = phantoms.grid(8.0)
+    return Image(phantoms.tissues(grid.points()), grid.affine)
+
+
+@pytest.fixture(scope="module", params=["isotropic", "anisotropic"])
+def habitat(request, atlas):
+    brain = Brain.share(atlas, {4.0}, COMM)
+    box = brain.box(4.0, np.array([[20.0, 10.0, 15.0]]), 24.0)
+    if request.param == "isotropic":
+        return brain.habitat(box, GrowthModel(rho=5, diffusivity=70), DOUBLE)
+    model = GrowthModel(rho=5, diffusivity=20, anisotropic_diffusivity=40)
+    return brain.habitat(box, model, DOUBLE, np.tile([2, 1, 1, 0.8, 0.1, -0.3], (*box.vertex_shape, 1)))
+
+
+def weights(habitat):
+    basis = cubic_basis(np.array([[20.0, 10.0, 15.0]]), np.eye(4), 8, 6.0)
+    return Weights.scaled_for(habitat, *basis), 1 + 0.2 * noise(8, 1)
+
+
+def origins(habitat):
+    centres = np.array([[20.0, 10.0, 15.0], [24.0, 5.0, 13.0]])
+    unknowns = Origins(centres, np.full(2, 5.0), np.full(2, 0.5), np.full(2, 20.0), np.ones(1))
+    return unknowns, unknowns.start(habitat.model)
+
+
+@pytest.mark.parametrize("kind", [weights, origins])
+def test_tumor_objective(habitat, kind):
+    unknowns, control = kind(habitat)
+    observed = phantoms.ball([24, 12, 15], 12)(habitat.box.local_grid.points())
+    objective = TumorProblem(habitat, unknowns, 0.1).objective(observed, control)
+    assert_taylor(objective, [noise(len(control), 2)], step=1e-3)
+
+
+@pytest.mark.parametrize("index", [0, 1], ids=["rho", "k"])
+def test_growth_block_in_each_coefficient(habitat, index):
+    unknowns, control = origins(habitat)
+    objective = TumorProblem(habitat, unknowns, 0.0).objective(habitat.inside / 9, control)
+    direction = np.eye(len(control))[index]
+    assert_taylor(objective, [direction], step=1e-2)
+
+
+@pytest.mark.parametrize(("kind", "threshold"), [(weights, None), (origins, None), (origins, 0.3)])
+def test_tumor_hessian(habitat, kind, threshold):
+    unknowns, control = kind(habitat)
+    problem = TumorProblem(habitat, unknowns, 0.0, threshold)
+    objective = problem.objective(problem.forward(control), control)
+    assert_gauss_newton(objective, noise(len(control), 2), noise(len(control), 3))
+
+
+def test_registration_hessian(box, space):
+    smoothing = Smoothing(box, lambda x: 1 / (1 + x), np.float64)
+    control, u = noise(smoothing.shape, 1), image(space, 2, 2)
+    target = Transport(space, 2, epsilon=1.0, steps=5)([u, smoothing([control])])
+
+    def build(control):
+        v = apply(smoothing, control)
+        moved = apply(Transport(space, 2, epsilon=1.0, steps=5), Field(u, COMM), v)
+        return [
+            (space.misfit([1, 3]), [moved, Field(target, COMM)]),
+            (space.roughness(0.1), [v]),
+            (space.compression(0.1, 2.0), [v]),
+        ]
+
+    objective = Objective(build, Field(control, COMM))
+    assert_gauss_newton(objective, noise(control.shape, 3), noise(control.shape, 4))
+
+
+@pytest.fixture(scope="module")
+def patient(atlas):
+    points = phantoms.bend(atlas.grid.points())
+    c = phantoms.ball([20, 10, 15], 16)(points)[..., None].astype(np.float32)
+    return atlas.with_data(np.concatenate([phantoms.tissues(points) * (1 - c), c], axis=3))
+
+
+def test_coupled_objective(atlas, patient, habitat):
+    domain = Domain(atlas, patient, np.eye(4), [8.0], DOUBLE, COMM)
+    brains = Brains(domain.moving(atlas, 8.0), domain.fixed(patient, 8.0))
+    matching = Matching(domain, 8.0, brains, CoupleSettings())
+    matching.follow(())
+    unknowns, control = weights(habitat)
+    v = velocity(matching.box, 1) / 3
+    objective = matching.coupled(TumorProblem(habitat, unknowns, 0.01), control, v, 0.1)
+    assert_taylor(objective, [noise(8, 2), 0 * v])
+    assert_taylor(objective, [noise(8, 2), velocity(matching.box, 3)])
+
+
+@pytest.mark.parametrize("misfit", ["correlation", "l2"])
+def test_objective_of_a_later_stage_with_a_lesion(atlas, patient, misfit):
+    moving, fixed, lesion = (x.with_data(x.data[..., c]) for x, c in ((atlas, 1), (patient, 1), (patient, 3)))
+    domain = Domain(moving, fixed, np.eye(4), [8.0], DOUBLE, COMM)
+    pair = Pair(domain.moving(moving, 8.0), domain.fixed(fixed, 8.0), None, domain.fixed(lesion, 8.0))
+    stage = Stage(
+        voxel=8.0, iterations=1, tolerance=0, misfit=misfit, delta=0.1, alpha=1, beta=4, gamma=0.01,
+        beta_v=0.1, beta_w=0.1, symmetric=True,
+    )
+    box = domain.box(8.0)
+    smoothing = Smoothing(box, lambda x: 1 / (1 + 100 * x), np.float64)
+    before = Deformation(box).then(velocity(box, 1))
+    objective = LevelRegistration(domain, stage, pair).objective(stage, before, smoothing)
+    assert_taylor(objective, [noise(smoothing.shape, 2)], step=0.5)

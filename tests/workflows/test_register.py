@@ -1,0 +1,134 @@
+import json
+
+import nibabel as nib
+import numpy as np
+import phantoms
+import pytest
+from scipy.spatial.transform import Rotation
+
+import fem_sibia
+from fem_sibia import InputError, RegisterSettings, runtime
+from fem_sibia.image import Grid, transform
+from fem_sibia.io.images import read_image, write_image
+from fem_sibia.io.runs import open_run
+
+INNER = phantoms.grid().points()[phantoms.tissues(phantoms.grid().points())[..., 1] > 0.5]
+
+
+@pytest.fixture(scope="module")
+def scans(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("scans")
+    moving = phantoms.write_scan(folder / "moving.nii.gz")
+    return moving, phantoms.write_scan(folder / "fixed.nii.gz", phantoms.bend)
+
+
+@pytest.fixture(scope="module")
+def result(scans, tmp_path_factory):
+    return fem_sibia.register(*scans, tmp_path_factory.mktemp("register") / "out")
+
+
+def mapped(folder, points=INNER):
+    return points + open_run(folder).warp().sample(points)
+
+
+def error(found, expected):
+    return np.linalg.norm(found - expected, axis=-1).mean()
+
+
+def test_a_known_shift_is_recovered_in_both_directions(scans, tmp_path):
+    shift = np.array([5.0, -3.0, 2.0])
+    fixed = phantoms.write_scan(tmp_path / "shifted.nii.gz", lambda points: points + shift)
+    run = open_run(fem_sibia.register(scans[0], fixed, tmp_path / "out").folder)
+    assert error(run.warp().sample(INNER), shift) < 0.3
+    assert error(run.inverse_warp().sample(INNER), -shift) < 0.3
+
+
+def test_a_known_bend_is_recovered_beyond_the_affine_step(result, scans):
+    matrix = np.array(open_run(result.folder).record["affine"])
+    affine_error = error(transform(matrix, INNER), phantoms.bend(INNER))
+    assert error(mapped(result.folder), phantoms.bend(INNER)) < 0.4 * affine_error
+    assert result.metrics["l2_ratio"] < 0.4
+    assert result.metrics["folded_voxels"] == 0
+    there = mapped(result.folder)
+    assert error(there + open_run(result.folder).inverse_warp().sample(there), INNER) < 0.15
+    assert {row["stopped"] for row in result.history} <= {"objective settled", "iteration limit"}
+
+
+def test_the_warped_image_is_what_ants_makes_of_the_field(result, scans):
+    import ants
+
+    moving, fixed = (ants.image_read(str(path)) for path in scans)
+    theirs = ants.apply_transforms(fixed, moving, [str(result.folder / "warp.nii.gz")]).numpy()
+    assert abs(read_image(result.folder / "warped.nii.gz").data - theirs).max() < 0.1
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"misfit": "huber"},
+        {"misfit": "l2", "precision": "float64"},
+        {"backend": "hexahedra", "resolution": 8, "stages": (1,), "iterations": 4},
+        {"preset": "paper", "resolution": 14, "iterations": 2},
+    ],
+    ids=lambda changes: str(next(iter(changes.values()))),
+)
+def test_each_variant_reduces_the_misfit(scans, tmp_path, changes):
+    found = fem_sibia.register(*scans, tmp_path / "out", settings=RegisterSettings(**changes))
+    assert all(row["objective_after"] < row["objective_before"] for row in found.history[:2])
+    assert found.metrics["l2_ratio"] < (0.4 if "misfit" in changes else 0.97)
+
+
+def test_storage_order_and_a_turned_head_change_nothing(result, scans, tmp_path):
+    motion = np.eye(4)
+    motion[:3] = np.column_stack([Rotation.from_rotvec([0.3, 0.2, -0.25]).as_matrix(), [200, 0, -150]])
+    image = nib.load(scans[1]).as_reoriented([[2, -1], [0, 1], [1, -1]])
+    nib.save(nib.Nifti1Image(image.get_fdata(), motion @ image.affine), tmp_path / "turned.nii")
+    turned = fem_sibia.register(scans[0], tmp_path / "turned.nii", tmp_path / "out")
+    assert error(mapped(turned.folder, transform(motion, INNER)), mapped(result.folder)) < 0.15
+    assert open_run(turned.folder).warp().grid.matches(Grid(image.shape, motion @ image.affine))
+
+
+@pytest.mark.parametrize("side", ["moving", "fixed"])
+def test_a_masked_lesion_does_not_pull_the_map(scans, tmp_path, side):
+    healthy = read_image(scans[0])
+    lesion = phantoms.ball([-26, 8, 0], 12)(healthy.grid.points())
+    write_image(tmp_path / "sick.nii", healthy.with_data(healthy.data * (1 - 0.77 * lesion)))
+    write_image(tmp_path / "mask.nii", healthy.with_data(lesion > 0), labels=True)
+    pair = (scans[0], tmp_path / "sick.nii")[:: 1 if side == "fixed" else -1]
+    near = healthy.grid.points()[lesion > 0]
+    plain = fem_sibia.register(*pair, tmp_path / "plain")
+    masked = fem_sibia.register(*pair, tmp_path / "masked", **{f"{side}_lesion": tmp_path / "mask.nii"})
+    assert error(mapped(masked.folder, near), near) < 0.3 * error(mapped(plain.folder, near), near)
+
+
+def test_an_inverted_lesion_mask_is_refused(scans, tmp_path):
+    scan = read_image(scans[1])
+    write_image(tmp_path / "brain.nii", scan.with_data(scan.data > 0), labels=True)
+    with pytest.raises(InputError, match="brain.nii.*1 on the lesion"):
+        fem_sibia.register(*scans, tmp_path / "out", fixed_lesion=tmp_path / "brain.nii")
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_paper_preset_refuses_a_size_that_will_not_fit(scans, tmp_path, monkeypatch):
+    monkeypatch.setattr(runtime, "available_memory", lambda: 16e9)
+    settings = RegisterSettings(preset="paper", resolution=1)
+    with pytest.raises(InputError, match=r"needs about [\d.]+ GB.*--resolution 2\.\d would fit"):
+        fem_sibia.register(*scans, tmp_path / "out", settings=settings)
+    with pytest.raises(InputError, match="sets misfit itself"):
+        RegisterSettings(preset="paper", resolution=4, misfit="l2")
+
+
+def test_killed_on_two_ranks_and_resumed_on_one(scans, tmp_path, mpiexec):
+    flags = ["--stages", "3", "12", "--tolerance", "0", "--iterations", "8"]
+    words = ["fem-sibia", "register", *scans, "-o", tmp_path / "out", *flags]
+    process = mpiexec.start(2, *words)
+    while "velocity 4 of" not in (line := process.stderr.readline()):
+        assert line, "it ended before the fourth velocity"
+    mpiexec.kill(process)
+    assert not (tmp_path / "out").exists()
+    assert "resuming after velocity" in mpiexec(None, *words, "--resume").stderr
+    record = json.loads((tmp_path / "out" / "result.json").read_text())
+    settings = RegisterSettings.from_dict(record["settings"])
+    unbroken = fem_sibia.register(*scans, tmp_path / "unbroken", settings=settings)
+    assert len(record["history"]) == 15
+    assert error(mapped(tmp_path / "out"), mapped(unbroken.folder)) < 0.05
