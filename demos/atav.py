@@ -141,7 +141,6 @@ def experiment(
         "beta_v_start": 1.0,
         "beta_v": 1e-4,
         "beta_w": 1e-4,
-        "tumor_weight": 1.0,
         "min_determinant": 0.01,
     }
     chosen = fem_sibia.CoupleSettings(**settings | changes)  # type: ignore[operator]

@@ -61,7 +61,10 @@ def write_patient(folder, tumor, mapping=bend, on=None):
 
 def write_scan(path, mapping=lambda points: points, on=None):
     on = on or grid()
-    write_image(path, Image(scan(mapping(on.points())), on.affine))
+    points = mapping(on.points())
+    # Without a texture, no image shows how far a point has slid along an edge.
+    texture = 1 + 0.1 * np.prod(np.sin(points / [4, 5, 4.5]), axis=-1)
+    write_image(path, Image(scan(points) * texture, on.affine))
     return path
 
 

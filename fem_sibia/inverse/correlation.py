@@ -11,7 +11,7 @@ from fem_sibia.jit import prange, threaded
 
 
 class LocalCorrelation:
-    """∫ w (1 − cov(a, b) / √((var a + ε)(var b + ε))) dx, with statistics around each cube.
+    """∫ w (1 − (cov(a, b) + ε) / √((var a + ε)(var b + ε))) dx, with statistics around each cube.
 
     The window has the weights (`side`, 1 − 2 `side`, `side`) along each axis, and `floor` is ε: a
     variance below it counts as noise. `weight` is w, for each cube.
@@ -93,7 +93,7 @@ def _correlate(
                 a, b = ma[k], mb[k]
                 var_a, var_b = aa[k] - a * a + epsilon, bb[k] - b * b + epsilon
                 scale = w[k] / np.sqrt(var_a * var_b)
-                correlation = (ab[k] - a * b) * scale
+                correlation = (ab[k] - a * b + epsilon) * scale
                 part += w[k] - correlation
                 by_aa, by_bb = half * correlation / var_a, half * correlation / var_b
                 lines[0, k] = scale * b - (a + a) * by_aa

@@ -28,6 +28,8 @@ Step = tuple[float, float]
 _FINEST_CONTINUED = 1.4
 """Millimetres. On a finer level each iteration adds a velocity: a small one, which takes few steps."""
 _BACK_OFFS = 4
+_STRAYS = 5e-4
+"""The share of cells below the bound on det J that is left for the final smoothing to lift."""
 
 
 class Picard:
@@ -169,7 +171,7 @@ class Picard:
             velocity, outcome = matching.solve(seeded, start, beta_v)
             self.deformation = matching.base.then(velocity)
             least = self.deformation.least_determinant
-            if closing or least >= self._settings.min_determinant:
+            if closing or self.deformation.share_below(self._settings.min_determinant) <= _STRAYS:
                 break
             if attempt == _BACK_OFFS:
                 velocity, beta_v, self.deformation = start, last, matching.base.then(start)

@@ -258,7 +258,8 @@ def _difference(then: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
         if then.get(key) != now[key]:
             return f"its {key} is {then.get(key)}, not {now[key]}"
     for group in ("settings", "arguments"):
-        for name in then[group]:  # a later release may have more
+        # A later release may have more settings.
+        for name in then[group] | (now[group] if group == "arguments" else {}):
             before, after = then[group].get(name), now[group].get(name)
             if before != after:
                 return f"{name} was {before} and is now {after}"

@@ -98,6 +98,11 @@ class Deformation:
         """The greatest compression of a cell: the least ratio of its volumes."""
         return -self.box.cell_layers.max(-self.determinants.min())
 
+    def share_below(self, bound: float) -> float:
+        """Of the cells, those whose mean det J is below a bound."""
+        count = self.box.cell_layers.sum(np.count_nonzero(self.determinants < bound))
+        return count / math.prod(self.box.cells)
+
     def _traced(self, flows: tuple[Flow, ...], time: float) -> Slabs:
         vertices = self.box.vertices(np.float32)
         points = vertices.copy()

@@ -80,9 +80,9 @@ def register(
         saved = run.load_checkpoint()
         scans = _Scans.read(moving, fixed, moving_lesion, fixed_lesion, comm)
         matrix = saved[1]["affine"] if saved else scans.align(comm)
-        levels = list(dict.fromkeys(stage.voxel for stage in stages))
-        domain = Domain(scans.moving, scans.fixed, matrix, levels, backend, comm)
-        pairs = {voxel: scans.pair(domain, voxel) for voxel in levels}
+        levels = {stage.voxel: stage for stage in stages}
+        domain = Domain(scans.moving, scans.fixed, matrix, list(levels), backend, comm)
+        pairs = {voxel: scans.pair(domain, stage) for voxel, stage in levels.items()}
         kept = [Slabs.share(image, comm) for image in (scans.original, scans.moving, scans.fixed)]
         del scans
 
@@ -154,11 +154,10 @@ class _Scans:
             self.moving, self.fixed, moving_weight=moving, fixed_weight=fixed, comm=comm
         )
 
-    def pair(self, domain: Domain, voxel: float) -> Pair:
-        # A correlation window reaches about two voxels beyond its centre.
+    def pair(self, domain: Domain, stage: Stage) -> Pair:
+        voxel, reach = stage.voxel, stage.voxel * (3 if stage.misfit == "correlation" else 1)
         moving, fixed = (
-            lesion and lesion.with_data((4 * lesion.blurred(1.5 * voxel).data).clip(lesion.data, 1))
-            for lesion in (self.moving_lesion, self.fixed_lesion)
+            lesion and _widened(lesion, reach) for lesion in (self.moving_lesion, self.fixed_lesion)
         )
         return Pair(
             domain.moving(self.moving, voxel),
@@ -188,6 +187,15 @@ def _lesion(path: PathLike | None, scan: Image, scan_path: PathLike) -> Image | 
             "the lesion and 0 on healthy tissue"
         )
     return mask
+
+
+def _widened(lesion: Image, reach: float) -> Image:
+    """With every point whose misfit, `reach` millimetres wide each way, would see the lesion."""
+    from scipy import ndimage
+
+    lesion = padded(lesion.cropped(), reach)
+    size = 2 * np.ceil(reach / lesion.grid.spacing - 1e-3).astype(int) + 1
+    return lesion.with_data(ndimage.maximum_filter(lesion.data, size))
 
 
 def _solve(

@@ -1,11 +1,13 @@
 """The stages of `register`, from its settings."""
 
+import math
+
 from fem_sibia.inverse.domain import pyramid
 from fem_sibia.inverse.registration import Stage
 from fem_sibia.settings.register import RegisterSettings
 
 _PAPER = ((0.0, 1.0, 100), (0.0, 1.0, 151), (0.0, 1.0, 151), (0.5, 0.5, 114))
-"""α, β and iterations of the four velocities, as in the authors' code."""
+"""α, β and iterations of the four velocities, as in the authors' code, at 1 mm."""
 
 
 def stages(settings: RegisterSettings, resolution: float) -> list[Stage]:
@@ -48,7 +50,7 @@ def _paper(settings: RegisterSettings, resolution: float) -> list[Stage]:
     return [
         Stage(
             voxel=resolution,
-            iterations=settings.iterations or iterations,
+            iterations=settings.iterations or math.ceil(iterations / max(resolution, 1)),
             tolerance=settings.tolerance,
             misfit="huber",
             delta=0.01,

@@ -12,14 +12,15 @@ from fem_sibia.image import Grid, transform
 from fem_sibia.io.images import read_image, write_image
 from fem_sibia.io.runs import open_run
 
+GRID = phantoms.grid(2.0)
 INNER = phantoms.grid().points()[phantoms.tissues(phantoms.grid().points())[..., 1] > 0.5]
 
 
 @pytest.fixture(scope="module")
 def scans(tmp_path_factory):
     folder = tmp_path_factory.mktemp("scans")
-    moving = phantoms.write_scan(folder / "moving.nii.gz")
-    return moving, phantoms.write_scan(folder / "fixed.nii.gz", phantoms.bend)
+    moving = phantoms.write_scan(folder / "moving.nii.gz", on=GRID)
+    return moving, phantoms.write_scan(folder / "fixed.nii.gz", phantoms.bend, GRID)
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +38,7 @@ def error(found, expected):
 
 def test_a_known_shift_is_recovered_in_both_directions(scans, tmp_path):
     shift = np.array([5.0, -3.0, 2.0])
-    fixed = phantoms.write_scan(tmp_path / "shifted.nii.gz", lambda points: points + shift)
+    fixed = phantoms.write_scan(tmp_path / "shifted.nii.gz", lambda points: points + shift, GRID)
     run = open_run(fem_sibia.register(scans[0], fixed, tmp_path / "out").folder)
     assert error(run.warp().sample(INNER), shift) < 0.3
     assert error(run.inverse_warp().sample(INNER), -shift) < 0.3
@@ -119,7 +120,7 @@ def test_the_paper_preset_refuses_a_size_that_will_not_fit(scans, tmp_path, monk
 
 
 def test_killed_on_two_ranks_and_resumed_on_one(scans, tmp_path, mpiexec):
-    flags = ["--stages", "3", "12", "--tolerance", "0", "--iterations", "8"]
+    flags = ["--resolution", "4", "--stages", "3", "12", "--tolerance", "0", "--iterations", "8"]
     words = ["fem-sibia", "register", *scans, "-o", tmp_path / "out", *flags]
     process = mpiexec.start(2, *words)
     while "velocity 4 of" not in (line := process.stderr.readline()):

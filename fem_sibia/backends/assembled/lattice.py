@@ -69,11 +69,11 @@ class BoxMesh:
         index = np.floor(self.coordinates(space) / box.spacing).astype(np.intp)
         return Lattice(space, box.cell_layers, box.cell_shape, index)
 
-    def images(self) -> Any:
+    def images(self, shape: tuple[int, ...] | None = None) -> Any:
         """Discontinuous linear functions: by vertex on simplices, and by Gauss point on cubes."""
         variants = basix.LagrangeVariant
         variant = variants.equispaced if self.simplices else variants.gl_warped
-        element = basix.ufl.element("DG", self.mesh.basix_cell(), 1, lagrange_variant=variant)
+        element = basix.ufl.element("DG", self.mesh.basix_cell(), 1, lagrange_variant=variant, shape=shape)
         return fem.functionspace(self.mesh, element)
 
     def total(self, form: fem.Form) -> float:

@@ -86,17 +86,16 @@ class Scheme:
         return compiled(ufl.derivative(form, self._v, direction)), phi, direction
 
     @cached_property
-    def _gradient(self) -> tuple[fem.Form, list[list[fem.Function]]]:
-        pairs = [[fem.Function(self._images) for _ in range(2)] for _ in range(_BATCH)]
-        return compiled(ufl.derivative(sum(self._transport(*p) for p in pairs), self._v)), pairs
+    def _gradient(self) -> tuple[fem.Form, list[fem.Function]]:
+        phi, psi = (fem.Function(self._mesh.images((_BATCH,))) for _ in range(2))
+        form = sum(self._transport(phi[n], psi[n]) for n in range(_BATCH))
+        return compiled(ufl.derivative(form, self._v)), [phi, psi]
 
     def _assemble_pending(self) -> None:
-        form, pairs = self._gradient
-        unused = np.zeros_like(self._pending[0][0])
-        for pair in pairs:
-            given = self._pending.pop() if self._pending else (unused, unused)
-            for function, values in zip(pair, given, strict=True):
-                set_owned(function, values)
+        form, functions = self._gradient
+        for function, stages in zip(functions, zip(*self._pending, strict=True), strict=True):
+            set_owned(function, np.pad(np.column_stack(stages), ((0, 0), (0, _BATCH - len(stages)))))
+        self._pending.clear()
         self._sum += self._velocities.assemble(form)
 
     def _multiply(self, values: NDArray, transposed: bool = False) -> NDArray:
