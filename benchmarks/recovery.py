@@ -33,7 +33,9 @@ def patient(number: int, threshold: float | None, atlas: Image) -> synthetic.Syn
     seed = Seed(centre[None] + random.uniform(-1, 1, 3), np.array([2.0]), np.array([1.0]))
     affine = np.eye(4)
     turn = Rotation.from_rotvec(random.normal(0, 4, 3), degrees=True)
-    affine[:3] = np.column_stack([turn.as_matrix() * random.uniform(1, 1.1, 3), random.normal(0, 2, 3)])
+    affine[:3] = np.column_stack(
+        [turn.as_matrix() * random.uniform(1, 1.1, 3), random.normal(0, 2, 3)]
+    )
     flow = synthetic.random_velocity(atlas, speed=3.5, seed=number + 10)
     grid, tumor = synthetic.cube_around(atlas, 112, 2.0), Tumor(model(number), seed, 1.0)
     return synthetic.make_patient(atlas, tumor, flow, grid, affine=affine, threshold=threshold)
@@ -46,7 +48,9 @@ def main() -> None:
     parser.add_argument("--threshold", type=float, help="observe a segmentation at this level")
     parser.add_argument("--optimiser", choices=("lbfgs", "gauss-newton"), default="lbfgs")
     given = parser.parse_args()
-    print("| patient | ρ | found | k | found | seed error, mm | map error, mm | tumor Dice | flags |")
+    print(
+        "| patient | ρ | found | k | found | seed error, mm | map error, mm | tumor Dice | flags |"
+    )
     errors = []
     for number, (by_rho, by_k) in enumerate(GUESSES):
         true = model(number)

@@ -6,12 +6,9 @@ the figures of a mesh as JSON. The two registrations go to FOLDER, and are reuse
 
 import argparse
 import json
-import os
-import subprocess
-import sys
-import time
 from pathlib import Path
 
+from measure import FEM_SIBIA, run, score
 from mpi4py import MPI
 
 # isort: split
@@ -27,20 +24,6 @@ CASES = [  # the mesh, the scan that is registered to Ernie's, the target subjec
     ("ernie/ernie.xdmf", "brain", "abby", None),
     ("ernie/lh.xdmf", "brain", "abby", None),
 ]
-
-
-def fem_sibia(*words: object) -> dict[str, float]:
-    """Run a command as a process of its own, and return what it cost."""
-    start = time.monotonic()
-    command = [sys.executable, "-m", "fem_sibia", *map(str, words)]
-    _, status, usage = os.wait4(os.posix_spawn(command[0], command, os.environ), 0)
-    if status:
-        raise SystemExit(f"failed: {' '.join(command)}")
-    return {
-        "seconds": round(time.monotonic() - start, 1),
-        "cpu_seconds": round(usage.ru_utime + usage.ru_stime, 1),
-        "megabytes": usage.ru_maxrss // 1024,
-    }
 
 
 def patch_test(path: Path) -> float:
@@ -73,14 +56,21 @@ def main() -> None:
     arguments = parser.parse_args()
     data, out = arguments.data, arguments.out
     for name, scan, target, labels in CASES:
-        run, result = out / scan, out / f"{Path(name).stem}_to_{target}.xdmf"
-        if not (run / "result.json").exists():
-            fem_sibia("register", data / f"abby/{scan}.mgz", data / "ernie/brain.mgz", "-o", run)
+        folder, result = out / scan, out / f"{Path(name).stem}_to_{target}.xdmf"
+        if not (folder / "result.json").exists():
+            run(
+                *FEM_SIBIA,
+                "register",
+                data / f"abby/{scan}.mgz",
+                data / "ernie/brain.mgz",
+                "-o",
+                folder,
+            )
         flags = ["--frame", "tkr", "--force", *(["--inverse"] if target == "abby" else [])]
-        cost = fem_sibia("transfer", run, data / name, *flags, "-o", result)
-        score = [arguments.scorer, "mesh", result, data / name, data / target / "wmparc.mgz"]
-        score += ["--labels", labels or VENTRICLES, "--frame", "tkr"]
-        figures = json.loads(subprocess.check_output([sys.executable, *score]))
+        cost = run(*FEM_SIBIA, "transfer", folder, data / name, *flags, "-o", result)
+        words = ["mesh", result, data / name, data / target / "wmparc.mgz"]
+        words += ["--labels", labels or VENTRICLES, "--frame", "tkr"]
+        figures = score(arguments.scorer, *words)
         if labels is None:
             figures = {key: value for key, value in figures.items() if "surface" not in key}
         figures["patch_test_error_mm"] = patch_test(result)

@@ -105,7 +105,7 @@ def experiment(
     force: bool = False,
     **changes: Any,
 ) -> fem_sibia.Result:
-    """`rho` and `k`, in the paper's units, are the inversion's if they are not to be the true ones."""
+    """`rho` and `k`, in the paper's units, replace the true ones in the inversion."""
     case, made = CASES[name], []
     sigma, middle = case.sigma * PAPER_UNIT, seed_place(read_atlas(atlas).anatomy.tissues)
     # Two neighbours at the centre of the grid, which for eight Gaussians lies between them.

@@ -5,10 +5,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI  # isort: split
-
-from dolfinx import graph, mesh
+from mpi4py import MPI
 from numpy.typing import NDArray
+
+# isort: split
+from dolfinx import graph, mesh
 
 from fem_sibia.image import Grid, Image, transform
 from fem_sibia.layers import Layers
@@ -27,7 +28,7 @@ class Box:
     def __init__(
         self,
         comm: MPI.Comm,
-        cells: Sequence[int],
+        cells: Sequence[int] | NDArray,
         spacing: float,
         frame: NDArray | None = None,
         work: NDArray | None = None,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from fem_sibia import interpolation
 from fem_sibia.image import Image
@@ -20,7 +20,7 @@ class Slabs:
     affine: NDArray
 
     @classmethod
-    def share(cls, image: Image, comm: MPI.Comm, dtype: type = np.float32) -> "Slabs":
+    def share(cls, image: Image, comm: MPI.Comm, dtype: DTypeLike = np.float32) -> "Slabs":
         """Keep this rank's part of an image that every rank has."""
         layers = Layers.even(comm, len(image.data))
         data = image.data.reshape(*image.data.shape[:3], -1)[layers.owned]

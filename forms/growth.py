@@ -4,12 +4,17 @@ Equation (7) of Scheufele et al., for a continuous piecewise (multi)linear c. Th
 to carry the vertex rule, which lumps the mass and makes the reaction an ODE at each vertex.
 """
 
+from typing import Any
+
 import ufl
 from ufl.core.expr import Expr
 
 
-def by_tissue(wm: Expr, gm: Expr, grey_ratio: float) -> Expr:
-    """The pattern of ρ and of k₀: 1 in white matter, `grey_ratio` in grey, and 0 elsewhere."""
+def by_tissue(wm: Any, gm: Any, grey_ratio: float) -> Any:
+    """The pattern of ρ and of k₀: 1 in white matter, `grey_ratio` in grey, and 0 elsewhere.
+
+    It serves arrays of vertex values as well as UFL.
+    """
     return wm + grey_ratio * gm
 
 

@@ -22,7 +22,8 @@ window = layers.window(whole[layers.owned], start, stop)
 assert np.array_equal(window, np.pad(whole, ((2, 4), (0, 0)))[start + 2 : stop + 2])
 weights = np.random.default_rng(comm.rank).normal(size=window.shape)
 back = layers.accumulate(weights, start)
-assert np.isclose(layers.sum(np.vdot(back, whole[layers.owned])), layers.sum(np.vdot(weights, window)))
+products = np.vdot(back, whole[layers.owned]), np.vdot(weights, window)
+assert np.isclose(*map(layers.sum, products))
 
 alone, shared = (
     Smoothing(b, lambda x: 1 / (1 + x), np.float64, 0.8)

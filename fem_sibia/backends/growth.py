@@ -88,7 +88,7 @@ class Growth:
         reacted = self._work[0]
         for n, state in self._trajectory.forwards():
             gain, time = self._reaction(n)
-            _react_tangent(*_flat(state, gain, self._rate, tangent, reacted), time * d_rho)
+            _react_tangent(time * d_rho, *_flat(state, gain, self._rate, tangent, reacted))
             if n == self.steps:
                 break
             self._diffuse(reacted, tangent)
@@ -155,7 +155,7 @@ class Growth:
         older = old = c
         for j in range(1, s + 1):
             if by_k and (s - j) % 2 == 0:
-                _add(*_flat(slope, old), float(j > 2), 2.0 * j - 1)
+                _add(float(j > 2), 2.0 * j - 1, *_flat(slope, old))
             scale, rest = (b, 1 - b) if j == s else (1.0, 0.0)
             mu, nu = scale * (2 * j - 1) / j, scale * (1 - j) / j
             new = out if j == s else spare[j % 2]
@@ -166,7 +166,7 @@ class Growth:
         return spare[0]
 
 
-def _flat(*arrays: NDArray) -> list[NDArray]:
+def _flat(*arrays: NDArray) -> Any:
     """The owned layers, each as one row."""
     return [a[HALO:-HALO].reshape(len(a) - 2 * HALO, -1) for a in arrays]
 
@@ -183,7 +183,7 @@ def _react(c: NDArray, gain: NDArray, out: NDArray) -> None:
 
 @threaded
 def _react_tangent(
-    c: NDArray, gain: NDArray, rate: NDArray, tangent: NDArray, out: NDArray, d_rho: float
+    d_rho: float, c: NDArray, gain: NDArray, rate: NDArray, tangent: NDArray, out: NDArray
 ) -> None:
     real = c.dtype.type
     for i in prange(len(c)):
@@ -214,7 +214,7 @@ def _react_adjoint(
 
 
 @threaded
-def _add(total: NDArray, term: NDArray, keep: float, factor: float) -> None:
+def _add(keep: float, factor: float, total: NDArray, term: NDArray) -> None:
     real = total.dtype.type
     for i in prange(len(total)):
         for n in range(total.shape[1]):

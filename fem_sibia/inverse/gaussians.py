@@ -82,7 +82,7 @@ def find_foci(observed: Image) -> list[Focus]:
     labels, _ = ndimage.label(mask, np.ones((3, 3, 3)))
     counts = np.bincount(labels[mask])
     depth = ndimage.gaussian_filter(ndimage.distance_transform_edt(mask), 1.0)
-    foci = []
+    foci: list[Focus] = []
     for label in np.argsort(-counts, kind="stable"):
         volume = counts[label] * observed.grid.voxel_volume
         if not counts[label] or (foci and volume < max(0.005 * foci[0].volume, 50)):

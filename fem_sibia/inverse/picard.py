@@ -26,7 +26,7 @@ Step = tuple[float, float]
 """β_v, and the resolution in millimetres."""
 
 _FINEST_CONTINUED = 1.4
-"""Millimetres. On a finer level each iteration adds a velocity: a small one, which takes few steps."""
+"""Millimetres. On finer levels each iteration adds a velocity, which is small and quick."""
 _BACK_OFFS = 4
 _STRAYS = 5e-4
 """The share of cells below the bound on det J that is left for the final smoothing to lift."""
@@ -163,7 +163,7 @@ class Picard:
     def _register(
         self, matching: Matching, seeded: NDArray | None, start: NDArray, beta_v: float
     ) -> tuple[NDArray, float, Outcome]:
-        """During the continuation, β_v backs off half way to its last value if det J gets too low."""
+        """In the continuation, β_v backs off half way to its last value if det J gets too low."""
         closing = len(self._plan) < self._settings.closing_iterations
         last = self.history[-1].get("beta_v", 0.0)
         last = last if last > beta_v else 10 * beta_v

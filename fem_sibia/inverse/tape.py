@@ -137,7 +137,7 @@ class _SumBlock(_Block):
         return pyadjoint.AdjFloat(sum(self.values))
 
     def evaluate_tlm_component(self, *_: Any) -> Any:
-        """No Hessian needs the objective's own tangent; `Objective.tlm` has it from the gradient."""
+        """No Hessian needs this tangent; `Objective.tlm` has it from the gradient."""
         return pyadjoint.AdjFloat(np.nan)
 
     def prepare_evaluate_adj(self, inputs: Any, cotangents: Any, relevant: Any) -> Partials:

@@ -113,7 +113,13 @@ class Origins:
         offsets = np.column_stack([np.cos(turn), np.sin(turn), height]) * sigma / 4
         centres = np.concatenate([focus.core + offsets - offsets.mean(axis=0) for focus in foci])
         reach = np.repeat([np.ptp(focus.points, axis=0).max() / 2 + sigma for focus in foci], count)
-        return cls(centres, np.full(len(centres), sigma), np.full(len(centres), 1 / count), reach, _TETHER * np.array([focus.volume for focus in foci]) / count)
+        return cls(
+            centres,
+            np.full(len(centres), sigma),
+            np.full(len(centres), 1 / count),
+            reach,
+            _TETHER * np.array([focus.volume for focus in foci]) / count,
+        )
 
     def start(self, model: GrowthModel) -> NDArray:
         coefficients = np.log(np.maximum([model.rho, model.total_diffusivity], 1e-9))

@@ -100,7 +100,7 @@ class Deformation:
 
     def share_below(self, bound: float) -> float:
         """Of the cells, those whose mean det J is below a bound."""
-        count = self.box.cell_layers.sum(np.count_nonzero(self.determinants < bound))
+        count = self.box.cell_layers.sum((self.determinants < bound).sum())
         return count / math.prod(self.box.cells)
 
     def _traced(self, flows: tuple[Flow, ...], time: float) -> Slabs:

@@ -6,7 +6,7 @@ The fields are zero on their boundary, and so continue as zero. All lengths here
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.jit import inline, prange, threaded
+from fem_sibia.jit import inline, prange, signed, threaded
 
 Vector = tuple[float, float, float]
 
@@ -17,7 +17,7 @@ _NEWTON_TOLERANCE = 1e-3
 @inline
 def _cell(x: float, count: int) -> tuple[np.uint64, float]:
     x = min(max(x, 0.0), count - 1.0)
-    i = min(np.int64(x), count - 2)
+    i = min(int(x), count - 2)
     return np.uint64(i), x - i
 
 
@@ -119,7 +119,7 @@ def determinants(u: NDArray) -> tuple[NDArray, NDArray]:
     for i in prange(nx):
         for j in range(ny):
             for k in range(nz):
-                least[i, j, k], mean[i, j, k] = cell_determinants(u, np.int64(i), j, k)
+                least[i, j, k], mean[i, j, k] = cell_determinants(u, signed(i), j, k)
     return least, mean
 
 
@@ -204,9 +204,9 @@ def central_determinants(field: NDArray, axes: NDArray, inside: NDArray) -> NDAr
         for j in range(1, inside.shape[1] - 1):
             for k in range(1, inside.shape[2] - 1):
                 if inside[i, j, k]:
-                    a = _across(field, x, np.int64(i), j, k, 1, 0, 0)
-                    b = _across(field, y, np.int64(i), j, k, 0, 1, 0)
-                    c = _across(field, z, np.int64(i), j, k, 0, 0, 1)
+                    a = _across(field, x, signed(i), j, k, 1, 0, 0)
+                    b = _across(field, y, signed(i), j, k, 0, 1, 0)
+                    c = _across(field, z, signed(i), j, k, 0, 0, 1)
                     out[i, j, k] = _det(a, b, c) / volume
     return out
 

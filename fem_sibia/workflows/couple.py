@@ -146,7 +146,7 @@ def _read(
             patient = Slabs.share(patients.stacked(anatomy), comm)
             del anatomy
         reference = AtlasReference(
-            path=path and str(path.absolute()),
+            path=str(path.absolute()) if path else None,
             sha256=run.hashes(role),
             scheme=scheme,
             labels=labels,

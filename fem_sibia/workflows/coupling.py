@@ -139,7 +139,9 @@ class Coupled:
         outputs.write_map(folder, whole, case.atlas_grid, case.patient_grid, comm)
         tumor, observed = self.tumor(), channel(self.patient, 3)
         brain = self.patient.with_data(self.patient.support().astype(np.float32))
-        parameters = Parameters(self.found.tumor, case.reference, self.tensors and "tensors.nii.gz")
+        parameters = Parameters(
+            self.found.tumor, case.reference, "tensors.nii.gz" if self.tensors else None
+        )
         fields = {"tumor": tumor, "observed_tumor": observed}
         fields |= {"patient_wm": channel(self.patient, 1), "atlas_wm": channel(self.pulled, 1)}
         in_atlas = simulation.on_grid(grown.final, case.atlas_grid)

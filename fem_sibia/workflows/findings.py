@@ -73,14 +73,12 @@ class Findings:
         for name, limits in (("rho", RHO_RANGE), ("diffusivity", DIFFUSIVITY_RANGE)):
             if np.isclose(self.metrics[name], limits, rtol=0.01).any():
                 bounded.append(name)
-                logger.warning(
-                    "%s ended on a bound, at %.3g: it is no estimate", name, self.metrics[name]
-                )
+                logger.warning("%s ended on a bound, and is no estimate", name)
             ends = [row["relative_misfit"] for row in profile if row["parameter"] == name]
             if ends and min(ends[0], ends[-1]) < _DISTINCT:
                 flat.append(name)
                 logger.warning(
-                    "the scan does not identify %s: half or twice the estimate fits within 5%% as well",
+                    "the scan does not identify %s: half or twice it fits within 5%% as well",
                     name,
                 )
         self.metrics["on_bound"] = bounded
@@ -93,8 +91,8 @@ class Findings:
             self.tables["Coefficients along the profile"] = profile
         if model.infiltration_length < 0.75 * self.tumor.resolution:
             logger.warning(
-                "the infiltration length, %.2g mm, is well below the mesh's spacing: the front is not "
-                "resolved, and ρ and k are uncertain",
+                "the infiltration length, %.2g mm, is well below the mesh's spacing: the front is "
+                "not resolved, and ρ and k are uncertain",
                 model.infiltration_length,
             )
 

@@ -2,9 +2,9 @@
 
 import logging
 from functools import partial
-from typing import Any
 
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from fem_sibia import tensors as tensor_fields
 from fem_sibia.backends.choice import Backend
@@ -67,12 +67,12 @@ def fit(
         search = seed_search.SeedSearch(brain, settings, threshold, backend)
         shared = Slabs.share(anatomy.tumor.cropped().canonical(), comm)
 
-        def observed(points: Any) -> Any:
+        def observed(points: NDArray) -> NDArray:
             return shared.sample(points)[:, 0]
 
-        on_grid = tensors and partial(tensor_fields.resample, tensors)
+        on_grid = partial(tensor_fields.resample, tensors) if tensors else None
         search.begin(observed, on_grid)
-        history = []
+        history: list[dict[str, float]] = []
         for voxel in levels:
             search.prepare(voxel, on_grid)
             outcome = search.solve(observed)
@@ -104,7 +104,7 @@ def fit(
             Panel("Simulated tumor", tissues, "tissue", tumor, outlines, maximum=1),
         ]
         parameters = Parameters(
-            found.tumor, AtlasReference(path="healthy"), tensors and "tensors.nii.gz"
+            found.tumor, AtlasReference(path="healthy"), "tensors.nii.gz" if tensors else None
         )
         tasks = [
             lambda: write_image(run.path("tumor.nii.gz"), tumor),

@@ -162,8 +162,8 @@ class _Scans:
         return Pair(
             domain.moving(self.moving, voxel),
             domain.fixed(self.fixed, voxel),
-            moving and domain.moving(moving, voxel),
-            fixed and domain.fixed(fixed, voxel),
+            domain.moving(moving, voxel) if moving else None,
+            domain.fixed(fixed, voxel) if fixed else None,
         )
 
 

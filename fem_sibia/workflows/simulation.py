@@ -22,7 +22,7 @@ from fem_sibia.tumor import Tumor
 
 _FRAMES = 8
 _TRACE = 1e-12
-"""A concentration below this share of the peak counts as none, so that the frames can be cropped."""
+"""A concentration below this share of the peak counts as none, which lets frames be cropped."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -65,7 +65,7 @@ class SyntheticPatient:
             return (layers.sum(np.sum((found - true) ** 2)) / layers.sum(np.sum(true**2))) ** 0.5
 
         if np.allclose(picard.affine, self.whole.affine):  # else the velocities are not comparable
-            total = sum(flow.velocity(box) for flow in picard.deformation.flows)
+            total = np.sum([flow.velocity(box) for flow in picard.deformation.flows], axis=0)
             found = np.moveaxis(total, 2, -1)[brain] @ box.frame[:3, :3].T
             errors["e_v"] = relative(found, self.velocity.resampled(box.local_grid).data[brain])
         habitat = picard.search.problem.habitat

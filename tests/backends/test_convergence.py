@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import ufl
+from fem_sibia.forms import growth, regularisation, transport
 from mpi4py import MPI
 from scipy.integrate import solve_ivp
 
@@ -13,7 +14,6 @@ from fem_sibia.backends.growth import Growth, spectral_bound, splitting_steps
 from fem_sibia.backends.smoothing import Smoothing
 from fem_sibia.backends.transport import Transport
 from fem_sibia.box import Box
-from fem_sibia.forms import growth, regularisation, transport
 
 COMM = MPI.COMM_SELF
 
@@ -76,7 +76,9 @@ def solver(box, inside, k, name="matrix-free", steps=12):
     return Growth(box, diffusion, inside * 1.0, spectral_bound(box, k), steps)
 
 
-@pytest.mark.parametrize(("name", "dimension"), [("matrix-free", 3), ("hexahedra", 2), ("tetrahedra", 2)])
+@pytest.mark.parametrize(
+    ("name", "dimension"), [("matrix-free", 3), ("hexahedra", 2), ("tetrahedra", 2)]
+)
 def test_growth_is_of_second_order_against_the_travelling_wave(name, dimension):
     """Ablowitz and Zeppetella's solution of Fisher's equation, along the first axis."""
     rho, k = 6.0, 1.0
@@ -147,7 +149,9 @@ def test_the_exact_reaction_step_solves_the_reaction_form():
     np.testing.assert_allclose((forward - back) / 2e-5, expected[..., 0], rtol=1e-7)
 
 
-@pytest.mark.parametrize(("cells", "simplices"), [((5, 6, 7), False), ((5, 6, 7), True), ((6, 9), True)])
+@pytest.mark.parametrize(
+    ("cells", "simplices"), [((5, 6, 7), False), ((5, 6, 7), True), ((6, 9), True)]
+)
 def test_the_sine_transform_solves_the_smoothing_form(cells, simplices):
     box, alpha, beta = Box(COMM, cells, 1.3), 0.4, 2.5
     source = Smoothing(box, np.ones_like, np.float64)

@@ -38,11 +38,20 @@ def fields(arrays):
 
 def assert_taylor(objective, directions, step=1e-2):
     """Away from the point where the tape was recorded, so that replaying it is tested too."""
-    point = [c.control.array + step * d[::-1] for c, d in zip(objective.controls, directions, strict=True)]
+    point = [
+        c.control.array + step * d[::-1]
+        for c, d in zip(objective.controls, directions, strict=True)
+    ]
     value = objective(fields(point))
-    slope = sum(np.vdot(g.array, d) for g, d in zip(objective.derivative(), directions, strict=True))
+    slope = sum(
+        np.vdot(g.array, d) for g, d in zip(objective.derivative(), directions, strict=True)
+    )
     remainders = [
-        abs(objective(fields(x + h * d for x, d in zip(point, directions, strict=True))) - value - h * slope)
+        abs(
+            objective(fields(x + h * d for x, d in zip(point, directions, strict=True)))
+            - value
+            - h * slope
+        )
         for h in step / 4 / 2 ** np.arange(4)
     ]
     assert abs(slope) * step / 32 > 3 * remainders[-1], "the first-order term must matter"
@@ -149,7 +158,9 @@ def habitat(request, atlas):
     if request.param == "isotropic":
         return brain.habitat(box, GrowthModel(rho=5, diffusivity=70), DOUBLE)
     model = GrowthModel(rho=5, diffusivity=20, anisotropic_diffusivity=40)
-    return brain.habitat(box, model, DOUBLE, np.tile([2, 1, 1, 0.8, 0.1, -0.3], (*box.vertex_shape, 1)))
+    return brain.habitat(
+        box, model, DOUBLE, np.tile([2, 1, 1, 0.8, 0.1, -0.3], (*box.vertex_shape, 1))
+    )
 
 
 def weights(habitat):
@@ -226,12 +237,25 @@ def test_coupled_objective(atlas, patient, habitat):
 
 @pytest.mark.parametrize("misfit", ["correlation", "l2"])
 def test_objective_of_a_later_stage_with_a_lesion(atlas, patient, misfit):
-    moving, fixed, lesion = (x.with_data(x.data[..., c]) for x, c in ((atlas, 1), (patient, 1), (patient, 3)))
+    moving, fixed, lesion = (
+        x.with_data(x.data[..., c]) for x, c in ((atlas, 1), (patient, 1), (patient, 3))
+    )
     domain = Domain(moving, fixed, np.eye(4), [8.0], DOUBLE, COMM)
-    pair = Pair(domain.moving(moving, 8.0), domain.fixed(fixed, 8.0), None, domain.fixed(lesion, 8.0))
+    pair = Pair(
+        domain.moving(moving, 8.0), domain.fixed(fixed, 8.0), None, domain.fixed(lesion, 8.0)
+    )
     stage = Stage(
-        voxel=8.0, iterations=1, tolerance=0, misfit=misfit, delta=0.1, alpha=1, beta=4, gamma=0.01,
-        beta_v=0.1, beta_w=0.1, symmetric=True,
+        voxel=8.0,
+        iterations=1,
+        tolerance=0,
+        misfit=misfit,
+        delta=0.1,
+        alpha=1,
+        beta=4,
+        gamma=0.01,
+        beta_v=0.1,
+        beta_w=0.1,
+        symmetric=True,
     )
     box = domain.box(8.0)
     smoothing = Smoothing(box, lambda x: 1 / (1 + 100 * x), np.float64)

@@ -25,14 +25,24 @@ def test_version_1_opens_whole_even_as_windows_saves_it(tmp_path):
         rho=8, diffusivity=12.5, anisotropic_diffusivity=3, grey_growth=0.3, grey_diffusion=0.05
     )
     seed = found.tumor.seed
-    assert [x.tolist() for x in (seed.centres, seed.sigmas, seed.weights)] == [[[1, -2, 3.5]], [2.5], [0.001]]
-    assert found.atlas == AtlasReference(path=str(tmp_path / "healthy"), sha256=("ab",), scheme="fast")
+    assert [x.tolist() for x in (seed.centres, seed.sigmas, seed.weights)] == [
+        [[1, -2, 3.5]],
+        [2.5],
+        [0.001],
+    ]
+    assert found.atlas == AtlasReference(
+        path=str(tmp_path / "healthy"), sha256=("ab",), scheme="fast"
+    )
     assert (found.tensor, found.tumor.resolution) == (str(tmp_path / "tensors.nii.gz"), 2)
 
 
 def test_numbers_survive_exactly(tmp_path):
     values = np.random.default_rng(0).random((5, 4))
-    tumor = Tumor(GrowthModel(rho=np.pi, diffusivity=np.e), Seed(values[:3].T, values[3] + 1, values[4] * 1e-9), 1.0)
+    tumor = Tumor(
+        GrowthModel(rho=np.pi, diffusivity=np.e),
+        Seed(values[:3].T, values[3] + 1, values[4] * 1e-9),
+        1.0,
+    )
     write_parameters(tmp_path / "p.json", Parameters(tumor, AtlasReference()))
     found = read_parameters(tmp_path / "p.json").tumor
     assert found.model == tumor.model

@@ -47,7 +47,9 @@ def test_characteristics_run_upstream_and_last_flow_first(box):
 
 def test_the_inverse_field_inverts_the_field(box):
     found = whole(box, swirl(box.vertices()))
-    moving = Grid((30, 30, 30), np.array([[0, 2, 0, -5], [-2, 0, 0, 45], [0, 0, 2, -5], [0, 0, 0, 1.0]]))
+    moving = Grid(
+        (30, 30, 30), np.array([[0, 2, 0, -5], [-2, 0, 0, 45], [0, 0, 2, -5], [0, 0, 0, 1.0]])
+    )
     back = moving.points() + found.inverse_displacement(moving)
     wide = box.grid.part((-40, -40, -40), (80, 80, 80))
     there = back + Image(found.displacement(wide), wide.affine).sample(back)
@@ -57,7 +59,9 @@ def test_the_inverse_field_inverts_the_field(box):
 
 def test_pull_reaches_every_voxel_that_maps_into_the_image(box):
     found = whole(box, swirl(box.vertices()))
-    image = Image(np.ones((6, 6, 6), np.float32), found.affine @ box.grid.part((14,) * 3, (20,) * 3).affine)
+    image = Image(
+        np.ones((6, 6, 6), np.float32), found.affine @ box.grid.part((14,) * 3, (20,) * 3).affine
+    )
     expected = image.sample(box.grid.points() + found.displacement(box.grid))
     assert expected.sum() > 50
     np.testing.assert_allclose(found.pull(image, box.grid).data, expected, atol=1e-4)

@@ -22,7 +22,9 @@ def grown(folder, atlas, seeds=(SEED,), **more):
     gaussians = [{"centre": list(centre), "sigma": 4, "weight": 1} for centre in seeds]
     content = {"format_version": 1, **TRUE, "resolution": 2, "seed": gaussians} | more
     (folder / "true.json").write_text(json.dumps(content))
-    return read_image(fem_sibia.grow(folder / "true.json", folder / "true", atlas=atlas).folder / "tumor.nii.gz")
+    return read_image(
+        fem_sibia.grow(folder / "true.json", folder / "true", atlas=atlas).folder / "tumor.nii.gz"
+    )
 
 
 @pytest.fixture(scope="module")
@@ -132,7 +134,9 @@ def test_killed_on_one_rank_and_resumed_on_two(result, patient, atlas, tmp_path,
     ids=lambda changes: next(iter(changes.values())),
 )
 def test_each_model_and_optimiser_fits(patient, atlas, tmp_path, changes):
-    found = fem_sibia.couple(patient, tmp_path / "out", atlas=atlas, settings=replace(QUICK, **changes))
+    found = fem_sibia.couple(
+        patient, tmp_path / "out", atlas=atlas, settings=replace(QUICK, **changes)
+    )
     assert found.metrics["dice_tumor"] > 0.9
     model = read_parameters(found.folder / "parameters.json").tumor.model
     assert (model.rho > 0) == (changes.get("model") != "basis")
@@ -154,7 +158,9 @@ def test_a_known_seed_and_its_coefficients_are_recovered(patient, atlas, tmp_pat
 
 def test_several_atlases_give_runs_of_their_own_and_a_mean(patient, atlas, tmp_path):
     grid = phantoms.grid()
-    other = phantoms.write_patient(tmp_path / "other", lambda x: 0 * x[..., 0], lambda x: 1.05 * x + 3, grid)
+    other = phantoms.write_patient(
+        tmp_path / "other", lambda x: 0 * x[..., 0], lambda x: 1.05 * x + 3, grid
+    )
     (other / "tumor.nii.gz").unlink()
     found = fem_sibia.couple(patient, tmp_path / "out", atlas=[atlas, other], settings=QUICK)
     members = [open_run(found.folder / f"atlas_{n}") for n in (1, 2)]
@@ -170,11 +176,15 @@ def test_several_atlases_give_runs_of_their_own_and_a_mean(patient, atlas, tmp_p
 
 def test_a_patients_tensors_turn_with_the_head(atlas, tmp_path):
     angle = np.radians(25)
-    turn = np.array([[np.cos(angle), -np.sin(angle), 0], [np.sin(angle), np.cos(angle), 0], [0, 0, 1]])
+    turn = np.array(
+        [[np.cos(angle), -np.sin(angle), 0], [np.sin(angle), np.cos(angle), 0], [0, 0, 1]]
+    )
     patient = phantoms.write_patient(tmp_path / "p", phantoms.ball(SEED, 14), lambda x: x @ turn.T)
     write_image(tmp_path / "dti.nii", phantoms.fibres([1, 0, 0]))
     settings = replace(QUICK, anisotropic_diffusivity=10.0, tensor_format="mrtrix")
-    found = fem_sibia.couple(patient, tmp_path / "out", atlas=atlas, tensor=tmp_path / "dti.nii", settings=settings)
+    found = fem_sibia.couple(
+        patient, tmp_path / "out", atlas=atlas, tensor=tmp_path / "dti.nii", settings=settings
+    )
     stored = read_image(found.folder / "tensors.nii.gz", channels=True).sample(SEED)
     direction = np.linalg.eigh(stored[[[0, 3, 4], [3, 1, 5], [4, 5, 2]]])[1][:, -1]
     assert abs(direction @ turn[:, 0]) > np.cos(np.radians(6))
@@ -191,7 +201,9 @@ def test_a_t1_and_a_segmentation_serve_as_the_patient(atlas, tmp_path):
     scans = {name: tmp_path / f"{name}.nii" for name in ("t1", "seg")}
     found = fem_sibia.couple(None, tmp_path / "out", atlas=atlas, settings=QUICK, **scans)
     assert dice(tumor(found.folder), seg) > 0.9
-    assert dice(tumor(found.folder / "patient", "wm"), phantoms.tissues(points)[..., 1] * ~seg) > 0.85
+    assert (
+        dice(tumor(found.folder / "patient", "wm"), phantoms.tissues(points)[..., 1] * ~seg) > 0.85
+    )
     with pytest.raises(InputError, match="both --t1 and --seg"):
         fem_sibia.couple(None, tmp_path / "other", t1=scans["t1"])
 
@@ -201,7 +213,9 @@ def test_fit_finds_both_foci_and_its_folder_can_move(tmp_path):
         return phantoms.ball([25, 20, 10], 14)(points) + phantoms.ball([-22, -30, 12], 9)(points)
 
     patient = phantoms.write_patient(tmp_path / "patient", two, lambda x: x)
-    found = fem_sibia.fit(patient, tmp_path / "out", settings=FitSettings(resolution=2, gaussians=100))
+    found = fem_sibia.fit(
+        patient, tmp_path / "out", settings=FitSettings(resolution=2, gaussians=100)
+    )
     large, small = np.array(found.metrics["seed_mm"])
     assert min(two(large), two(small)) > 0.5
     assert large[0] > 0 > small[0]
@@ -212,12 +226,18 @@ def test_fit_finds_both_foci_and_its_folder_can_move(tmp_path):
 
 
 def test_fit_reads_a_segmentation_by_its_threshold_and_flags_a_bound(tmp_path):
-    patient = phantoms.write_patient(tmp_path / "p", lambda x: phantoms.ball(SEED, 9)(x) > 0.5, lambda x: x)
-    settings = FitSettings(estimate=True, seed_gaussians=1, seed_sigma=12, threshold=0.8, profile=False)
+    patient = phantoms.write_patient(
+        tmp_path / "p", lambda x: phantoms.ball(SEED, 9)(x) > 0.5, lambda x: x
+    )
+    settings = FitSettings(
+        estimate=True, seed_gaussians=1, seed_sigma=12, threshold=0.8, profile=False
+    )
     found = fem_sibia.fit(patient, tmp_path / "out", settings=settings)
     assert dice(tumor(found.folder) >= 0.8, tumor(patient)) > 0.85
     assert dice(tumor(found.folder), tumor(patient)) < 0.7
-    wide = fem_sibia.fit(patient, tmp_path / "wide", settings=replace(settings, seed_sigma=20, threshold=0.3))
+    wide = fem_sibia.fit(
+        patient, tmp_path / "wide", settings=replace(settings, seed_sigma=20, threshold=0.3)
+    )
     assert wide.metrics["on_bound"]
     assert any("ended on a bound" in warning for warning in wide.warnings)
 
@@ -232,11 +252,25 @@ def test_growth_follows_the_fibres_on_an_oblique_grid(tmp_path, backend):
     atlas, along = phantoms.write_atlas(tmp_path / "atlas", grid), np.array([0, 0.6, 0.8])
     write_image(tmp_path / "dti.nii", phantoms.fibres(along))
     seed = [{"centre": [20, 5, 5], "sigma": 5, "weight": 1}]
-    content = {"format_version": 1, "rho": 0, "diffusivity": 0, "anisotropic_diffusivity": 12, "seed": seed}
+    content = {
+        "format_version": 1,
+        "rho": 0,
+        "diffusivity": 0,
+        "anisotropic_diffusivity": 12,
+        "seed": seed,
+    }
     (tmp_path / "p.json").write_text(json.dumps(content))
     settings = GrowSettings(resolution=4, tensor_format="mrtrix", backend=backend)
-    found = fem_sibia.grow(tmp_path / "p.json", tmp_path / "out", atlas=atlas, tensor=tmp_path / "dti.nii", settings=settings)
-    covariance = np.cov(grid.points().reshape(-1, 3).T, aweights=tumor(found.folder).ravel(), ddof=0)
+    found = fem_sibia.grow(
+        tmp_path / "p.json",
+        tmp_path / "out",
+        atlas=atlas,
+        tensor=tmp_path / "dti.nii",
+        settings=settings,
+    )
+    covariance = np.cov(
+        grid.points().reshape(-1, 3).T, aweights=tumor(found.folder).ravel(), ddof=0
+    )
     # Eigenvalues 2.4, 0.3 and 0.3, and a variance of σ² + 2kt along each.
     expected = 25 * np.eye(3) + 24 * (0.3 * np.eye(3) + 2.1 * np.outer(along, along))
     np.testing.assert_allclose(covariance, expected, atol=3)

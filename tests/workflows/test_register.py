@@ -81,7 +81,9 @@ def test_each_variant_reduces_the_misfit(scans, tmp_path, changes):
 
 def test_storage_order_and_a_turned_head_change_nothing(result, scans, tmp_path):
     motion = np.eye(4)
-    motion[:3] = np.column_stack([Rotation.from_rotvec([0.3, 0.2, -0.25]).as_matrix(), [200, 0, -150]])
+    motion[:3] = np.column_stack(
+        [Rotation.from_rotvec([0.3, 0.2, -0.25]).as_matrix(), [200, 0, -150]]
+    )
     image = nib.load(scans[1]).as_reoriented([[2, -1], [0, 1], [1, -1]])
     nib.save(nib.Nifti1Image(image.get_fdata(), motion @ image.affine), tmp_path / "turned.nii")
     turned = fem_sibia.register(scans[0], tmp_path / "turned.nii", tmp_path / "out")
@@ -98,7 +100,9 @@ def test_a_masked_lesion_does_not_pull_the_map(scans, tmp_path, side):
     pair = (scans[0], tmp_path / "sick.nii")[:: 1 if side == "fixed" else -1]
     near = healthy.grid.points()[lesion > 0]
     plain = fem_sibia.register(*pair, tmp_path / "plain")
-    masked = fem_sibia.register(*pair, tmp_path / "masked", **{f"{side}_lesion": tmp_path / "mask.nii"})
+    masked = fem_sibia.register(
+        *pair, tmp_path / "masked", **{f"{side}_lesion": tmp_path / "mask.nii"}
+    )
     assert error(mapped(masked.folder, near), near) < 0.3 * error(mapped(plain.folder, near), near)
 
 

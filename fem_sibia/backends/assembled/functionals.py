@@ -74,7 +74,7 @@ class Moments:
         self._pair, self._directions = (a, b), (da, db)
         self._weights = fem.Function(self._cubes.space)
 
-        def against(window: Any) -> ufl.Form:
+        def against(window: Any) -> Any:
             return sum(misfit.moments(a, b, window[n], mesh.dx)[n] for n in range(5))
 
         means = against(ufl.TestFunction(self._cubes.space))

@@ -73,11 +73,13 @@ class BoxMesh:
         """Discontinuous linear functions: by vertex on simplices, and by Gauss point on cubes."""
         variants = basix.LagrangeVariant
         variant = variants.equispaced if self.simplices else variants.gl_warped
-        element = basix.ufl.element("DG", self.mesh.basix_cell(), 1, lagrange_variant=variant, shape=shape)
+        element = basix.ufl.element(
+            "DG", self.mesh.basix_cell(), 1, lagrange_variant=variant, shape=shape
+        )
         return fem.functionspace(self.mesh, element)
 
     def total(self, form: fem.Form) -> float:
-        return self.box.cell_layers.sum(fem.assemble_scalar(form))
+        return self.box.cell_layers.sum(fem.assemble_scalar(form).real)
 
 
 def owned_vector(form: fem.Form) -> NDArray:

@@ -25,7 +25,7 @@ class Scheme:
         self._v = fem.Function(velocities.space)
         trial, test = ufl.TrialFunction(images), ufl.TestFunction(images)
         self._operator = compiled(self._transport(trial, test))
-        self._matrix = petsc.create_matrix(self._operator)
+        self._matrix: Any = petsc.create_matrix(self._operator)
         self._x, self._y = self._matrix.createVecs()
 
         # The mass matrix has the same block for every cell, since all have the same volume.
@@ -94,7 +94,9 @@ class Scheme:
     def _assemble_pending(self) -> None:
         form, functions = self._gradient
         for function, stages in zip(functions, zip(*self._pending, strict=True), strict=True):
-            set_owned(function, np.pad(np.column_stack(stages), ((0, 0), (0, _BATCH - len(stages)))))
+            set_owned(
+                function, np.pad(np.column_stack(stages), ((0, 0), (0, _BATCH - len(stages))))
+            )
         self._pending.clear()
         self._sum += self._velocities.assemble(form)
 

@@ -87,8 +87,12 @@ def build(source: Path, flags: list[str]) -> Path:
     return library
 
 
-@cache
-def transport_kernel(dtype: np.dtype) -> Any:
+def transport_source(dtype: np.dtype) -> tuple[Path, list[str]]:
     flags = [f"-D{name}={value!r}" for name, value in reference_tables().items()]
     flags.append(f"-DREAL={'float' if dtype == np.float32 else 'double'}")
-    return ffi.dlopen(str(build(Path(__file__).with_name("transport.c"), flags)))
+    return Path(__file__).with_name("transport.c"), flags
+
+
+@cache
+def transport_kernel(dtype: np.dtype) -> Any:
+    return ffi.dlopen(str(build(*transport_source(dtype))))

@@ -23,7 +23,7 @@ class MatrixFreeDiffusion:
         for axis in range(3):
             along = k if k.ndim == 3 else k[..., axis, axis]
             self._conductance[axis] = is_open[axis] * (along + np.roll(along, -1, axis)) / 2
-        self._live = inside.any(axis=2)
+        self._live = inside.max(axis=2)
         self._cross = None
         if k.ndim > 3:
             self._cross = np.stack([k[..., 1, 2], k[..., 0, 2], k[..., 0, 1]]) / 4

@@ -30,7 +30,9 @@ class Layout:
 
         first = support.argmax(axis=2) // LANES * LANES
         last = -((support[..., ::-1].argmax(axis=2) - cells) // LANES) * LANES
-        own = (np.stack([first, last], axis=-1) * support.any(axis=2)[..., None]).astype(np.int32)
+        own = (np.stack([first, last], axis=-1) * support.max(axis=2, keepdims=True)).astype(
+            np.int32
+        )
         self.owned_spans = np.minimum(own, cells)
         """The active cells (X, Y, 2) of this rank's rows, without the padding."""
 

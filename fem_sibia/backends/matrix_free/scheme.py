@@ -15,7 +15,7 @@ from fem_sibia.layers import HALO
 
 _PAD = 16
 _STRIP = 24
-"""The most rows that a thread marches through at once: more repeat less work, fewer fit the cache."""
+"""The most rows that a thread takes at once: more repeat less work, and fewer fit the cache."""
 
 
 class Scheme:

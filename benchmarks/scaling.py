@@ -1,0 +1,126 @@
+"""Time and memory against the number of ranks and of voxels.
+
+python benchmarks/scaling.py DATA -o OUT ranks|voxels|half-millimetre
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from measure import FEM_SIBIA, MPIEXEC, metrics, run, table
+
+
+def commands(data: Path) -> dict[str, tuple[list[Any], list[str]]]:
+    scans = [data / name / "brain.mgz" for name in ("abby", "ernie")]
+    patient = [data / "glioma_msd001", "--atlas", data / "sri24"]
+    return {
+        "register": (["register", *scans], ["l2_ratio", "sd_log_det"]),
+        "couple": (["couple", *patient], ["dice_brain", "dice_tumor"]),
+    }
+
+
+def by_ranks(given: argparse.Namespace) -> Iterator[dict[str, Any]]:
+    for name in given.commands:
+        words, shown = commands(given.data)[name]
+        first: dict[str, float] = {}
+        for ranks in given.ranks:
+            out = given.out / f"{name}-{ranks}"
+            cost = run(
+                MPIEXEC, "-n", ranks, *FEM_SIBIA, *words, "-o", out, "--force", "-q", "--threads", 1
+            )
+            first = first or cost
+            ratios = {
+                "speed-up": first["seconds"] / cost["seconds"],
+                "memory share": cost["GB"] / first["GB"],
+            }
+            result = ", ".join(f"{key} {metrics(out)[key]:.4f}" for key in shown)
+            yield {"command": name, "ranks": ranks} | cost | ratios | {"result": result}
+
+
+def one_gradient(cells: int) -> dict[str, float]:
+    """The cost of `register`'s objective and gradient, on a cube with a fixed number of steps."""
+    import resource
+
+    import numpy as np
+    from mpi4py import MPI
+
+    from fem_sibia.backends.choice import Backend
+    from fem_sibia.backends.smoothing import Smoothing
+    from fem_sibia.backends.transport import Transport
+    from fem_sibia.box import Box
+    from fem_sibia.inverse.correlation import LocalCorrelation
+    from fem_sibia.inverse.tape import Field, Objective, Term, apply
+
+    def measure(n: int) -> float:
+        box, steps = Box(MPI.COMM_SELF, (n, n, n), 2.0), 3
+        space, smoothing = (
+            Backend().image_space(box),
+            Smoothing(box, lambda x: 1 / (1 + 6 * x), band=0.7),
+        )
+        images = [Field(space.state(np.sin(space.points[:, [c]])), box.comm) for c in range(2)]
+        correlation = LocalCorrelation(box, np.ones(box.cell_shape, np.float32), 1 / 3, 4e-3)
+
+        def build(control: Field) -> list[Term]:
+            v = apply(smoothing, control)
+            moved = [
+                apply(Transport(space, 1, epsilon=1, factor=f, budget=1e10, steps=steps), image, v)
+                for image, f in zip(images, (0.5, -0.5), strict=True)
+            ]
+            penalties = [(space.roughness(1), [v]), (space.compression(1, 3), [v])]
+            return [(correlation, [apply(space.moments(), *moved)]), *penalties]
+
+        objective, times = Objective(build, Field(smoothing.zeros(), box.comm)), []
+        for seed in range(4):
+            control = np.random.default_rng(seed).standard_normal(smoothing.shape, np.float32)
+            start = time.perf_counter()
+            objective(Field(control, box.comm))
+            objective.derivative()
+            times.append(time.perf_counter() - start)
+        return min(times) / (2 * steps)
+
+    measure(8)  # the libraries and the kernels are not part of it
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    seconds, voxels = measure(cells), 8 * cells**3
+    memory = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+    return {
+        "million voxels": voxels / 1e6,
+        "ns a voxel and step": 1e9 * seconds / voxels,
+        "bytes a voxel": memory / voxels,
+    }
+
+
+def by_voxels() -> Iterator[dict[str, Any]]:
+    for cells in (80, 176):
+        code = f"import json, scaling; print(json.dumps(scaling.one_gradient({cells})))"
+        code = "from fem_sibia import runtime; runtime.use_threads(None); " + code
+        done = subprocess.run(
+            [sys.executable, "-c", code], cwd=Path(__file__).parent, check=True, capture_output=True
+        )
+        yield json.loads(done.stdout)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("data", type=Path)
+    parser.add_argument("what", choices=("ranks", "voxels", "half-millimetre"))
+    parser.add_argument("-o", "--out", type=Path, required=True)
+    parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2])
+    parser.add_argument(
+        "--commands", nargs="+", choices=("register", "couple"), default=["register", "couple"]
+    )
+    given = parser.parse_args()
+    if given.what == "half-millimetre":
+        out, (words, shown) = given.out / given.what, commands(given.data)["register"]
+        cost = run(*FEM_SIBIA, *words, "--resolution", 0.5, "-o", out, "--force", "-q")
+        table([cost | {key: metrics(out)[key] for key in (*shown, "folded_voxels")}])
+    else:
+        table(by_ranks(given) if given.what == "ranks" else by_voxels())
+
+
+if __name__ == "__main__":
+    main()
