@@ -7,6 +7,7 @@ explicit steps, and make a polynomial in L, so the step is its own adjoint and n
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray

@@ -46,11 +46,12 @@ def _effort(voxel: float, last: bool) -> tuple[int, int]:
 
 
 def _paper(settings: RegisterSettings, resolution: float) -> list[Stage]:
+    # With α = 0 the condition number goes with h⁻⁴, and so the iterations with h⁻².
     # Their ½ Huber with δ = 1 on intensities up to 100 is 50 times ours with δ = 0.01.
     return [
         Stage(
             voxel=resolution,
-            iterations=settings.iterations or math.ceil(iterations / max(resolution, 1)),
+            iterations=settings.iterations or math.ceil(iterations / max(resolution, 1) ** 2),
             tolerance=settings.tolerance,
             misfit="huber",
             delta=0.01,

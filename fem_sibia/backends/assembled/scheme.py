@@ -24,9 +24,9 @@ class Scheme:
         self._epsilon = fem.Constant(mesh.mesh, float(epsilon))
         self._v = fem.Function(velocities.space)
         trial, test = ufl.TrialFunction(images), ufl.TestFunction(images)
-        self._operator = compiled(self._transport(trial, test))
+        self._operator: Any = compiled(self._transport(trial, test))
         self._matrix: Any = petsc.create_matrix(self._operator)
-        self._x, self._y = self._matrix.createVecs()
+        self._x, self._y = self._matrix.createVecRight(), self._matrix.createVecLeft()
 
         # The mass matrix has the same block for every cell, since all have the same volume.
         self._cells = images.dofmap.list[: self._x.local_size // images.dofmap.list.shape[1]]

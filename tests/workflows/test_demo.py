@@ -1,0 +1,19 @@
+import numpy as np
+import pytest
+
+import fem_sibia
+from fem_sibia.io.images import read_image
+from fem_sibia.io.meshes import read_mesh
+
+
+def test_the_demo_recovers_its_patient_and_is_a_run_like_any_other(tmp_path):
+    result = fem_sibia.demo(tmp_path / "demo")
+    assert result.metrics["seed_error_mm"] < 3
+    assert result.metrics["map_error_mm"] < 1.5
+    assert result.metrics["dice_tumor"] > 0.95
+    assert (result.metrics["rho"], result.metrics["diffusivity"]) == pytest.approx((9, 40), rel=0.15)
+    assert "This patient is synthetic" in (result.folder / "report.html").read_text()
+
+    mesh = read_mesh(result.folder / "ventricles.xdmf")
+    centres = mesh.points[mesh.blocks[0].cells].mean(axis=1)
+    assert np.mean(read_image(result.folder / "patient" / "csf.nii.gz").sample(centres) > 0.4) > 0.9
