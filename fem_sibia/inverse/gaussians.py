@@ -1,5 +1,6 @@
 """Sums of Gaussians on a habitat's vertices, and where to put them for an observed tumor."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +10,12 @@ from fem_sibia.errors import InputError
 from fem_sibia.image import Image, transform
 from fem_sibia.inverse.habitat import Habitat
 
+logger = logging.getLogger(__name__)
+
 SPACING = 1.5
 """Between the Gaussians of a basis, in standard deviations, as in Scheufele et al."""
+_NARROWEST = 0.45
+"""σ over the spacing, below which a Gaussian's mass depends on where it lies between vertices."""
 _TAIL = 1e-10
 """Where a factor is cut off: three make a number that single precision still holds."""
 
@@ -20,6 +25,12 @@ class Gaussians:
 
     def __init__(self, habitat: Habitat, centres: NDArray, sigmas: NDArray) -> None:
         self._habitat, box = habitat, habitat.box
+        if len(sigmas) and sigmas.min() < _NARROWEST * box.spacing:
+            raise InputError(
+                f"a mesh of {box.spacing:g} mm cannot hold a Gaussian of σ = {sigmas.min():g} mm; "
+                f"use a finer resolution, or σ of at least {_NARROWEST * box.spacing:.2g} mm"
+            )
+        self._volumes = (2 * np.pi) ** 1.5 * sigmas**3 / box.cell_volume
         local = transform(np.linalg.inv(box.frame), centres)
         _, self._leaders, group = np.unique(
             np.round(np.column_stack([local[:, 0], sigmas]), 8),
@@ -57,6 +68,10 @@ class Gaussians:
             out[members] = np.sum(y[members] @ plane.reshape(values.shape[1:]) * z[members], axis=1)
         return self._habitat.box.comm.allreduce(out)
 
+    def shares(self, values: NDArray) -> NDArray:
+        """Φᵀ, over the mass that each Gaussian would have if nothing cut it off."""
+        return self.transpose(values) / self._volumes
+
     def _axes(self, moved: int | None) -> list[NDArray]:
         return [(self._slopes if axis == moved else self._factors)[axis] for axis in range(3)]
 
@@ -92,6 +107,9 @@ def find_foci(observed: Image) -> list[Focus]:
         points = transform(observed.affine, index)
         core = points[np.argmin(np.linalg.norm(points - weights @ points / weights.sum(), axis=1))]
         foci.append(Focus(points, volume, core))
+    dropped = mask.sum() * observed.grid.voxel_volume - sum(focus.volume for focus in foci)
+    if dropped > 100:
+        logger.warning("%.1f mL of the tumor is in specks too small to get a seed", dropped / 1000)
     return foci
 
 

@@ -103,7 +103,13 @@ class SeedSearch:
         return outcome
 
     def profile(self, observation: Observation) -> list[dict[str, Any]]:
-        return self.problem.profile(self._observed(observation), self.control, self._optimiser())
+        """The misfit's profile. If it comes upon a better optimum, that becomes the estimate."""
+        observed, optimiser = self._observed(observation), self._optimiser()
+        rows, better = self.problem.profile(observed, self.control, optimiser)
+        if better is not None:
+            self.control = self.problem.solve(observed, better, optimiser).control
+            rows, _ = self.problem.profile(observed, self.control, optimiser)
+        return rows
 
     def tumor(self) -> Tumor:
         model, seed = self.problem.model(self.control), self.unknowns.seed(self.control)

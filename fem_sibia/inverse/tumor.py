@@ -90,38 +90,49 @@ class TumorProblem:
 
     def profile(
         self, observed: NDArray, best: NDArray, optimiser: Optimiser
-    ) -> list[dict[str, Any]]:
-        """The least misfit with ρ, and then k, held at multiples of its estimate."""
-        rows = []
-        optimiser = replace(optimiser, tolerance=max(optimiser.tolerance, 0.01))
+    ) -> tuple[list[dict[str, Any]], NDArray | None]:
+        """The least misfit with ρ, and then k, held at multiples of its estimate.
+
+        Also returns the control of a clearly lower misfit than the estimate's, if there is one.
+        """
+        rows, value = [], max(self._value(observed, best), 1e-300)
+        lowest, better = 0.98 * value, None
         for index, name in enumerate(("rho", "diffusivity")):
             logger.info("profiling the misfit along %s", name)
-            found = {1.0: (self._value(observed, best), best)}
+            found = {1.0: (value, best)}
             for sign in (-1, 1):
                 control = best
                 for factor in np.power(_PROFILE_FACTORS, sign):
-                    low, high = self.unknowns.bounds()
                     held = best[index] + np.log(factor)
-                    # The tumor's size mostly fixes the product of the two.
-                    control = control.copy()
-                    control[1 - index] -= held - control[index]
-                    low[index] = high[index] = held
-                    start = control.clip(low, high)
-                    outcome = self._minimise(observed, start, optimiser, (low, high), SHARPNESS)
+                    outcome = self._holding(observed, control, index, held, optimiser)
                     control = outcome.control
                     found[float(factor)] = outcome.values[-1], control
-            for factor, (value, control) in sorted(found.items()):
+            for factor, (misfit, control) in sorted(found.items()):
                 model = self.model(control)
-                rows.append(
-                    {
-                        "parameter": name,
-                        "factor": factor,
-                        "rho": model.rho,
-                        "diffusivity": model.total_diffusivity,
-                        "relative_misfit": value / max(found[1.0][0], 1e-300),
-                    }
-                )
-        return rows
+                row = {"parameter": name, "factor": factor, "rho": model.rho}
+                row |= {"diffusivity": model.total_diffusivity, "relative_misfit": misfit / value}
+                rows.append(row)
+                if misfit < lowest and np.array_equal(
+                    control, control.clip(*self.unknowns.bounds())
+                ):
+                    lowest, better = misfit, control
+        return rows, better
+
+    def _holding(
+        self, observed: NDArray, control: NDArray, index: int, held: float, optimiser: Optimiser
+    ) -> Outcome:
+        """Minimise with one coefficient held, and the other first moved to make up for it."""
+        low, high = self.unknowns.bounds()
+        low[index] = high[index] = held
+        start = control.clip(low, high)
+        # The tumor's size mostly fixes the product of the two, which is only a first guess.
+        start[1 - index] -= held - control[index]
+        guesses = [start.clip(low, high)]
+        if index == 1:
+            guesses.append(self._sized(observed, guesses[0]))
+        start = min(guesses, key=lambda guess: self._value(observed, guess))
+        optimiser = replace(optimiser, tolerance=max(optimiser.tolerance, 0.003))
+        return self._minimise(observed, start, optimiser, (low, high), SHARPNESS)
 
     def _sized(self, observed: NDArray, control: NDArray) -> NDArray:
         """With the ρ that gives the observed volume: a tumor that dies out has no gradient."""

@@ -45,8 +45,7 @@ class Weights:
         growth([0 * ones, np.array([model.rho, model.total_diffusivity])])
         gain = growth.adjoint(ones, [True, False])[0]
         assert gain is not None
-        whole = (2 * np.pi) ** 1.5 * sigmas**3 / habitat.box.cell_volume
-        return cls(centres, sigmas, 1 / np.maximum(basis.transpose(gain) / whole, 1))
+        return cls(centres, sigmas, 1 / np.maximum(basis.shares(gain), 1))
 
     def start(self, model: GrowthModel) -> NDArray:
         return np.zeros(len(self.scale))

@@ -74,7 +74,7 @@ def _parse(content: dict[str, Any], folder: Path) -> Parameters:
     if content.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
         raise InputError(
             f"its format_version is {content['format_version']!r}, and this fem-sibia reads "
-            f"{FORMAT_VERSION}; upgrade fem-sibia"
+            f"the number {FORMAT_VERSION}; correct it, or upgrade fem-sibia"
         )
     _check_keys(content, "the file", _KEYS, ["format_version", "rho", "diffusivity", "seed"])
     units = content.get("units", {})

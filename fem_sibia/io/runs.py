@@ -297,6 +297,10 @@ class Run:
     @property
     def spaces(self) -> dict[str, dict[str, Any]]:
         """The `describe_space` of "moving" and of "fixed"."""
+        if "atlases" in self.record.get("metrics", {}):
+            raise InputError(
+                f"{self.folder} has a map for each atlas; give one, such as {self.folder}/atlas_1"
+            )
         if "spaces" not in self.record:
             raise InputError(
                 f"{self.folder} is a run of {self.command}, which makes no map; "

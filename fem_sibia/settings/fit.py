@@ -21,7 +21,9 @@ class TumorSettings(SolverSettings):
     model: Literal["reaction-diffusion", "reaction", "basis"] = option(
         "reaction-diffusion", "how the seed grows; with basis, the Gaussians are the tumor"
     )
-    rho: float = option(8.0, "growth rate ρ in white matter", minimum=0, maximum=50)
+    rho: float = option(
+        8.0, "growth rate ρ in white matter; --estimate finds its own start", minimum=0, maximum=50
+    )
     diffusivity: float = option(8.0, "k₀ in white matter, in mm²", minimum=0, maximum=2000)
     anisotropic_diffusivity: float = option(
         0.0, "kₐ, in mm², the factor of the tensors of --tensor", minimum=0, maximum=2000
@@ -74,8 +76,16 @@ class TumorSettings(SolverSettings):
         super().__post_init__()
         if self.centre and (len(self.centre) != 3 or self.sigma is None):
             raise InputError("centre takes three coordinates, and needs sigma")
-        if self.estimate and self.sigma is not None:
-            raise InputError("sigma is the basis's, which estimate does not use; set seed_sigma")
+        if self.estimate:
+            self._forbid(("gaussians", "sigma"), "with estimate, whose seed is set by seed_sigma")
+        else:
+            self._forbid(("seed_gaussians", "seed_sigma", "profile"), "without estimate")
+        if self.observation == "concentration" or (
+            self.observation == "auto" and not self.estimate
+        ):
+            self._forbid(("threshold",), "unless the observation is a segmentation")
+        if not self.diffuses:
+            self._forbid(("diffusivity",) + ("rho",) * (self.model == "basis"), "in this model")
         if not self.diffuses and (self.estimate or self.anisotropic_diffusivity):
             name = "estimate" if self.estimate else "anisotropic_diffusivity"
             raise InputError(f"{name} needs the model reaction-diffusion, not {self.model}")

@@ -49,6 +49,4 @@ class RegisterSettings(SolverSettings):
         if self.preset == "paper":
             if self.resolution is None:
                 raise InputError("the preset paper needs a resolution, such as --resolution 4")
-            for name in _FIXED_BY_PAPER:
-                if getattr(self, name) != self.options()[name].default:
-                    raise InputError(f"the preset paper sets {name} itself; leave one of them out")
+            self._forbid(_FIXED_BY_PAPER, "with the preset paper")

@@ -1,8 +1,10 @@
 """The settings that every command with a finite element solve has."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
+from fem_sibia.errors import InputError
 from fem_sibia.settings.base import Settings, option
 
 
@@ -24,3 +26,9 @@ class SolverSettings(Settings):
     memory_budget: float = option(
         1.0, "GB of states that a time loop may store for its adjoint, over all ranks", above=0
     )
+
+    def _forbid(self, names: Iterable[str], when: str) -> None:
+        """Refuse settings that were changed, but would be ignored."""
+        for name in names:
+            if getattr(self, name) != self.options()[name].default:
+                raise InputError(f"{name} has no effect {when}; leave it out")

@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -28,7 +29,8 @@ from fem_sibia.workflows.ensemble import Ensemble
 
 logger = logging.getLogger(__name__)
 
-_BYTES_PER_VOXEL = 450
+_BYTES_PER_VOXEL = 550
+_LABEL = re.compile(r"atlas_\d+: ")
 
 
 def couple(
@@ -153,9 +155,12 @@ def _read(
         )
         if path and path.parent == run.path(""):  # made by this run, and moving with it
             reference = AtlasReference(path=path.name)
+        label = f"{role}: " if len(paths) > 1 else ""
         shared = Slabs.share(atlas.tissues.cropped().canonical(), comm)
         cases.append(
-            coupling.Case(patient, source.grid, shared, atlas.tissues.grid, reference, tensors)
+            coupling.Case(
+                patient, source.grid, shared, atlas.tissues.grid, reference, tensors, label
+            )
         )
     return cases
 
@@ -194,7 +199,9 @@ class _Progress:
                 "%(dice_tumor).3f tumor, gradient %(relative_gradient).1e",
                 row,
             )
-            row |= truth.errors(picard) if truth else {}
+            if truth:  # a synthetic patient is made anew each time, so there is nothing to resume
+                row |= truth.errors(picard)
+                continue
             self.states[role], arrays = picard.checkpoint()
             self.arrays |= {prefix + name: array for name, array in arrays.items()}
             self.run.save_checkpoint(self.states, self.arrays)
@@ -205,6 +212,8 @@ def _write_member(
     folder: Path, coupled: coupling.Coupled, record: dict[str, Any], comm: MPI.Comm
 ) -> None:
     """One atlas's folder, which `warp`, `transfer` and `grow` take as a run of its own."""
+    own = [w for w in record["warnings"] if w.startswith(coupled.case.label) or not _LABEL.match(w)]
+    record = record | {"warnings": own}
     on_root(comm, folder.mkdir)
     coupled.write(folder, record, comm)
     comm.barrier()

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from fem_sibia import affine
 from fem_sibia.backends.choice import Backend
+from fem_sibia.errors import InputError
 from fem_sibia.image import Grid, Image
 from fem_sibia.inverse import search as seed_search
 from fem_sibia.inverse.agreement import agreement, distance
@@ -24,12 +25,13 @@ from fem_sibia.io.parameters import AtlasReference, Parameters, write_parameters
 from fem_sibia.io.xdmf import write_fields
 from fem_sibia.layers import Layers
 from fem_sibia.maps.whole import Map
+from fem_sibia.pyramid import binned
 from fem_sibia.ranks import dealt
 from fem_sibia.report import Panel, write_report
 from fem_sibia.settings.couple import CoupleSettings
 from fem_sibia.slabs import Slabs
 from fem_sibia.workflows import outputs, simulation
-from fem_sibia.workflows.findings import Findings, check_fit
+from fem_sibia.workflows.findings import Findings
 from fem_sibia.workflows.patients import channel, threshold, volumes
 
 logger = logging.getLogger(__name__)
@@ -48,6 +50,8 @@ class Case:
     atlas_grid: Grid
     reference: AtlasReference
     tensors: Image | None
+    label: str = ""
+    """What starts its warnings, if it is one of several."""
 
 
 class Truth(Protocol):
@@ -74,6 +78,8 @@ def set_up(
         logger.info("affine step")
         healthy = tumor.with_data(1 - tumor.data)
         matrix = affine.align(atlas, channel(patient, slice(3)), fixed_weight=healthy, comm=comm)
+    if not settings.affine:
+        _require_aligned(atlas, patient)
     levels = pyramid(resolution)
     domain = Domain(atlas, patient, np.eye(4) if matrix is None else matrix, levels, backend, comm)
     brains = {v: Brains(domain.moving(atlas, v), domain.fixed(patient, v)) for v in levels}
@@ -86,6 +92,16 @@ def set_up(
     to_box = np.linalg.solve(domain.frame, patient.affine) @ np.diag([*stride, 1])
     probes = Grid(patient.grid.shape, to_box).part((mine.start, 0, 0), (mine.stop, *shape[1:]))
     return Picard(domain, brains, search, settings, probes.points().reshape(-1, 3), case.tensors)
+
+
+def _require_aligned(atlas: Image, patient: Image) -> None:
+    first, second = (binned(x.with_data(x.support()), 4.0) for x in (atlas, patient))
+    volumes = [float(x.data.sum()) * x.grid.voxel_volume for x in (first, second)]
+    shared = np.minimum(first.resampled(second.grid).data, second.data).sum()
+    if (overlap := 2 * shared * second.grid.voxel_volume / sum(volumes)) < 0.75:
+        raise InputError(
+            f"by their headers the two brains overlap by only {overlap:.0%}; leave out --no-affine"
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +120,7 @@ class Coupled:
 
     @classmethod
     def of(cls, picard: Picard, case: Case, settings: CoupleSettings, comm: MPI.Comm) -> "Coupled":
-        found = Findings.of(picard.search, picard.observation(), settings)
+        found = Findings.of(picard.search, picard.observation(), settings, case.label)
         whole, in_atlas = Map.of(picard.affine, picard.deformation), picard.tensors()
         patient, atlas = case.patient.gather(), case.atlas.gather()
         tensors = in_atlas and in_atlas(atlas.grid)
@@ -121,7 +137,7 @@ class Coupled:
         pulled, seen = whole.pull(atlas, wide), found.seen(whole.pull(grown.final, wide))
         values = pulled.data.reshape(-1, 3), seen.data.reshape(-1, 1)
         metrics = agreement(*values, target, initial, MPI.COMM_SELF)
-        check_fit(metrics["dice_tumor"])
+        found.check_fit(metrics["dice_tumor"])
         last = picard.history[-1]
         metrics |= {name: last[name] for name in ("relative_gradient", "beta_v")}
         metrics |= regularity | found.metrics | volumes(patient)

@@ -25,7 +25,7 @@ _TUMOR = Tumor(
     Seed(np.array([[28.0, -18.0, 30.0]]), np.array([2.0]), np.array([1.0])),
     resolution=1.0,
 )
-_SETTINGS = CoupleSettings(resolution=2.0, estimate=True, rho=5.0, diffusivity=15.0)
+_SETTINGS = CoupleSettings(resolution=2.0, estimate=True, diffusivity=15.0)
 
 
 def demo(out: PathLike, *, force: bool = False, comm: MPI.Comm | None = None) -> Result:

@@ -23,6 +23,7 @@ _COMPARED = (
     "infiltration_length_mm",
     "front_travel_mm",
 )
+_FLAGS = ("on_bound", "not_identified")
 
 
 class Ensemble:
@@ -36,6 +37,8 @@ class Ensemble:
         seed = coupled.whole.rough_preimage(coupled.found.focus[None])[0]
         row = {"run": name, "atlas": coupled.case.reference.path or "MNI152"}
         row |= {key: coupled.metrics[key] for key in _COMPARED if key in coupled.metrics}
+        for flag in filter(coupled.metrics.__contains__, _FLAGS):
+            row[flag] = " ".join(coupled.metrics[flag])
         self._rows.append(row | dict(zip(("seed_x", "seed_y", "seed_z"), seed, strict=True)))
 
     def write(self, run: RunFolder, comm: MPI.Comm) -> dict[str, Any]:
@@ -44,6 +47,8 @@ class Ensemble:
         for key in filter(self._rows[0].__contains__, _COMPARED):
             values = [row[key] for row in self._rows]
             metrics |= {key: np.mean(values), f"{key}_sd": np.std(values, ddof=1)}
+        for flag in filter(self._rows[0].__contains__, _FLAGS):
+            metrics[flag] = sorted({name for row in self._rows for name in row[flag].split()})
         seeds = np.array([[row[f"seed_{axis}"] for axis in "xyz"] for row in self._rows])
         metrics["seed_patient_mm"] = seeds.mean(axis=0).round(2)
         metrics["seed_sd_mm"] = np.sqrt(seeds.var(axis=0, ddof=1).sum())

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_sibia.errors import SolverError
 from fem_sibia.image import Image
 from fem_sibia.inverse.search import Observation, SeedSearch
 from fem_sibia.inverse.terms import Visibility
@@ -26,20 +27,27 @@ _POOR_DICE = 0.7
 class Findings:
     tumor: Tumor
     threshold: float | None
+    label: str
     metrics: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, search: SeedSearch, observed: Observation, settings: TumorSettings) -> "Findings":
+    def of(
+        cls, search: SeedSearch, observed: Observation, settings: TumorSettings, label: str = ""
+    ) -> "Findings":
         """Collective."""
-        found = cls(search.tumor(), search.threshold)
+        profile = search.profile(observed) if settings.estimate and settings.profile else []
+        found = cls(search.tumor(), search.threshold, label)
         seed = found.tumor.seed
+        if not len(seed.weights):
+            hint = "check --centre" if settings.centre else "check the tumor and the tissue maps"
+            raise SolverError(f"no seed grows into anything like the tumor; {hint}")
         nearest = np.linalg.norm(seed.centres[:, None] - search.cores, axis=2).argmin(axis=1)
         centres = [seed.part(nearest == n).centre for n in np.unique(nearest)]
         found.metrics |= {"foci": len(search.cores), "seed_mm": np.round(centres, 2).tolist()}
         if settings.estimate:
-            found._add_estimates(search.profile(observed) if settings.profile else [], settings)
+            found._add_estimates(profile, settings)
         else:
             found.notes.append(
                 "ρ and k were given, not estimated, and the seed is only the one that fits them."
@@ -54,7 +62,7 @@ class Findings:
 
     @property
     def focus(self) -> NDArray:
-        return np.array((self.metrics["seed_mm"] or [np.zeros(3)])[0])
+        return np.array(self.metrics["seed_mm"][0])
 
     def _add_estimates(self, profile: list[dict[str, Any]], settings: TumorSettings) -> None:
         model = self.tumor.model
@@ -71,13 +79,13 @@ class Findings:
         )
         bounded, flat = [], []
         for name, limits in (("rho", RHO_RANGE), ("diffusivity", DIFFUSIVITY_RANGE)):
-            if np.isclose(self.metrics[name], limits, rtol=0.01).any():
+            if np.isclose(self.metrics[name], limits, rtol=0.03).any():
                 bounded.append(name)
-                logger.warning("%s ended on a bound, and is no estimate", name)
+                self._warn("%s ended on a bound, and is no estimate", name)
             ends = [row["relative_misfit"] for row in profile if row["parameter"] == name]
             if ends and min(ends[0], ends[-1]) < _DISTINCT:
                 flat.append(name)
-                logger.warning(
+                self._warn(
                     "the scan does not identify %s: half or twice it fits within 5%% as well",
                     name,
                 )
@@ -90,15 +98,15 @@ class Findings:
             ]
             self.tables["Coefficients along the profile"] = profile
         if model.infiltration_length < 0.75 * self.tumor.resolution:
-            logger.warning(
+            self._warn(
                 "the infiltration length, %.2g mm, is well below the mesh's spacing: the front is "
                 "not resolved, and ρ and k are uncertain",
                 model.infiltration_length,
             )
 
+    def check_fit(self, dice: float) -> None:
+        if dice < _POOR_DICE:
+            self._warn("the simulated tumor fits poorly (Dice %.2f); look at the report", dice)
 
-def check_fit(dice: float) -> None:
-    if dice < _POOR_DICE:
-        logger.warning(
-            "the simulated tumor fits the observed one poorly (Dice %.2f); look at the report", dice
-        )
+    def _warn(self, message: str, *values: object) -> None:
+        logger.warning(self.label + message, *values)

@@ -21,7 +21,7 @@ from fem_sibia.segmentation import fill_under_tumor
 from fem_sibia.settings.fit import FitSettings
 from fem_sibia.slabs import Slabs
 from fem_sibia.workflows import outputs, patients, resources, simulation
-from fem_sibia.workflows.findings import Findings, check_fit
+from fem_sibia.workflows.findings import Findings
 
 logger = logging.getLogger(__name__)
 
@@ -88,7 +88,7 @@ def fit(
         tumor = simulation.on_grid(grown.final, source.grid)
         seen = found.seen(tumor)
         metrics = tumor_agreement(seen.data.ravel(), anatomy.tumor.data.ravel(), MPI.COMM_SELF)
-        check_fit(metrics["dice_tumor"])
+        found.check_fit(metrics["dice_tumor"])
         record = run.record(
             metrics=metrics | found.metrics | patients.volumes(patients.stacked(anatomy)),
             history=history,

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from fem_sibia.backends.choice import Backend
 from fem_sibia.errors import InputError
+from fem_sibia.image import Image
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import read_image, write_image
 from fem_sibia.io.parameters import AtlasReference, read_parameters
@@ -61,15 +62,15 @@ def grow(
         scheme, labels = settings.scheme or source.scheme, settings.labels or source.labels
         anatomy = read_atlas(source.path, scheme=scheme, labels=labels).anatomy
         factor = tumor.model.anisotropic_diffusivity
-        if tensor is None and given.tensor:
-            tensors = read_image(given.tensor, channels=True) if factor else None
-            if tensors and tensors.data.shape[3:] != (6,):
-                raise InputError(f"{given.tensor} does not hold six values a voxel; use --tensor")
+        if tensor is None and given.tensor and factor and settings.tensor_format is None:
+            tensors: Image | None = _stored_tensors(given.tensor)
         else:
             form, weighting = settings.tensor_format, settings.weighting
             tensors = simulation.tumor_tensors(tensor, form, weighting, factor)
-            if tensors:
-                simulation.require_overlap(tensors, anatomy.brain(), tensor, "the atlas's")
+        if tensors:
+            simulation.require_overlap(
+                tensors, anatomy.brain(), tensor or given.tensor, "the atlas's"
+            )
 
         logger.info("growing to t = %g at %g mm", settings.until, tumor.resolution)
         grown = simulation.simulate(tumor, anatomy.tissues, tensors, backend, comm, settings.until)
@@ -100,3 +101,15 @@ def grow(
             ],
         )
         return run.finish(record)
+
+
+def _stored_tensors(path: str) -> Image:
+    """T itself, as `couple` and `fit` keep it. Water's tensors here would do next to nothing."""
+    field = read_image(path, channels=True)
+    sizes = field.data[field.data[..., 0] > 0, :3] if field.data.shape[3:] == (6,) else np.zeros(0)
+    if not sizes.size or not 0.5 < np.median(sizes.mean(axis=1)) < 2:
+        raise InputError(
+            f"{path} is not a field of tumor tensors scaled to 1, which is what the parameter "
+            "file's tensor names; give a diffusion tensor image with --tensor and --tensor-format"
+        )
+    return field

@@ -94,4 +94,6 @@ def threshold(settings: TumorSettings, tumor: Image) -> float | None:
         near = ndimage.binary_dilation(tumor.data >= 0.5, np.ones((3, 3, 3)), iterations=2)
         segmented = tumor.data[~near].sum() < 1e-3 * tumor.data.sum()
         logger.info("the tumor is read as a %s", "segmentation" if segmented else "concentration")
+        if not segmented and settings.threshold != TumorSettings.threshold:
+            logger.warning("the threshold is not used; to use it, set --observation segmentation")
     return settings.threshold if segmented else None

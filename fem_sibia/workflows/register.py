@@ -237,7 +237,7 @@ def _misfits(before: Image, after: Image, fixed: Image, grid: Grid) -> dict[str,
     target = fixed.resampled(after.grid).data
     first, last = before.resampled(after.grid).data - target, after.data - target
     squares = np.square(last[last != 0])
-    start = max(np.square(first).sum(dtype=np.float64), 1e-30)
+    start = max(np.square(first).sum(dtype=np.float64), 1e-6 * np.count_nonzero(target))
     metrics = {"l2_ratio": float(np.sqrt(squares.sum(dtype=np.float64) / start))}
     for c in _TUKEY_LIMITS:
         rest = np.maximum(1 - squares * np.float32((_FREESURFER_WHITE / c) ** 2), 0)

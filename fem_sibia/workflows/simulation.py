@@ -1,5 +1,6 @@
 """A tumor grown in a whole brain: what `grow` does, and how `couple` and `fit` get their output."""
 
+import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +20,8 @@ from fem_sibia.io.tensors import read_tensors
 from fem_sibia.io.xdmf import write_series
 from fem_sibia.settings.fit import Weighting
 from fem_sibia.tumor import Tumor
+
+logger = logging.getLogger(__name__)
 
 _FRAMES = 8
 _TRACE = 1e-12
@@ -58,12 +61,15 @@ def simulate(
     box = brain.box(tumor.resolution)
     field = None if tensors is None else tensor_fields.resample(tensors, box.local_grid).data
     habitat = brain.habitat(box, model, backend, field)
-    start = Gaussians(habitat, seed.centres, seed.sigmas).field(seed.weights)
-    if len(seed.weights) and box.vertex_layers.max(start.max()) < 1e-3 * seed.weights.min():
+    basis = Gaussians(habitat, seed.centres, seed.sigmas)
+    start, outside = basis.field(seed.weights), basis.shares(np.ones(box.vertex_shape, "f4")) < 1e-3
+    if outside.all():
         raise InputError(
             "the seed lies outside the grey and white matter; its centres are RAS millimetres in "
-            "the atlas that it is grown in"
+            "the brain that it grows in"
         )
+    if (mass := seed.weights * seed.sigmas**3)[outside].sum() > 0.01 * mass.sum():
+        logger.warning("%d of the seed's Gaussians lie outside the tissue", outside.sum())
     growth = habitat.growth(model, until)
     shown = set(np.rint(np.linspace(0, growth.steps, _FRAMES + 1)))
 
@@ -91,6 +97,8 @@ def tumor_tensors(
     """T from a file of water's tensors: weighted, and with a median mean eigenvalue of 1."""
     if path is None and factor:
         raise InputError("anisotropic_diffusivity needs diffusion tensors; give --tensor")
+    if path is None and (format or weighting != "linear"):
+        raise InputError("tensor_format and weighting have no effect without --tensor")
     if path is None:
         return None
     if not factor:

@@ -284,3 +284,20 @@ def test_a_seed_outside_the_brain_and_tensors_without_effect_are_refused(atlas, 
     write_image(tmp_path / "dti.nii", phantoms.fibres([1, 0, 0]))
     with pytest.raises(InputError, match="would have no effect"):
         fem_sibia.fit(patient, tmp_path / "out", tensor=tmp_path / "dti.nii")
+
+
+def test_what_would_be_silently_wrong_is_refused(atlas, patient, tmp_path):
+    write_image(tmp_path / "dti.nii", phantoms.fibres([1, 0, 0]))
+    with pytest.raises(InputError, match="dti.nii is not a field of tumor tensors"):
+        grown(tmp_path, atlas, anisotropic_diffusivity=3, tensor="dti.nii")
+    with pytest.raises(InputError, match="mesh of 10 mm cannot hold a Gaussian of σ = 4"):
+        grown(tmp_path, atlas, resolution=10)
+    with pytest.raises(InputError, match="threshold has no effect"):
+        FitSettings(threshold=0.1)
+    shifted = phantoms.write_patient(
+        tmp_path / "p", phantoms.ball(SEED, 14), lambda x: x + [35, 0, 0]
+    )
+    with pytest.raises(InputError, match="leave out --no-affine"):
+        fem_sibia.couple(
+            shifted, tmp_path / "out", atlas=atlas, settings=CoupleSettings(affine=False)
+        )

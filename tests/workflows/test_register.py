@@ -119,7 +119,7 @@ def test_the_paper_preset_refuses_a_size_that_will_not_fit(scans, tmp_path, monk
     settings = RegisterSettings(preset="paper", resolution=1)
     with pytest.raises(InputError, match=r"needs about [\d.]+ GB.*--resolution 2\.\d would fit"):
         fem_sibia.register(*scans, tmp_path / "out", settings=settings)
-    with pytest.raises(InputError, match="sets misfit itself"):
+    with pytest.raises(InputError, match="misfit has no effect with the preset"):
         RegisterSettings(preset="paper", resolution=4, misfit="l2")
 
 
