@@ -6,6 +6,7 @@ explicit steps, and make a polynomial in L, so the step is its own adjoint and n
 """
 
 import math
+import weakref
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -66,7 +67,11 @@ class Growth:
         self._work = [np.zeros_like(self._rate) for _ in range(4)]
         self._rho = math.nan
         size = self._layers.max(self._rate.nbytes)
-        self._trajectory = Trajectory(self._step, self._zeros, size, budget)
+        # A reference back to this solver would keep all its states until the collector came by.
+        this = weakref.proxy(self)
+        self._trajectory = Trajectory(
+            lambda *arguments: this._step(*arguments), lambda: this._zeros(), size, budget
+        )
 
     def __call__(self, inputs: Sequence[NDArray]) -> NDArray:
         self._set(*map(float, inputs[1]))

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fem_sibia import affine
+from fem_sibia import affine, runtime
 from fem_sibia.backends.choice import Backend
 from fem_sibia.errors import InputError
 from fem_sibia.image import Grid, Image
@@ -120,6 +120,7 @@ class Coupled:
 
     @classmethod
     def of(cls, picard: Picard, case: Case, settings: CoupleSettings, comm: MPI.Comm) -> "Coupled":
+        runtime.release_memory()
         found = Findings.of(picard.search, picard.observation(), settings, case.label)
         whole, in_atlas = Map.of(picard.affine, picard.deformation), picard.tensors()
         patient, atlas = case.patient.gather(), case.atlas.gather()
