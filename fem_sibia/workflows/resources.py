@@ -12,7 +12,7 @@ from fem_sibia.ranks import on_root
 BRAIN_BOX = 160.0 * 200.0 * 168.0
 """Cubic millimetres of the box around an adult's brain: all that a header tells of the solve."""
 
-_ASSEMBLED = {"hexahedra": 2_500, "tetrahedra": 22_000}
+_ASSEMBLED = {"hexahedra": 2_500, "tetrahedra": 45_000}
 """Bytes a voxel, for the mesh and the matrices."""
 
 

@@ -117,7 +117,7 @@ def test_an_inverted_lesion_mask_is_refused(scans, tmp_path):
 def test_the_paper_preset_refuses_a_size_that_will_not_fit(scans, tmp_path, monkeypatch):
     monkeypatch.setattr(runtime, "available_memory", lambda: 16e9)
     settings = RegisterSettings(preset="paper", resolution=1)
-    with pytest.raises(InputError, match=r"needs about [\d.]+ GB.*--resolution 2\.\d would fit"):
+    with pytest.raises(InputError, match=r"needs about [\d.]+ GB.*--resolution [23]\.\d would fit"):
         fem_sibia.register(*scans, tmp_path / "out", settings=settings)
     with pytest.raises(InputError, match="misfit has no effect with the preset"):
         RegisterSettings(preset="paper", resolution=4, misfit="l2")
