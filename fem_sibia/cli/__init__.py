@@ -5,6 +5,7 @@ workflow inside `run`, so that help and mistakes in the flags are answered at on
 """
 
 import argparse
+import gc
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -61,4 +62,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             keeping_journal(["fem-sibia", *words]),
         ):
             console.summarise(import_module(f"{__name__}.{arguments.command}").run(arguments))
+    if argv is None:
+        gc.freeze()  # the process is about to end, and collecting its libraries takes a while
     return supervisor.status

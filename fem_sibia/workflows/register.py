@@ -110,10 +110,10 @@ def register(
         dealt(
             comm,
             [
-                lambda: write_image(run.path("warped.nii.gz"), whole.pull(original, grids[1])),
                 lambda: write_fields(
                     run.path("fields.xdmf"), fields | outputs.map_fields(whole), region=target
                 ),
+                lambda: write_image(run.path("warped.nii.gz"), whole.pull(original, grids[1])),
                 lambda: _report(run, record, whole, before, after, target),
             ],
         )
