@@ -99,9 +99,10 @@ def test_a_masked_lesion_does_not_pull_the_map(scans, tmp_path, side):
     write_image(tmp_path / "mask.nii", healthy.with_data(lesion > 0), labels=True)
     pair = (scans[0], tmp_path / "sick.nii")[:: 1 if side == "fixed" else -1]
     near = healthy.grid.points()[lesion > 0]
-    plain = fem_sibia.register(*pair, tmp_path / "plain")
+    settings = RegisterSettings(stages=(2, 1))
+    plain = fem_sibia.register(*pair, tmp_path / "plain", settings=settings)
     masked = fem_sibia.register(
-        *pair, tmp_path / "masked", **{f"{side}_lesion": tmp_path / "mask.nii"}
+        *pair, tmp_path / "masked", settings=settings, **{f"{side}_lesion": tmp_path / "mask.nii"}
     )
     assert error(mapped(masked.folder, near), near) < 0.3 * error(mapped(plain.folder, near), near)
 
