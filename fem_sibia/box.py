@@ -101,8 +101,8 @@ class Box:
         names = {2: ("quadrilateral", "triangle"), 3: ("hexahedron", "tetrahedron")}
         cell = mesh.CellType[names[self.dimension][simplices]]
         vertices = self.dimension + 1 if simplices else 2**self.dimension
-        # DOLFINx numbers the vertices of a box along x first, and those of a rectangle along y.
-        stride = 1 if self.dimension == 3 else self.cells[1] + 1
+        # DOLFINx numbers the vertices along x first, except for quadrilaterals.
+        stride = self.cells[1] + 1 if cell == mesh.CellType.quadrilateral else 1
         create: Callable[..., mesh.Mesh] = (
             mesh.create_box if self.dimension == 3 else mesh.create_rectangle
         )

@@ -25,6 +25,14 @@ back = layers.accumulate(weights, start)
 products = np.vdot(back, whole[layers.owned]), np.vdot(weights, window)
 assert np.isclose(*map(layers.sum, products))
 
+for cells in ((7, 4), (7, 3, 4)):
+    for simplices in (False, True):
+        part = Box(comm, cells, 1.0)
+        mesh = part.create_mesh(simplices)
+        owned = mesh.geometry.dofmaps[0][: mesh.topology.index_map(len(cells)).size_local]
+        found = np.unique(mesh.geometry.x[owned, 0].mean(axis=1).astype(int))
+        assert found.tolist() == list(range(7))[part.cell_layers.owned], (cells, simplices)
+
 alone, shared = (
     Smoothing(b, lambda x: 1 / (1 + x), np.float64, 0.8)
     for b in (Box(MPI.COMM_SELF, box.cells, 1.0), box)
@@ -34,7 +42,7 @@ assert np.allclose(shared([shared.control(velocity[layers.owned])]), velocity[la
 """
 
 
-def test_windows_and_the_sine_transform_on_three_ranks(mpiexec):
+def test_windows_meshes_and_the_sine_transform_on_three_ranks(mpiexec):
     assert mpiexec(3, "-c", ON_RANKS).returncode == 0
 
 
