@@ -48,7 +48,9 @@ def test_windows_meshes_and_the_sine_transform_on_three_ranks(mpiexec):
 
 def test_the_back_ends_agree_on_two_ranks(mpiexec, request):
     tests = request.path.parent / "backends" / "test_agreement.py"
-    done = mpiexec(2, "-m", "pytest", "-q", "-x", "-p", "no:cacheprovider", tests)
+    done = mpiexec(
+        2, "-m", "pytest", "-q", "-x", "-p", "no:cacheprovider", tests, env={"PYTEST_ADDOPTS": None}
+    )
     assert done.stdout.count(" passed") == 2
 
 
