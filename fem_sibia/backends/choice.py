@@ -1,6 +1,6 @@
 """Which back end evaluates the forms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
@@ -21,7 +21,9 @@ class Backend:
 
     @classmethod
     def of(cls, settings: SolverSettings, comm: MPI.Comm) -> "Backend":
-        return cls(settings.backend, settings.precision, settings.memory_budget * 1e9 / comm.size)
+        chosen = cls(settings.backend, settings.precision)
+        usual = chosen.dtype.itemsize / 4 / min(settings.resolution or 1, 1) ** 3
+        return replace(chosen, budget=(settings.memory_budget or usual) * 1e9 / comm.size)
 
     @property
     def assembled(self) -> bool:

@@ -23,8 +23,11 @@ class SolverSettings(Settings):
     precision: Literal["float32", "float64"] = option(
         "float32", "of the matrix-free kernels; assembly is always in float64"
     )
-    memory_budget: float = option(
-        1.0, "GB of states that a time loop may store for its adjoint, over all ranks", above=0
+    memory_budget: float | None = option(
+        None,
+        "GB of states that a time loop may store for its adjoint, over all ranks (default: 1, "
+        "and more in proportion in float64 and below 1 mm)",
+        above=0,
     )
 
     def _forbid(self, names: Iterable[str], when: str) -> None:
