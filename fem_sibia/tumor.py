@@ -45,6 +45,12 @@ class GrowthModel:
         return self.diffusivity + self.anisotropic_diffusivity
 
     @property
+    def anisotropic_share(self) -> float:
+        """kₐ over k₀ + kₐ, and 0 without diffusion."""
+        k = self.anisotropic_diffusivity
+        return k / self.total_diffusivity if k else 0.0
+
+    @property
     def infiltration_length(self) -> float:
         """√(k/ρ), in mm: the concentration falls by the factor e over it, ahead of the front."""
         return math.sqrt(self.total_diffusivity / self.rho)

@@ -39,9 +39,7 @@ class Habitat:
         self.inside = (gm + wm >= LEAST_TISSUE) & box.interior()
         self._rate = by_tissue(wm, gm, model.grey_growth) * self.inside
         # L is made for k₀ + kₐ = 1, and the solver scales it.
-        share = model.anisotropic_diffusivity and (
-            model.anisotropic_diffusivity / model.total_diffusivity
-        )
+        share = model.anisotropic_share
         k = (1 - share) * by_tissue(wm, gm, model.grey_diffusion) * self.inside
         if tensors is not None and share:
             turned = tensors @ tensor_fields.congruence(box.frame[:3, :3].T).astype(self.dtype)

@@ -14,7 +14,7 @@ from fem_sibia.backends.smoothing import Smoothing
 from fem_sibia.inverse.domain import Domain
 from fem_sibia.inverse.habitat import Habitat
 from fem_sibia.inverse.meeting import SOURCE_LENGTH, Meeting
-from fem_sibia.inverse.minimise import Optimiser, Outcome, minimise
+from fem_sibia.inverse.minimise import Optimiser, Outcome, minimise, projected
 from fem_sibia.inverse.tape import Field, Objective, Term, apply
 from fem_sibia.inverse.terms import Squares
 from fem_sibia.inverse.tumor import TumorProblem
@@ -129,9 +129,8 @@ class Matching:
         objective = self.coupled(problem, control, velocity, beta_v)
         by_control, by_velocity = (field.array for field in objective.derivative())
         objective.close()
-        low, high = problem.unknowns.bounds()
-        free = np.where(by_control > 0, control > low, control < high)
-        by_weights = by_control * free / problem.unknowns.slopes(control)
+        by_control = projected(by_control, control, problem.unknowns.bounds())
+        by_weights = by_control / problem.unknowns.slopes(control)
         by_velocity = by_velocity * self.box.interior()[:, :, None]
         squared = self.box.vertex_layers.sum(np.square(by_velocity).sum(dtype=np.float64))
         norms = np.linalg.norm(by_weights), np.sqrt(squared / self.box.cell_volume)

@@ -146,6 +146,11 @@ def minimise(
     return Outcome(best.array, [*values[:-1], least], _why(reason))
 
 
+def projected(gradient: NDArray, control: NDArray, bounds: tuple[NDArray, NDArray]) -> NDArray:
+    """A gradient, less the components that push the control against a bound."""
+    return gradient * np.where(gradient > 0, control > bounds[0], control < bounds[1])
+
+
 def _first_step(
     objective: Objective,
     start: Field,
@@ -155,8 +160,7 @@ def _first_step(
     """The norms of the projected gradient, and of a step of size 1 along it."""
     gradient = objective.derivative()[0]
     if bounds is not None:
-        free = np.where(gradient.array > 0, start.array > bounds[0], start.array < bounds[1])
-        gradient = Field(gradient.array * free, start.comm)
+        gradient = Field(projected(gradient.array, start.array, bounds), start.comm)
     slope = math.sqrt(gradient._ad_dot(gradient))
     return slope, slope / size(gradient.array) if slope else 1.0
 

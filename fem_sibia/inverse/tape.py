@@ -180,7 +180,6 @@ class Objective(pyadjoint.ReducedFunctional):
             super().__init__(self._sum.record(self._value), marked, tape=tape)
         self._point: list[NDArray] | None = [field.array for field in controls]
         self._derivative: Any = None
-        self.evaluations = 1
 
     @property
     def terms(self) -> list[float]:
@@ -196,7 +195,6 @@ class Objective(pyadjoint.ReducedFunctional):
             self._point = self._derivative = None
             self._value = super().__call__(fields)
             self._point = point
-            self.evaluations += 1
         return float(self._value)
 
     def derivative(self, adj_input: float = 1.0, apply_riesz: bool = False) -> list[Field]:

@@ -134,9 +134,7 @@ class Origins:
 
     def model(self, control: NDArray, given: GrowthModel) -> GrowthModel:
         rho, k = map(float, np.exp(control[:2]))
-        share = given.anisotropic_diffusivity and (
-            given.anisotropic_diffusivity / given.total_diffusivity
-        )
+        share = given.anisotropic_share
         return replace(
             given, rho=rho, diffusivity=(1 - share) * k, anisotropic_diffusivity=share * k
         )
