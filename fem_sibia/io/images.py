@@ -30,8 +30,11 @@ def read_grid(path: PathLike) -> Grid:
     return read_header(path).grid
 
 
-def read_image(path: PathLike, *, channels: bool = False) -> Image:
-    """An image in single precision, with zero for NaN. `channels` admits (X, Y, Z, C) too."""
+def read_image(path: PathLike, *, channels: bool = False, finite: bool = True) -> Image:
+    """An image in single precision. `channels` admits (X, Y, Z, C) too.
+
+    NaN and infinity become zero, unless `finite` is off.
+    """
     header = read_header(path)
     data = _allocate(path, header, np.float32, channels)
     infinite = 0
@@ -39,7 +42,7 @@ def read_image(path: PathLike, *, channels: bool = False) -> Image:
         if values.dtype.kind == "f":
             with np.errstate(over="ignore"):
                 values = values.astype(np.float32, copy=False)
-            if not np.isfinite(values).all():
+            if finite and not np.isfinite(values).all():
                 infinite += int(np.isinf(values).sum())
                 values = np.nan_to_num(values, nan=0, posinf=0, neginf=0)
         data[place] = values
@@ -65,6 +68,21 @@ def read_labels(path: PathLike, *, channels: bool = False) -> Image:
             values = whole
         data[place] = values
     return Image(data if header.channels > 1 else data[..., 0], header.grid.affine)
+
+
+def looks_like_labels(data: NDArray) -> bool:
+    """Whether a volume has several positive whole numbers, in patches of one value each."""
+    values = data[data > 0]
+    if not values.size or np.ptp(values) < 0.5:
+        return False
+    if np.abs(values - np.rint(values)).max() > _LABEL_TOLERANCE:
+        return False
+    for axis in range(3):
+        along = np.moveaxis(data, axis, 0)
+        both = (along[1:] > 0) & (along[:-1] > 0)
+        if (along[1:][both] == along[:-1][both]).sum() < 0.7 * both.sum():
+            return False
+    return True
 
 
 def _allocate(path: PathLike, header: Header, dtype: DTypeLike, channels: bool) -> NDArray:
@@ -173,6 +191,12 @@ def find_image(folder: PathLike, stem: str) -> Path | None:
     if len(found) > 1:
         raise InputError(f"{folder} has both {found[0].name} and {found[1].name}; keep one")
     return found[0] if found else None
+
+
+def is_conformed(grid: Grid) -> bool:
+    """Whether a grid is as FreeSurfer makes its own: a cube of 256 or more cubic voxels, in LIA."""
+    cube = min(grid.shape) == max(grid.shape) >= 256 and np.ptp(grid.spacing) < 1e-3
+    return bool(cube) and nibabel.aff2axcodes(grid.affine) == ("L", "I", "A")
 
 
 def surface_to_scanner(source: PathLike | Grid) -> NDArray:

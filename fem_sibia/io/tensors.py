@@ -63,13 +63,14 @@ def read_counting(path: PathLike, format: str | None) -> tuple[Image, Repairs]:
             f"{path} holds {channels} values a voxel, and a tensor has 6; "
             "give a tensor image, or fit a diffusion-weighted scan with `margin --dwi`"
         )
-    image = read_image(path, channels=True)
+    image = read_image(path, channels=True, finite=False)
     present = image.support()
     stored = image.data[present]
+    stored[~np.isfinite(stored).all(axis=1)] = 0
     _check_order(path, stored, format)
     rotation = tensors.congruence(axes_to_world(image.affine, format))
     components = stored[:, _POSITIONS[format]]
-    # A NaN is read as zero, which no fit leaves on the diagonal.
+    # Tools write a NaN as zero, which no fit leaves on the diagonal.
     complete = (components[:, :3] != 0).all(axis=1, keepdims=True)
     image.data[present], repairs = repair(path, components @ rotation * complete)
     return image, repairs
@@ -97,6 +98,7 @@ def repair(path: PathLike, components: NDArray) -> tuple[NDArray, Repairs]:
 
 def _check_order(path: PathLike, stored: NDArray, format: str) -> None:
     """In a wrong order most tensors are not positive definite. A wrong frame cannot be seen."""
+    stored = stored[stored.any(axis=1)]
     sample = stored[:: len(stored) // 100_000 + 1]
     counts = {
         name: int(tensors.positive_definite(sample[:, positions]).sum())

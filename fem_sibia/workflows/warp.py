@@ -13,7 +13,13 @@ from fem_sibia.errors import InputError
 from fem_sibia.image import Grid, Image, transform
 from fem_sibia.io.files import PathLike, check_output
 from fem_sibia.io.headers import read_header
-from fem_sibia.io.images import check_image_name, read_image, read_labels, write_image
+from fem_sibia.io.images import (
+    check_image_name,
+    looks_like_labels,
+    read_image,
+    read_labels,
+    write_image,
+)
 from fem_sibia.io.runs import Run, open_run
 from fem_sibia.ranks import on_root
 
@@ -55,6 +61,8 @@ def _warp(run: Run, path: Path, out: Path, labels: bool, inverse: bool, force: b
 
     image = (read_labels if labels else read_image)(path, channels=True)
     _check_space(image, path, run, source, target)
+    if not labels and image.data.ndim == 3 and looks_like_labels(image.data):
+        logger.warning("%s seems to hold labels, which interpolation mixes; give --labels", path)
     field = run.inverse_warp() if inverse else run.warp()
     result = np.empty(field.grid.shape + image.data.shape[3:], image.data.dtype)
     _, ny, nz = field.grid.shape

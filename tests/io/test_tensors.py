@@ -54,13 +54,15 @@ def test_faulty_tensors_are_repaired_and_counted(tmp_path, caplog, unit):
     data[0, 0, :2] = [1, 1, -0.1, 0, 0, 0]
     data[1, 0, 0] = [-1, -1, 0.1, 0, 0, 0]
     data[1, 0, 1, 1] = np.nan
+    data[3, 0, 0, 4] = np.nan
+    data[3, 0, 1, 5] = np.inf
     data[2, 0, 0], data[2, 0, 1] = np.nan, 0
     field, repairs = read_counting(save(tmp_path / "t.nii", data * np.float32(unit)), "mrtrix")
-    assert repairs == Repairs(repaired=2, discarded=2)
+    assert repairs == Repairs(repaired=2, discarded=5)
     assert "2 were not positive definite" in caplog.text
     np.testing.assert_allclose(field.data[0, 0, 0] / unit, [1, 1, 0.01, 0, 0, 0], atol=1e-6)
-    assert not field.data[1:3, 0, :2].any()
-    assert tensors.valid(field).sum() == 116
+    assert not field.data[1:4, 0, :2].any()
+    assert tensors.valid(field).sum() == 114
 
 
 @pytest.mark.parametrize(

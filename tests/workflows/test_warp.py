@@ -120,3 +120,14 @@ def test_a_run_without_a_map():
     save("a.nii", np.ones((3, 3, 3)), Grid((3, 3, 3), np.eye(4)))
     with pytest.raises(InputError, match="makes no map"):
         warp("run", "a.nii", "out.nii")
+
+
+def test_labels_that_would_be_interpolated_are_noticed(caplog):
+    moving, _ = make_run()
+    save("parts.nii", 2 + 39 * (moving.points()[..., 0] > SHIFT[0]), moving)
+    save("mask.nii", moving.points()[..., 0] > SHIFT[0], moving)
+    for name, labels in (("moving.nii.gz", False), ("mask.nii", False), ("parts.nii", True)):
+        warp("run", name, "out.nii", labels=labels, force=True)
+    assert not caplog.text
+    warp("run", "parts.nii", "out.nii", force=True)
+    assert "parts.nii seems to hold labels" in caplog.text
