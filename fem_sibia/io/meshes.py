@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from fem_sibia.errors import InputError
 from fem_sibia.image import Grid
-from fem_sibia.io import meshes_dolfin, meshes_freesurfer, meshes_xdmf
+from fem_sibia.io import meshes_dolfin, meshes_freesurfer, meshes_slicer, meshes_xdmf
 from fem_sibia.io.files import PathLike, unwritable
 from fem_sibia.meshing.mesh import DIMENSIONS, Block, Mesh, common_data
 
@@ -111,6 +111,10 @@ def _read(path: Path, kind: str) -> Mesh:
         Block(block.type, block.data, {name: _plain(v[k]) for name, v in source.cell_data.items()})
         for k, block in enumerate(source.cells)
     ]
+    space = source.field_data.pop(meshes_slicer.FIELD, None) if kind == "vtu" else None
+    if meshes_slicer.is_lps(path, kind, space):
+        logger.warning("%s says SPACE=LPS, so its vertices were converted to RAS", path)
+        source.points = source.points * [-1, -1, 1]
     names = {}
     if kind == "gmsh":
         names = {name: (int(tag), int(dim)) for name, (tag, dim) in source.field_data.items()}
@@ -124,14 +128,16 @@ def _read(path: Path, kind: str) -> Mesh:
 
 @contextlib.contextmanager
 def _tidied(path: Path, kind: str) -> Iterator[Path]:
-    """The file, or a copy without the byte-order mark or blank lines that meshio trips over."""
+    """The file, or a copy without the byte-order mark, blank lines or strings that trip meshio."""
     original = path.read_bytes()
     content = original.removeprefix(codecs.BOM_UTF8)
     if kind == "stl" and b"\0" not in content[:200]:
         if b"endsolid" not in content[-1000:]:
             raise ValueError("it is cut off before its endsolid")
         content = re.sub(rb"\n\s*\n", b"\n", content.lstrip())
-    if len(content) == len(original):
+    if kind == "vtu":
+        content = meshes_slicer.strings_as_bytes(content)
+    if content == original:
         yield path
         return
     with tempfile.NamedTemporaryFile(suffix=path.suffix) as copy:
@@ -228,6 +234,8 @@ def _write(path: Path, kind: str, mesh: Mesh, grid: Grid | None) -> None:
         meshio.stl.write(path, _for_meshio(replace(mesh, blocks=mesh.merged())))
     else:
         getattr(meshio, kind).write(path, _for_meshio(mesh))
+    if kind in ("stl", "vtk"):
+        meshes_slicer.mark_as_ras(path, kind)
 
 
 def _tagged(mesh: Mesh, name: str) -> Mesh:

@@ -2,7 +2,7 @@
 
 meshio drops the markers stored inside a mesh, and takes every NAME_*.xml beside it for cell data,
 even another mesh. Here markers are read under the name "domains", and a file beside the mesh
-only if it holds a mesh function.
+only if it holds a mesh function of this mesh.
 """
 
 import glob
@@ -15,7 +15,7 @@ from xml.etree import ElementTree as xml
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.meshing.mesh import Block, Mesh, locate
+from fem_sibia.meshing.mesh import Block, Mesh, identify, locate
 
 logger = logging.getLogger(__name__)
 
@@ -34,11 +34,22 @@ def read(path: Path) -> Mesh:
     mesh = Mesh(points, [block])
     for collection in element.findall("domains/mesh_value_collection"):
         _add_collection(mesh, _MARKERS, collection)
+    for beside in _functions_beside(path):
+        _add_function(mesh, beside, beside.stem[len(path.stem) + 1 :])
+    return mesh
+
+
+def _functions_beside(path: Path) -> list[Path]:
+    """The files NAME_*.xml of mesh functions, less those of a mesh with a longer name."""
+    functions, meshes = [], []
     for beside in sorted(path.parent.glob(f"{glob.escape(path.stem)}_*.xml")):
         with beside.open("rb") as stream:
-            if b"<mesh_function" in stream.read(500):
-                _add_function(mesh, beside, beside.stem[len(path.stem) + 1 :])
-    return mesh
+            head = stream.read(500)
+        if b"<mesh_function" in head:
+            functions.append(beside)
+        elif b"celltype" in head:
+            meshes.append(f"{beside.stem}_")
+    return [file for file in functions if not file.name.startswith(tuple(meshes))]
 
 
 def write(path: Path, mesh: Mesh) -> None:
@@ -87,7 +98,14 @@ def _value_type(element: xml.Element) -> type:
 def _add_function(mesh: Mesh, path: Path, name: str) -> None:
     function = xml.parse(path).getroot()[0]
     if (collection := function.find("mesh_value_collection")) is not None:
-        _add_collection(mesh, name, collection)
+        if _covers(mesh.blocks[0], collection):
+            _add_collection(mesh, name, collection)
+        else:
+            logger.warning(
+                "%s is left out: it does not have a value for each entity of the mesh, so it "
+                "seems to belong to another",
+                path,
+            )
         return
     values = _table(list(function), ["value"], _value_type(function))[:, 0]
     shape = int(function.attrib["dim"]), len(values)
@@ -103,11 +121,29 @@ def _add_function(mesh: Mesh, path: Path, name: str) -> None:
         )
 
 
+def _places(collection: xml.Element) -> tuple[NDArray, NDArray]:
+    """The cell of each value, and the entity within that cell."""
+    cell, local = ([int(e.attrib[k]) for e in collection] for k in ("cell_index", "local_entity"))
+    return np.array(cell, int), np.array(local, int)
+
+
+def _covers(block: Block, collection: xml.Element) -> bool:
+    """Whether a collection has a value for every entity of its dimension, as a function has."""
+    dimension = int(collection.attrib["dim"])
+    if dimension > block.dimension or not len(collection):
+        return False
+    entities, (cell, local) = _entities(block.cells, dimension), _places(collection)
+    if cell.max() >= entities.shape[0] or local.max() >= entities.shape[1]:
+        return False
+    numbers = identify(entities.reshape(-1, dimension + 1)).reshape(entities.shape[:2])
+    return len(np.unique(numbers[cell, local])) == numbers.max() + 1
+
+
 def _add_collection(mesh: Mesh, name: str, collection: xml.Element) -> None:
     if not len(collection):
         return
     block, dimension = mesh.blocks[0], int(collection.attrib["dim"])
-    cell, local = ([int(e.attrib[k]) for e in collection] for k in ("cell_index", "local_entity"))
+    cell, local = _places(collection)
     values = np.array([_value_type(collection)(e.attrib["value"]) for e in collection])
     entities = _entities(block.cells, dimension)[cell, local]
     if dimension == block.dimension:

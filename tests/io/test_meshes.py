@@ -225,3 +225,61 @@ def test_real_meshes_are_read_as_meshio_reads_them(data):
         assert np.array_equal(ours.points, theirs.points)
         assert np.array_equal(ours.merged()[0].cells, theirs.cells_dict["tetra"])
         assert ours.blocks[0].data.keys() == theirs.cell_data.keys()
+
+
+def collection(dimension, places):
+    rows = (f'<value cell_index="{c}" local_entity="{k}" value="7"/>' for c, k in places)
+    return (
+        f'<dolfin><mesh_function><mesh_value_collection type="uint" dim="{dimension}">'
+        f"{''.join(rows)}</mesh_value_collection></mesh_function></dolfin>"
+    )
+
+
+def test_dolfin_functions_of_another_mesh_are_left_out(tmp_path, caplog):
+    count = len(TETRAHEDRA)
+    for name in ("brain.xml", "brain_moved.xml"):
+        write_mesh(tmp_path / name, Mesh(POINTS, [Block("tetra", TETRAHEDRA)]))
+    sizes = {"parts": count, "moved_parts": count, "fewer": count - 1, "more": count + 1}
+    for name, size in sizes.items():
+        (tmp_path / f"brain_{name}.xml").write_text(collection(3, np.ndindex(size, 1)))
+    (tmp_path / "brain_walls.xml").write_text(collection(2, np.ndindex(count, 4)))
+    (tmp_path / "brain_few_walls.xml").write_text(collection(2, np.ndindex(count // 2, 4)))
+    assert [list(b.data) for b in read_mesh(tmp_path / "brain.xml").blocks] == [
+        ["parts"],
+        ["walls"],
+    ]
+    assert caplog.text.count("is left out") == 3
+    assert list(read_mesh(tmp_path / "brain_moved.xml").blocks[0].data) == ["parts"]
+
+
+@pytest.mark.parametrize("space", ["LPS", "RAS"])
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize("suffix", [".stl", ".vtk", ".vtu"])
+def test_slicers_meshes_are_read_in_the_space_that_they_state(tmp_path, suffix, binary, space):
+    vtk = pytest.importorskip("vtk")
+    points = POINTS * ([-1, -1, 1] if space == "LPS" else 1)
+    data = vtk.vtkPolyData() if suffix == ".stl" else vtk.vtkUnstructuredGrid()
+    data.SetPoints(vtk.vtkPoints())
+    data.Allocate(len(TRIANGLES))
+    for point in points:
+        data.GetPoints().InsertNextPoint(point)
+    for triangle in TRIANGLES.tolist():
+        data.InsertNextCell(vtk.VTK_TRIANGLE, 3, triangle)
+    if suffix == ".vtu":
+        field = vtk.vtkStringArray()
+        field.SetName("SPACE")
+        field.InsertNextValue(space)
+        data.GetFieldData().AddArray(field)
+        writer = vtk.vtkXMLUnstructuredGridWriter()
+        writer.SetDataMode(writer.Appended if binary else writer.Ascii)
+    else:
+        writer = vtk.vtkSTLWriter() if suffix == ".stl" else vtk.vtkUnstructuredGridWriter()
+        writer.SetHeader(f"3D Slicer output. SPACE={space}")
+        writer.SetFileType(vtk.VTK_BINARY if binary else vtk.VTK_ASCII)
+    writer.SetInputData(data)
+    writer.SetFileName(str(tmp_path / f"a{suffix}"))
+    writer.Write()
+    found = read_mesh(tmp_path / f"a{suffix}")
+    assert found.points[found.blocks[0].cells] == pytest.approx(POINTS[TRIANGLES], abs=1e-4)
+    if suffix != ".vtu":
+        assert b"SPACE=RAS" in write_mesh(tmp_path / f"b{suffix}", found)[0].read_bytes()[:80]
