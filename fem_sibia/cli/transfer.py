@@ -23,7 +23,21 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--output-frame",
         choices=("scanner", "tkr"),
-        help="frame of the result; scanner overlays the run's fields (default: as --frame)",
+        help="frame of the result; scanner overlays the run's fields (default: as --frame, "
+        "but scanner if the target image is not conformed)",
+    )
+    parser.add_argument(
+        "--reference",
+        type=Path,
+        metavar="IMAGE",
+        help="FreeSurfer's volume, such as mri/orig.mgz, whose surface RAS the mesh is in "
+        "(default: the run's own image); implies --frame tkr",
+    )
+    parser.add_argument(
+        "--output-reference",
+        type=Path,
+        metavar="IMAGE",
+        help="the same for the result; implies --output-frame tkr",
     )
     parser.add_argument(
         "--inverse", action="store_true", help="go from the fixed (patient) space to the moving"
@@ -53,6 +67,8 @@ def run(arguments: Namespace) -> Path:
         arguments.out,
         frame=arguments.frame,
         output_frame=arguments.output_frame,
+        reference=arguments.reference,
+        output_reference=arguments.output_reference,
         inverse=arguments.inverse,
         smooth=arguments.smooth,
         min_quality=arguments.min_quality,

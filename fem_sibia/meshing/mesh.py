@@ -1,6 +1,6 @@
 """A mesh as its file had it: every cell in its order, with every tag and data array."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -11,6 +11,9 @@ Frame = Literal["scanner", "tkr"]
 DIMENSIONS = {"vertex": 0, "line": 1, "triangle": 2, "quad": 2}
 DIMENSIONS |= {"tetra": 3, "pyramid": 3, "wedge": 3, "hexahedron": 3}
 """Of each kind of cell, by meshio's name and in its numbering of the vertices."""
+
+_REVERSED = {"triangle": "021", "quad": "0321", "tetra": "0213", "pyramid": "03214"}
+_REVERSED |= {"wedge": "021354", "hexahedron": "03214765", "vertex": "0", "line": "01"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,10 @@ class Block:
     def tags(self) -> dict[str, NDArray]:
         """The arrays that hold one integer a cell."""
         return {k: v for k, v in self.data.items() if v.dtype.kind in "iu" and v.ndim == 1}
+
+    def reversed(self) -> "Block":
+        """The same cells with the opposite orientation."""
+        return replace(self, cells=self.cells[:, [int(k) for k in _REVERSED[self.kind]]])
 
 
 @dataclass(frozen=True, eq=False)

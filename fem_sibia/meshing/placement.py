@@ -52,6 +52,12 @@ class Brain:
         inside = ndimage.binary_fill_holes(ndimage.binary_dilation(inside, iterations=steps))
         self._inside = Image(inside, grid.affine)
 
+    def dice(self, other: "Brain") -> float:
+        """The overlap of two brains where they lie."""
+        mine, theirs = self._inside, other._inside
+        shared = theirs.sample(mine.grid.points()[mine.data], nearest=True)
+        return float(2 * shared.sum() / (mine.data.sum() + theirs.data.sum()))
+
     def place(self, points: NDArray, triangles: NDArray) -> Placement:
         """`triangles` face outwards; there may be none."""
         outside = 1 - float(self._inside.sample(points, nearest=True).mean())
