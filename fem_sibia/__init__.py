@@ -41,11 +41,28 @@ def __getattr__(name: str) -> _Any:
         raise AttributeError(f"module 'fem_sibia' has no attribute {name!r}")
     value = getattr(_import_module(f"fem_sibia.{_EXPORTS[name]}"), name)
     if not isinstance(value, type):
-        from fem_sibia.journal import keeping_journal
-
-        value = keeping_journal()(value)
+        value = _public(value)
     globals()[name] = value
     return value
+
+
+def _public(workflow: _Any) -> _Any:
+    """A workflow that checks the class of its settings, and keeps a journal of each call."""
+    from functools import wraps
+
+    from fem_sibia.journal import keeping_journal
+
+    settings = f"{workflow.__name__.title()}Settings"
+
+    @wraps(workflow)
+    def call(*arguments: _Any, **options: _Any) -> _Any:
+        if settings in _EXPORTS and options.get("settings") is not None:
+            __getattr__(settings).require_instance(options["settings"])
+        with keeping_journal():
+            return workflow(*arguments, **options)
+
+    call.__module__ = __name__  # where pickle looks it up, as a pool of processes has it do
+    return call
 
 
 def __dir__() -> list[str]:

@@ -1,23 +1,74 @@
-"""What a run's record should know of the call that made it: warnings and the command line."""
+"""What a run's record should know of its call: warnings, inferred schemes and the command line."""
 
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 
 _LOGGER = logging.getLogger("fem_sibia")
 
 
-class Journal(logging.Handler):
-    """Keeps each distinct warning that the package logs."""
+class _CallersLevels(logging.Filter):
+    """Lets warnings be logged above the caller's level, and keeps them from the caller's handlers.
 
-    def __init__(self, warnings: Sequence[str], command_line: Sequence[str] | None) -> None:
+    A logger makes no record below its level, so the level has to move from it to the handlers.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        loggers = [
+            logger
+            for name, logger in list(_LOGGER.manager.loggerDict.items())
+            if name.partition(".")[0] == _LOGGER.name and isinstance(logger, logging.Logger)
+        ]
+        self._asked = {logger.name: logger.getEffectiveLevel() for logger in loggers}
+        self._lowered = {
+            logger: logger.level
+            for logger in loggers
+            if self._asked[logger.name] > logging.WARNING and (logger.level or logger is _LOGGER)
+        }
+        self._handlers: set[logging.Handler] = set()
+        self.cover([handler for logger in loggers for handler in logger.handlers])
+        for logger in self._lowered:
+            logger.setLevel(logging.WARNING)
+
+    def cover(self, handlers: Sequence[logging.Handler | None]) -> None:
+        for handler in handlers if self._lowered else ():
+            if handler and not isinstance(handler, Journal):
+                handler.addFilter(self)
+                self._handlers.add(handler)
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        name = record.name
+        while name and name not in self._asked:
+            name = name.rpartition(".")[0]
+        return record.levelno >= self._asked.get(name, logging.NOTSET)
+
+    def restore(self) -> None:
+        for logger, level in self._lowered.items():
+            logger.setLevel(level)
+        for handler in self._handlers:
+            handler.removeFilter(self)
+
+
+class Journal(logging.Handler):
+    """Keeps each distinct warning that the package logs, whatever the caller's log level."""
+
+    def __init__(self, outer: "Journal | None", command_line: Sequence[str] | None) -> None:
         super().__init__(logging.WARNING)
-        self.warnings = list(warnings)
-        self.command_line = command_line
+        self.warnings: list[str] = list(outer.warnings) if outer else []
+        self.schemes: dict[str, list[str]] = dict(outer.schemes) if outer else {}
+        """For the absolute path of a label image, the schemes that it was inferred to have."""
+        self.command_line: Sequence[str] | None = command_line or (
+            outer.command_line if outer else None
+        )
+        self.levels = _CallersLevels()
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.getMessage() not in self.warnings:
             self.warnings.append(record.getMessage())
+        # The root's handlers are called after this one, and libraries add to them at any time.
+        self.levels.cover([*logging.getLogger().handlers, logging.lastResort])
         # Python prints warnings when no handler is set up; listening in must not silence them.
         handlers = _LOGGER.handlers + logging.getLogger().handlers
         unheard = all(isinstance(handler, Journal) for handler in handlers)
@@ -25,19 +76,27 @@ class Journal(logging.Handler):
             logging.lastResort.handle(record)
 
 
+def _journals() -> list[Journal]:
+    return [handler for handler in _LOGGER.handlers if isinstance(handler, Journal)]
+
+
+def note_schemes(path: Path, names: list[str]) -> None:
+    """Keep, for the record, the label schemes that an image was inferred to have."""
+    for journal in _journals():
+        journal.schemes[str(path.absolute())] = names
+
+
 @contextmanager
 def keeping_journal(command_line: Sequence[str] | None = None) -> Iterator[Journal]:
-    """Open a journal that starts with the warnings of the one around it.
+    """Open a journal that starts with the entries of the one around it.
 
     Inputs are often read, and warned about, before the run folder is opened.
     """
-    outer = [handler for handler in _LOGGER.handlers if isinstance(handler, Journal)]
-    if outer:
-        journal = Journal(outer[-1].warnings, command_line or outer[-1].command_line)
-    else:
-        journal = Journal([], command_line)
+    outer = _journals()
+    journal = Journal(outer[-1] if outer else None, command_line)
     _LOGGER.addHandler(journal)
     try:
         yield journal
     finally:
         _LOGGER.removeHandler(journal)
+        journal.levels.restore()

@@ -125,8 +125,28 @@ class Settings:
     """
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "_unused", set())
         for name, described in self.options().items():
             object.__setattr__(self, name, described.validated(getattr(self, name)))
+
+    def _forbid(self, names: Iterable[str], when: str) -> None:
+        """Refuse settings that were changed, but would be ignored.
+
+        `as_dict` leaves them out, or a record would be refused once their default has changed.
+        """
+        for name in names:
+            if getattr(self, name) != self.options()[name].default:
+                raise InputError(f"{name} has no effect {when}; leave it out")
+            vars(self)["_unused"].add(name)
+
+    @classmethod
+    def require_instance(cls, given: object) -> None:
+        if not isinstance(given, cls):
+            name = cls.__name__
+            remedy = f"{name}.from_dict(...)" if isinstance(given, Mapping) else f"{name}(...)"
+            raise InputError(
+                f"settings must be a {name}, not a {type(given).__name__}; give fem_sibia.{remedy}"
+            )
 
     @classmethod
     def options(cls) -> dict[str, Option]:
@@ -153,6 +173,6 @@ class Settings:
         return cls(**cls.validated(values))
 
     def as_dict(self) -> dict[str, Any]:
-        """Every setting, in the types of JSON."""
-        values = {name: getattr(self, name) for name in self.options()}
+        """Every setting but those that the others put out of use, in the types of JSON."""
+        values = {n: getattr(self, n) for n in self.options() if n not in vars(self)["_unused"]}
         return {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}

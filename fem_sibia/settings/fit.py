@@ -85,7 +85,8 @@ class TumorSettings(SolverSettings):
         ):
             self._forbid(("threshold",), "unless the observation is a segmentation")
         if not self.diffuses:
-            self._forbid(("diffusivity",) + ("rho",) * (self.model == "basis"), "in this model")
+            absent = ("diffusivity", "rho") if self.model == "basis" else ("diffusivity",)
+            self._forbid([name for name in absent if getattr(self, name) != 0], "in this model")
         if not self.diffuses and (self.estimate or self.anisotropic_diffusivity):
             name = "estimate" if self.estimate else "anisotropic_diffusivity"
             raise InputError(f"{name} needs the model reaction-diffusion, not {self.model}")

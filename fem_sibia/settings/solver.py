@@ -1,10 +1,8 @@
 """The settings that every command with a finite element solve has."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
-from fem_sibia.errors import InputError
 from fem_sibia.settings.base import Settings, option
 
 
@@ -29,9 +27,3 @@ class SolverSettings(Settings):
         "and more in proportion in float64 and below 1 mm)",
         above=0,
     )
-
-    def _forbid(self, names: Iterable[str], when: str) -> None:
-        """Refuse settings that were changed, but would be ignored."""
-        for name in names:
-            if getattr(self, name) != self.options()[name].default:
-                raise InputError(f"{name} has no effect {when}; leave it out")
