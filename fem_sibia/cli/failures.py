@@ -15,6 +15,7 @@ from fem_sibia.ranks import several
 
 _GRACE = 1.0
 """Seconds in which ranks that fail together hear of each other, and rank 0 tidies up."""
+_PETSC_OPTIONS = "PETSC_OPTIONS"
 
 
 class Supervisor:
@@ -34,6 +35,9 @@ class Supervisor:
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):
                 self._handlers[number] = signal.signal(number, self._interrupt)
+        # PETSc starts later, and would put a crash dump in the place of these handlers.
+        self._petsc_options = os.environ.get(_PETSC_OPTIONS)
+        os.environ[_PETSC_OPTIONS] = f"-no_signal_handler {self._petsc_options or ''}".strip()
         self._hook, sys.unraisablehook = sys.unraisablehook, self._unraisable
         return self
 
@@ -64,6 +68,9 @@ class Supervisor:
             return True
         finally:
             sys.unraisablehook = self._hook
+            os.environ.pop(_PETSC_OPTIONS, None)
+            if self._petsc_options is not None:
+                os.environ[_PETSC_OPTIONS] = self._petsc_options
             for number, handler in self._handlers.items():
                 signal.signal(number, handler or signal.SIG_DFL)
 

@@ -66,3 +66,18 @@ def test_a_bug_shows_its_traceback_only_on_request(capsys, verbose):
         raise KeyError("x")
     printed = capsys.readouterr().err
     assert "unexpected KeyError" in printed and ("Traceback" in printed) == verbose
+
+
+def test_sigterm_is_ours_after_petsc_has_started(mpiexec):
+    code = """import os, signal, sys, time
+from fem_sibia.cli.failures import Supervisor
+with Supervisor() as supervisor:
+    from mpi4py import MPI
+    from petsc4py import PETSc
+    assert PETSc.Sys.isInitialized() and PETSc.Options().getInt("mine") == 3
+    os.kill(os.getpid(), signal.SIGTERM)
+    time.sleep(30)
+assert os.environ["PETSC_OPTIONS"] == "-mine 3"
+sys.exit(supervisor.status)"""
+    done = mpiexec(None, "-c", code, check=False, env={"PETSC_OPTIONS": "-mine 3"})
+    assert (done.returncode, done.stderr) == (143, "fem-sibia: interrupted\n")
