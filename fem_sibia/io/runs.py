@@ -2,11 +2,9 @@
 
 import errno
 import hashlib
-import json
 import logging
 import os
 import time
-import zipfile
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -20,8 +18,9 @@ from numpy.typing import NDArray
 from fem_sibia import __version__, runtime
 from fem_sibia.errors import InputError, SolverError
 from fem_sibia.image import Grid, Image
+from fem_sibia.io.checkpoints import Checkpoint, difference, read_checkpoint, write_checkpoint
 from fem_sibia.io.fields import read_field
-from fem_sibia.io.files import PathLike, open_input, replacing, require_room, unwritable
+from fem_sibia.io.files import PathLike, open_input, require_room, unwritable
 from fem_sibia.io.headers import files_of
 from fem_sibia.io.images import read_grid, surface_to_scanner
 from fem_sibia.io.staging import RECORD, Staging
@@ -36,7 +35,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
-"""Of result.json and of checkpoints."""
+"""Of result.json."""
 
 type Inputs = Mapping[str, PathLike | Sequence[PathLike] | None]
 
@@ -53,11 +52,19 @@ class Result:
     """Why the solver stopped."""
 
 
+def _result(folder: Path, record: Mapping[str, Any]) -> Result:
+    return Result(folder, *(record[key] for key in ("metrics", "history", "warnings", "stopped")))
+
+
 class RunFolder:
     """Collective context in which a command writes OUT, which appears only through `finish`.
 
     `arguments` are those that are neither files nor settings, such as a label scheme.
+    `folders` are those that the run will write inside OUT.
     """
+
+    finished: Result | None
+    """With `resume`: the result, if OUT holds this very run already. The command returns it."""
 
     def __init__(
         self,
@@ -67,6 +74,7 @@ class RunFolder:
         settings: Settings | None,
         inputs: Inputs,
         arguments: Mapping[str, Any] | None = None,
+        folders: Sequence[str] = (),
         force: bool = False,
         resume: bool = False,
         comm: "Comm | None" = None,
@@ -74,9 +82,8 @@ class RunFolder:
     ) -> None:
         self.out = Path(out)
         self._inputs, self._force, self._resume = inputs, force, resume
-        self._comm, self._disk_bytes = comm, disk_bytes
+        self._comm, self._disk_bytes, self._folders = comm, disk_bytes, folders
         self._identity: dict[str, Any] = {
-            "format_version": FORMAT_VERSION,
             "package": "fem-sibia",
             "version": __version__,
             "command": command,
@@ -89,7 +96,9 @@ class RunFolder:
     def __enter__(self) -> Self:
         with ExitStack() as self._cleanup:
             self._journal = self._cleanup.enter_context(keeping_journal())
-            self._files, self._identity["inputs"] = on_root(self._comm, self._open)
+            opened = on_root(self._comm, self._open)
+            # A checkpoint that `force` overrides is not this run's: it stays until it is replaced.
+            self._files, self._identity["inputs"], self._checkpointed, self.finished = opened
             self._cleanup = self._cleanup.pop_all()
         return self
 
@@ -98,61 +107,79 @@ class RunFolder:
     ) -> None:
         # Nothing here is collective: this rank may be the only one that failed.
         with self._cleanup:
-            if isinstance(error, SolverError) and hasattr(self, "_staging"):
+            if isinstance(error, SolverError) and self._checkpointed and hasattr(self, "_staging"):
                 self._staging.checkpoint.unlink(missing_ok=True)  # it would only fail again
-        if (
-            isinstance(error, KeyboardInterrupt)
-            and (self._files.parent / "checkpoint.npz").exists()
-        ):
+        if isinstance(error, KeyboardInterrupt) and self._checkpointed:
             error.add_note("add --resume to continue from the last checkpoint")
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise unwritable(self.out, error) from None
 
-    def _open(self) -> tuple[Path, dict[str, Any]]:
+    def _open(self) -> tuple[Path, dict[str, Any], bool, Result | None]:
         described = {role: _describe(paths) for role, paths in self._inputs.items()}
         self._identity["inputs"] = described
         try:
             self._staging = Staging(self.out)
             self._cleanup.callback(self._staging.release)
             self._staging.acquire()
-            self._admit()
+            resuming = self._resume and self._staging.checkpoint.exists()
+            finished = self._admit(resuming)
         except OSError as error:
             raise unwritable(self.out, error) from None
-        return self._staging.files, described
+        return self._staging.files, described, resuming, finished
 
-    def _admit(self) -> None:
-        """Decide whether this run may start, given what is in OUT."""
+    def _admit(self, resuming: bool) -> Result | None:
+        """Decide whether this run may start, given what is in OUT; or return its result."""
         staging = self._staging
-        earlier, unfinished = staging.earlier_files(), staging.checkpoint.exists()
-        resuming = self._resume and unfinished
-        if unfinished and not (self._resume or self._force):
+        earlier = staging.earlier_files()
+        if staging.checkpoint.exists() and not (self._resume or self._force):
             raise InputError(
                 f"{self.out} has an unfinished run; pass --resume to continue it, "
                 "or --force to start again"
             )
         if earlier is not None and not (self._force or resuming):
-            raise InputError(f"{self.out} holds a finished run; pass --force to replace it")
-        for files in self._identity["inputs"].values():
-            for file in files:
-                if Path(file["path"]).resolve() in (earlier or []):
-                    raise InputError(
-                        f"{file['path']} is an input, and replacing {self.out} would delete it; "
-                        "choose another -o"
-                    )
+            return self._earlier_result(earlier)
+        self._protect(self._folders)
         require_room(staging.files, self._disk_bytes, self.out)
         if not resuming:
-            staging.checkpoint.unlink(missing_ok=True)
             if self._resume:
                 logger.info("%s has no checkpoint; starting from the beginning", self.out)
-        elif change := _difference(self._read_checkpoint()[0]["identity"], self._identity):
+        elif change := difference(self._read_checkpoint().identity, self._identity):
             raise InputError(
                 f"{self.out} cannot be resumed: {change}; undo that, or start again with --force "
                 "in place of --resume"
             )
+        return None
+
+    def _protect(self, folders: Sequence[str]) -> None:
+        inputs = [Path(f["path"]) for files in self._identity["inputs"].values() for f in files]
+        self._staging.protect(inputs, folders)
+
+    def _earlier_result(self, files: list[Path]) -> Result:
+        if not self._resume:
+            raise self._occupied()
+        record = read_record(self.out / RECORD)
+        if change := difference(record, self._identity):
+            raise self._occupied(f", but {change}")
+        if missing := [file for file in files if not file.exists()]:
+            raise self._occupied(f", but {missing[0].name} is missing")
+        logger.info("%s is finished already", self.out)
+        return _result(self.out, record)
+
+    def _occupied(self, detail: str = "") -> InputError:
+        return InputError(f"{self.out} holds a finished run{detail}; pass --force to replace it")
+
+    def _require_unfinished(self) -> None:
+        if self.finished:
+            raise self._occupied()
 
     def path(self, name: str) -> Path:
         """Where to write the file that will be `OUT/name`."""
         return self._files / name
+
+    def claim(self, folder: str) -> Path:
+        """Collective: `path` for a folder that was not known to be among `folders`."""
+        on_root(self._comm, lambda: self._protect([folder]))
+        return self.path(folder)
 
     def hashes(self, role: str) -> tuple[str, ...]:
         """The SHA-256 of each file behind an input."""
@@ -160,39 +187,22 @@ class RunFolder:
 
     def save_checkpoint(self, state: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> None:
         """Replace the checkpoint by rank 0's values. Does not communicate."""
-        if not hasattr(self, "_staging"):
-            return
-        notes = plain({"identity": self._identity, "state": state, "warnings": self.warnings})
-        members: dict[str, Any] = {f"array_{name}": array for name, array in arrays.items()}
-        with replacing(self._staging.checkpoint, durable=True) as stream:
-            np.savez(stream, notes=json.dumps(notes), allow_pickle=False, **members)
+        if hasattr(self, "_staging"):
+            saved = Checkpoint(self._identity, dict(state), dict(arrays), self.warnings)
+            write_checkpoint(self._staging.checkpoint, saved)
+        self._checkpointed = True
 
     def load_checkpoint(self) -> tuple[dict[str, Any], dict[str, NDArray]] | None:
         """Collective: the state and the arrays last saved, on every rank."""
-        saved = on_root(
-            self._comm,
-            lambda: self._read_checkpoint() if self._staging.checkpoint.exists() else None,
-        )
-        if saved is None:
+        self._require_unfinished()
+        if not self._checkpointed:
             return None
-        notes, arrays = saved
-        self._journal.warnings = list(dict.fromkeys(notes["warnings"] + self.warnings))
-        return notes["state"], arrays
+        saved = on_root(self._comm, self._read_checkpoint)
+        self._journal.warnings = list(dict.fromkeys(saved.warnings + self.warnings))
+        return saved.state, saved.arrays
 
-    def _read_checkpoint(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
-        try:
-            with self._staging.checkpoint.open("rb") as stream, np.load(stream) as archive:
-                arrays = {
-                    name.removeprefix("array_"): archive[name]
-                    for name in archive
-                    if name != "notes"
-                }
-                return json.loads(archive["notes"].item()), arrays
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-            raise InputError(
-                f"the checkpoint of {self.out} is damaged; start again with --force in place of "
-                "--resume"
-            ) from None
+    def _read_checkpoint(self) -> Checkpoint:
+        return read_checkpoint(self._staging.checkpoint, self.out)
 
     @property
     def warnings(self) -> list[str]:
@@ -216,7 +226,16 @@ class RunFolder:
             "seconds": round(time.monotonic() - self._started, 2),
         }
         outcome = {"metrics": dict(metrics), "stopped": stopped, "warnings": self.warnings}
-        return plain(self._identity | {"process": process} | outcome | extra | {"history": history})
+        head = {"format_version": FORMAT_VERSION} | self._identity
+        head |= {"inputs": self._inputs_as_read(), "process": process}
+        return plain(head | outcome | extra | {"history": history})
+
+    def _inputs_as_read(self) -> dict[str, list[dict[str, Any]]]:
+        notes = {path: {"inferred_schemes": names} for path, names in self._journal.schemes.items()}
+        return {
+            role: [file | notes.get(file["path"], {}) for file in files]
+            for role, files in self._identity["inputs"].items()
+        }
 
     def finish(self, record: Mapping[str, Any] | None) -> Result:
         """Collective: write rank 0's record and make OUT appear."""
@@ -224,14 +243,13 @@ class RunFolder:
         def publish() -> Result:
             assert record is not None
             warnings = list(dict.fromkeys(record["warnings"] + self.warnings))
-            files = self._staging.staged_files()
-            write_json(self.path(RECORD), {**record, "warnings": warnings, "files": files})
+            whole = {**record, "warnings": warnings, "files": self._staging.staged_files()}
+            write_json(self.path(RECORD), whole)
             self._staging.publish()
             self._staging.release()
-            return Result(
-                self.out, record["metrics"], record["history"], warnings, record["stopped"]
-            )
+            return _result(self.out, whole)
 
+        self._require_unfinished()
         if group := several(self._comm):
             group.barrier()  # other ranks may still be writing
         return on_root(self._comm, publish)
@@ -252,23 +270,9 @@ def _describe(paths: PathLike | Sequence[PathLike] | None) -> list[dict[str, str
     return described
 
 
-def _difference(then: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
-    """What keeps a checkpoint from serving this run. Inputs may move, but not change."""
-    for key in ("format_version", "command"):
-        if then.get(key) != now[key]:
-            return f"its {key} is {then.get(key)}, not {now[key]}"
-    for group in ("settings", "arguments"):
-        # A later release may have more settings.
-        for name in then[group] | (now[group] if group == "arguments" else {}):
-            before, after = then[group].get(name), now[group].get(name)
-            if before != after:
-                return f"{name} was {before} and is now {after}"
-    for role in then["inputs"] | now["inputs"]:
-        before, after = ([f["sha256"] for f in run["inputs"].get(role, [])] for run in (then, now))
-        if before != after:
-            changed = [f["path"] for f in now["inputs"].get(role, []) if f["sha256"] not in before]
-            return f"the input {changed[0] if changed else role} has changed"
-    return None
+def hashes_of(files: Sequence[PathLike]) -> tuple[str, ...]:
+    """What `RunFolder.hashes` would give for these files as an input."""
+    return tuple(file["sha256"] for file in _describe(files))
 
 
 def describe_space(source: PathLike | Grid) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import fcntl
 import logging
 import os
 import shutil
+from collections.abc import Sequence
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
@@ -86,6 +87,30 @@ class Staging:
                     "--force leaves it alone; choose a new or empty folder"
                 )
         return None
+
+    def protect(self, inputs: Sequence[Path], folders: Sequence[str]) -> None:
+        """Refuse to replace an input, or to write into a folder of OUT that is the user's."""
+        earlier = self.earlier_files() or []
+        for file in inputs:
+            if file.resolve() in earlier:
+                raise InputError(
+                    f"{file} is an input, and replacing {self.name} would delete it; "
+                    "choose another -o"
+                )
+        for name in folders:
+            folder = self.out / name
+            for file in inputs:
+                if folder.resolve() in (*file.resolve().parents, file.parent.resolve()):
+                    raise InputError(
+                        f"{file} is an input, and this run would write into its folder "
+                        f"{self.name / name}; choose another -o"
+                    )
+            used = any(folder.iterdir()) if folder.is_dir() else os.path.lexists(folder)
+            if used and not any(folder in file.parents for file in earlier):
+                raise InputError(
+                    f"this run would write into {self.name / name}, which is not from a fem-sibia "
+                    "run, so even --force leaves it alone; move it, or choose another -o"
+                )
 
     def staged_files(self) -> list[str]:
         files = filter(Path.is_file, self.files.rglob("*"))

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from fem_sibia import InputError, SolverError
+from fem_sibia.io import checkpoints, runs
 from fem_sibia.io.runs import RunFolder, open_run
 from fem_sibia.io.text import write_json
 from fem_sibia.journal import keeping_journal
@@ -128,7 +129,7 @@ def test_dying_while_replacing_loses_no_result(monkeypatch):
         complete({"a": "2", "b": "2"}, force=True)
     assert not Path("out/result.json").exists(), "a mixture must not pass for a result"
     with pytest.raises(InputError, match="finished run"):
-        complete({}, resume=True)
+        complete({})
     assert tree() == ["out", "out/a", "out/b", "out/result.json", "scan"]
     assert Path("out/b").read_text() == "2"
 
@@ -200,3 +201,55 @@ def test_a_newer_format_is_refused():
     write_json("out/result.json", open_run("out").record | {"format_version": 2})
     with pytest.raises(InputError, match="format_version 2"):
         open_run("out")
+
+
+def test_checkpoints_have_a_version_of_their_own(monkeypatch):
+    interrupt()
+    with monkeypatch.context() as patch, pytest.raises(InputError, match="format_version 1"):
+        patch.setattr(checkpoints, "FORMAT_VERSION", 0)
+        complete({}, resume=True)
+    monkeypatch.setattr(runs, "FORMAT_VERSION", 2)
+    with folder(resume=True) as run:
+        assert run.load_checkpoint()[0] == {"stage": 2}
+
+
+@pytest.mark.parametrize("error", [InputError, SolverError, KeyboardInterrupt])
+def test_force_keeps_the_checkpoint_until_there_is_a_new_one(out, error):
+    interrupt()
+    with pytest.raises(error) as caught, folder(force=True) as run:
+        assert run.load_checkpoint() is None
+        raise error
+    assert not hasattr(caught.value, "__notes__")
+    with folder(resume=True) as run:
+        assert run.load_checkpoint()[0] == {"stage": 2}
+    complete({}, force=True)
+    assert tree() == ["out", "out/result.json", "scan"]
+
+
+def test_resume_returns_a_finished_run_if_it_is_the_same(out):
+    first = complete({"a": "1"})
+    with folder(resume=True) as run:
+        assert run.finished == first
+    assert tree() == ["out", "out/a", "out/result.json", "scan"]
+    with pytest.raises(InputError, match="finished run; pass --force"):
+        complete({"a": "2"}, resume=True)
+    with pytest.raises(InputError, match="finished run, but levels was"):
+        complete({}, resume=True, settings=Toy(levels=(4,)))
+    (out / "a").unlink()
+    with pytest.raises(InputError, match="finished run, but a is missing"):
+        complete({}, resume=True)
+
+
+@pytest.mark.parametrize("force", [False, True])
+def test_a_run_writes_into_no_folder_of_the_users(force):
+    Path("out/patient").mkdir(parents=True)
+    Path("out/patient/t1").write_text("mine")
+    options = {"folders": ["patient"], "force": force}
+    with pytest.raises(InputError, match="t1 is an input, and this run would write into"):
+        complete({"patient/gm": "1"}, inputs={"t1": "out/patient/t1"}, **options)
+    with pytest.raises(InputError, match="out/patient, which is not from a fem-sibia run"):
+        complete({"patient/gm": "1"}, **options)
+    assert tree() == ["out", "out/patient", "out/patient/t1", "scan"]
+    Path("out/patient/t1").unlink()
+    complete({"patient/gm": "1"}, **options)
+    complete({"patient/gm": "2"}, folders=["patient"], force=True)
