@@ -10,6 +10,7 @@ from fem_sibia.anatomy import TISSUES, Anatomy
 from fem_sibia.errors import InputError
 from fem_sibia.image import Image
 from fem_sibia.io.images import read_image, read_labels
+from fem_sibia.journal import note_schemes
 
 logger = logging.getLogger(__name__)
 
@@ -112,8 +113,8 @@ def read_tumor(path: str | Path, *, scheme: str | None = None, labels: str | Non
     present = [int(label) for label in np.unique(whole) if label]
     integral = bool(np.all(np.abs(values - whole) < 0.02))
     if scheme is not None or labels is not None:
-        labelled = integral
-        if not integral and values.max() > 1.05:
+        labelled = True
+        if not integral:
             raise InputError(
                 f"{path}: a scheme was given, but the values are not whole numbers; resample "
                 "labels by nearest neighbour, or for probabilities drop --scheme and --labels"
@@ -182,9 +183,13 @@ def _meanings(
         return meanings
 
     names = [name for name in SCHEMES if f"{needed}=" in SCHEMES[name] and _fits(name, present)]
-    for pattern, years in _NAMED.items():
-        if re.match(pattern, path.name.lower()):
-            names = [name for name in names if name in years] or names
+    named = [
+        name
+        for pattern, years in _NAMED.items()
+        for name in names
+        if name in years and re.match(pattern, path.name.lower())
+    ]
+    names = named or names
     if not names:
         kind = "a tumor" if needed == "tumor" else "tissues"
         raise InputError(
@@ -198,8 +203,16 @@ def _meanings(
             for name, table in zip(names, tables, strict=True)
         )
         raise InputError(f"{path}: label {doubtful[0]} is {readings}; choose one with --scheme")
+    # Other data sets use the same numbers for parts of the tumor, as BraTS-PED does with 4.
+    if not named and (dropped := _having(tables[0], "background", present)):
+        raise InputError(
+            f"{path}: its labels ({_listed(present)}) fit {names[0]}, which leaves out "
+            f"{_listed(dropped)} as a resection cavity, but elsewhere that is tumor; give "
+            f"--scheme {names[0]}, or --labels tumor={'+'.join(map(str, present))}"
+        )
     if present != [1]:
         logger.info("%s: labels %s read as %s", path, _listed(present), " or ".join(names))
+        note_schemes(path, names)
     return tables[0]
 
 

@@ -1,6 +1,7 @@
 """Patients and atlases: a folder of tissue maps, one label image, or a T1 with its tumor."""
 
 import logging
+import os
 import re
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -12,15 +13,21 @@ from numpy.typing import NDArray
 from fem_sibia import intensity
 from fem_sibia.anatomy import TISSUES, Anatomy
 from fem_sibia.errors import InputError
-from fem_sibia.image import Grid, Image
+from fem_sibia.image import Grid, Image, transform
+from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import find_image, read_grid, read_image
 from fem_sibia.io.labels import probability_scale, read_anatomy, read_tumor
+from fem_sibia.settings.couple import DEFAULT_ATLAS
 
 logger = logging.getLogger(__name__)
 
 Box = tuple[slice, ...]
 
 _T1, _SEG = "t1[nw]?", "segm?"
+_STRAY = 0.03
+"""The share of an image outside the brain, or the field of view, above which that is warned of."""
+_STRAY_IN_A_GAP = 0.25
+"""The same for a tumor that fills a gap in the tissue maps, and may itself form the surface."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,15 +47,31 @@ class Listing:
     """That of the first file."""
 
 
-def list_atlas(path: str | Path | None) -> Listing:
+def atlas_path(atlas: PathLike | None) -> Path | None:
+    """Where an atlas is; None for the default one, whether that is given as None or by name."""
+    name = DEFAULT_ATLAS if atlas is None else os.fspath(atlas)
+    if name == DEFAULT_ATLAS:
+        return None
+    if not name:  # which Path would take for the current folder
+        raise InputError(f"the name of the atlas is empty; give its path, or {DEFAULT_ATLAS}")
+    if name.startswith("template:") and not Path(name).exists():
+        raise InputError(f"no atlas is called {name}; give a path, or {DEFAULT_ATLAS}")
+    return Path(name)
+
+
+def list_atlas(path: PathLike | None) -> Listing:
     """The files and the grid of an atlas; of the default atlas for None."""
-    files = _default_files() if path is None else _tissue_files(Path(path))
+    path = atlas_path(path)
+    files = _default_files() if path is None else _tissue_files(path)
     return Listing(files, read_grid(files[0]))
 
 
-def list_patient(path: str | Path) -> Listing:
-    """The files and the grid of a patient: tissue maps and tumor, labels, or T1 and tumor."""
-    files = list(find_scans(path) or _patient_files(Path(path)))
+def list_patient(path: str | Path, *, labelled: bool = False) -> Listing:
+    """The files and the grid of a patient: tissue maps and tumor, labels, or T1 and tumor.
+
+    `labelled` says that it will be read with a scheme or with labels.
+    """
+    files = list(find_scans(path) or _patient_files(Path(path), labelled))
     return Listing(files, read_grid(files[0]))
 
 
@@ -75,13 +98,15 @@ def read_scans(
             f"{seg}: the tumor lies outside the brain of {t1}; give a segmentation in the "
             "space of that scan"
         )
+    _warn_outside(_share_outside(tumor.data, scan.data > 0), _STRAY, seg, t1)
     return scan, tumor
 
 
 def read_atlas(
-    path: str | Path | None, *, scheme: str | None = None, labels: str | None = None
+    path: PathLike | None, *, scheme: str | None = None, labels: str | None = None
 ) -> Subject:
     """A healthy brain; for None, the MNI152 (ICBM 2009a, symmetric) maps that nilearn ships."""
+    path = atlas_path(path)
     if path is None:
         files = _default_files()
         return Subject(_default_atlas(files), files, files[0])
@@ -102,7 +127,7 @@ def read_patient(
     path: str | Path, *, scheme: str | None = None, labels: str | None = None
 ) -> Subject:
     """A brain with a tumor. `scheme` or `labels` describe the label image, or the tumor's file."""
-    files = _patient_files(Path(path))
+    files = _patient_files(Path(path), scheme is not None or labels is not None)
     if len(files) == 1:
         anatomy = read_anatomy(path, scheme=scheme, labels=labels)
         if anatomy.tumor is None:
@@ -130,11 +155,13 @@ def _tissue_files(path: Path) -> list[Path]:
     return [file for file in found.values() if file]
 
 
-def _patient_files(path: Path) -> list[Path]:
+def _patient_files(path: Path, labelled: bool) -> list[Path]:
     files = _tissue_files(path)
     if not path.is_dir():
         return files
-    tumor = find_image(path, "tumor") or _find_scan(path, _SEG)
+    # Beside a segmentation, `tumor` is a mask or a probability, which has no labels to choose.
+    tumor = _find_scan(path, _SEG) if labelled else None
+    tumor = tumor or find_image(path, "tumor") or _find_scan(path, _SEG)
     if tumor is None:
         raise InputError(f"{path}: no image called tumor or seg; add the tumor's segmentation")
     return [*files, tumor]
@@ -216,6 +243,10 @@ def _read_maps(files: list[Path], tumor: Image | None) -> Anatomy:
                 f"{files[3]}: the tumor lies outside the brain of {files[0]}; give a "
                 "segmentation in the space of the tissue maps"
             )
+        tissue, whole = total > 0.1, tumor.data.sum()
+        outside = 1 - (1 - _share_outside(tumor.data[box], tissue)) * tumor.data[box].sum() / whole
+        in_a_gap = np.maximum(total - room, 0)[room < 1].sum() < _STRAY * whole
+        _warn_outside(outside, _STRAY_IN_A_GAP if in_a_gap else _STRAY, files[3], files[0])
         if np.any((total > room + 0.1) & (room < 0.9)):
             logger.info("%s: the tissue maps overlap the tumor, and were thinned there", folder)
     factor = np.divide(room, total, out=np.ones_like(total), where=total > room)
@@ -237,8 +268,42 @@ def _on_grid(image: Image, grid: Grid, path: str | Path, reference: str | Path) 
             f"{path}: by its header, {1 - after / before:.0%} of it lies outside {reference}; "
             "give images of one subject in one space"
         )
+    if (cut := _share_cut_off(image, grid)) > _STRAY:
+        logger.warning(
+            "%s: by its header, %.0f%% of it lies outside the field of view of %s, and is left out",
+            *(path, 100 * cut, reference),
+        )
     logger.info("%s: on another grid than %s; aligned by their headers", path, reference)
     return result
+
+
+def _share_cut_off(image: Image, grid: Grid) -> float:
+    index = np.argwhere(image.data)
+    there = transform(np.linalg.solve(grid.affine, image.affine), index)
+    outside = np.any((there < -0.501) | (there > np.array(grid.shape) - 0.499), axis=1)
+    return float(np.average(outside, weights=image.data[*index.T])) if len(index) else 0.0
+
+
+def _share_outside(tumor: NDArray, brain: NDArray) -> float:
+    """Of a tumor. A voxel with brain on both sides along some axis is in a hole, not outside."""
+    index = np.argwhere((tumor > 0) & ~brain)
+    for axis in range(3):
+        if len(index):
+            first = brain.argmax(axis)
+            last = brain.shape[axis] - 1 - np.flip(brain, axis).argmax(axis)
+            line, place = tuple(np.delete(index, axis, 1).T), index[:, axis]
+            index = index[
+                ~np.asarray(brain.any(axis))[line] | (place < first[line]) | (place > last[line])
+            ]
+    return float(tumor[*index.T].sum() / tumor.sum())
+
+
+def _warn_outside(share: float, limit: float, path: str | Path, reference: str | Path) -> None:
+    if share > limit:
+        logger.warning(
+            "%s: %.0f%% of the tumor lies outside the brain of %s; check that they are aligned",
+            *(path, 100 * share, reference),
+        )
 
 
 def _box(mask: NDArray) -> Box:

@@ -8,6 +8,9 @@ from fem_sibia.settings.base import option
 from fem_sibia.settings.fit import TumorSettings
 from fem_sibia.settings.labels import Scheme
 
+DEFAULT_ATLAS = "template:mni152"
+"""The name that stands for the default atlas wherever the path of one is taken."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class CoupleSettings(TumorSettings):

@@ -6,6 +6,7 @@ import pytest
 
 from fem_sibia.errors import InputError
 from fem_sibia.io.labels import SCHEMES, parse_labels, read_anatomy, read_tumor
+from fem_sibia.io.runs import RunFolder
 from fem_sibia.settings.labels import Scheme
 
 
@@ -32,7 +33,7 @@ def test_the_flags_offer_every_scheme():
         ([0, 255], {}, [0, 1]),
         ([0, 1, 2, 3], {}, [0, 1, 1, 1]),
         ([-1, np.nan, 1.00002, 2.99995], {}, [0, 0, 1, 1]),
-        ([0, 1, 2, 3, 4], {}, [0, 1, 1, 1, 0]),
+        ([0, 1, 2, 3, 4], {"scheme": "brats2024"}, [0, 1, 1, 1, 0]),
         ([0, 1, 2, 4], {"scheme": "brats2021"}, [0, 1, 1, 1]),
         ([0, 1, 2, 4], {"scheme": "brats2024"}, [0, 1, 1, 0]),
         ([1, 2, 4, 5, 6, 7, 8], {}, [1, 1, 1, 0, 0, 0, 0]),
@@ -59,6 +60,9 @@ def test_a_brats_file_name_settles_label_4(row, name, fourth):
     ("values", "options", "message"),
     [
         ([0, 1, 2, 4], {}, "label 4 is tumor in brats2021, a resection cavity in brats2024"),
+        ([0, 1, 2, 3, 4], {}, "leaves out 4 .* --scheme brats2024, or --labels tumor=1.2.3.4"),
+        ([0, 0.3, 0.9], {"labels": "tumor=1"}, "for probabilities drop"),
+        ([0, 0.3, 1], {"scheme": "brats2021"}, "for probabilities drop"),
         ([0, 0], {}, "tumor is empty"),
         ([0, 0.2], {}, "tumor is empty"),
         ([0, 4], {"scheme": "brats2024"}, "tumor is empty"),
@@ -74,6 +78,19 @@ def test_a_brats_file_name_settles_label_4(row, name, fourth):
 def test_doubtful_tumors_are_refused(row, values, options, message):
     with pytest.raises(InputError, match=rf"seg\.nii\.gz: .*{message}"):
         read_tumor(row(values), **options)
+
+
+@pytest.mark.parametrize("name", ["BraTS-PED-00001-000-seg.nii", "BraTS2021_00000_seg.nii"])
+def test_only_a_name_of_2024_lets_label_4_be_left_out(row, name):
+    with pytest.raises(InputError, match="leaves out 4"):
+        read_tumor(row([1, 2, 3, 4], name))
+
+
+def test_the_record_has_the_inferred_scheme(row, tmp_path):
+    path = row([1, 2, 3, 4], "BraTS-GLI-00005-100-seg.nii")
+    with RunFolder(tmp_path / "out", command="toy", settings=None, inputs={"seg": path}) as run:
+        assert read_tumor(path).data[:, 0, 0].tolist() == [1, 1, 1, 0]
+        assert run.record(metrics={})["inputs"]["seg"][0]["inferred_schemes"] == ["brats2024"]
 
 
 def test_a_brain_is_not_a_tumor(row):

@@ -185,3 +185,59 @@ def test_the_two_forms_of_sri24_agree(data, caplog):
     sure = maps.data > 0.9
     assert labels.resampled(maps.grid).data[sure].mean() > 0.9
     assert not caplog.records
+
+
+def test_labels_choose_from_the_segmentation_and_not_from_the_mask(case, maps):
+    whole, core = maps["tumor"] > 0, maps["tumor"] == 1
+    save(case / "tumor.nii.gz", whole)
+    save(case / "seg.nii.gz", 2 * whole - core)
+    assert np.array_equal(subjects.read_patient(case).anatomy.tumor.data, whole)
+    found = subjects.read_patient(case, labels="tumor=1")
+    assert np.array_equal(found.anatomy.tumor.data, core)
+    assert found.files == subjects.list_patient(case, labelled=True).files
+
+
+def test_a_tumor_partly_outside_the_brain_is_warned_of(case, maps, caplog):
+    brain, shifted = sum(maps.values()), np.roll(maps["tumor"] > 0.5, 5, axis=0)
+    save(case / "t1.nii.gz", 500 * brain)
+    save(case / "tumor.nii.gz", shifted)
+    subjects.read_scans(case / "t1.nii.gz", case / "tumor.nii.gz")
+    subjects.read_patient(case)
+    first, second = caplog.messages
+    assert f"{np.mean(brain[shifted] == 0):.0%} of the tumor lies outside the brain" in first
+    assert "% of the tumor lies outside the brain" in second
+
+
+def test_a_tumor_that_forms_the_brains_surface_is_not_warned_of(case, maps, caplog):
+    brain = sum(maps.values())
+    tumor = np.roll(maps["tumor"] > 0, 4, axis=0) & (brain > 0)
+    for name in NAMES[:3]:
+        save(case / f"{name}.nii.gz", (maps[name] + (name == "wm") * maps["tumor"]) * ~tumor)
+    save(case / "tumor.nii.gz", tumor)
+    subjects.read_patient(case)
+    assert not caplog.records
+
+
+def test_a_tumor_cut_off_by_the_field_of_view_is_warned_of(tmp_path, maps, caplog):
+    tumor = maps["tumor"] > 0
+    save(tmp_path / "t1.nii", 500 * sum(maps.values())[:15])
+    save(tmp_path / "seg.nii", tumor)
+    subjects.read_scans(tmp_path / "t1.nii", tmp_path / "seg.nii")
+    assert f"{tumor[15:].sum() / tumor.sum():.0%} of it lies outside the field" in caplog.text
+
+
+@pytest.mark.parametrize("name", ["glioma_msd001", "glioma_du7294", "glioma_thick_slices"])
+def test_real_tumors_lie_inside_their_brains(data, name, caplog):
+    subjects.read_scans(data / name / "t1.nii.gz", data / name / "seg.nii.gz")
+    if not subjects.find_scans(data / name):
+        subjects.read_patient(data / name)
+        subjects.read_patient(data / name, labels="tumor=2")
+    assert "outside" not in caplog.text
+
+
+def test_the_default_atlas_has_a_name_and_no_atlas_has_an_empty_one(case, monkeypatch):
+    assert subjects.list_atlas("template:mni152").files == subjects.list_atlas(None).files
+    monkeypatch.chdir(case)
+    for name, cause in (("", "is empty"), ("template:mni", "no atlas is called")):
+        with pytest.raises(InputError, match=cause):
+            subjects.read_atlas(name)
