@@ -20,6 +20,8 @@ class Parser(argparse.ArgumentParser):
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options, allow_abbrev=False)
+        # Python 3.12 takes only a lone number for a value, and -10,20,30 for a flag.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         arguments, extra = super().parse_known_args(args, namespace)
@@ -49,7 +51,7 @@ def add_output(
 ) -> None:
     """Add `-o` (as `arguments.out`) and `--force`, and `--resume` for a solver that checkpoints."""
     name, kind = ("FILE", "file to write") if file else ("OUT", "folder for the results")
-    parser.add_argument("-o", "--out", type=_output, required=True, metavar=name, help=kind)
+    parser.add_argument("-o", "--out", type=named_path, required=True, metavar=name, help=kind)
     parser.add_argument("--force", action="store_true", help=f"replace an earlier {name}")
     if resume:
         parser.add_argument("--resume", action="store_true", help="continue an interrupted run")
@@ -60,7 +62,7 @@ def add_settings(parser: argparse.ArgumentParser, cls: type[Settings]) -> None:
     group = parser.add_argument_group("settings")
     group.add_argument(
         "--settings",
-        type=Path,
+        type=named_path,
         metavar="FILE",
         help="TOML file of the settings below, or an earlier result.json; flags override it",
     )
@@ -124,7 +126,8 @@ def _count(text: str) -> int:
     return int(text)
 
 
-def _output(text: str) -> Path:
+def named_path(text: str) -> Path:
+    """The type of an argument that is a file or a folder."""
     if not text:  # an unset shell variable, which Path would take for the current folder
         raise argparse.ArgumentTypeError("the name is empty")
     return Path(text)

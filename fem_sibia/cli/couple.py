@@ -2,11 +2,9 @@
 
 from argparse import ArgumentParser, Namespace
 
-from fem_sibia.cli.arguments import add_output, add_settings, settings_from
+from fem_sibia.cli.arguments import add_output, add_settings, named_path, settings_from
 from fem_sibia.cli.fit import add_patient
-from fem_sibia.settings.couple import CoupleSettings
-
-_DEFAULT_ATLAS = "template:mni152"
+from fem_sibia.settings.couple import DEFAULT_ATLAS, CoupleSettings
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -14,8 +12,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--atlas",
         action="append",
+        type=named_path,
         help="folder of gm, wm and csf images, or one label image; repeat it for several "
-        f"(default: {_DEFAULT_ATLAS})",
+        f"(default: those of a result.json given as --settings, or else {DEFAULT_ATLAS})",
     )
     add_output(parser, resume=True)
     add_settings(parser, CoupleSettings)
@@ -23,13 +22,16 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> object:
     settings = settings_from(arguments, CoupleSettings)
+    from fem_sibia.io.settings import recorded_atlases
     from fem_sibia.workflows.couple import couple
 
-    names = arguments.atlas or [_DEFAULT_ATLAS]
+    atlases = arguments.atlas
+    if not atlases and arguments.settings:
+        atlases = recorded_atlases(arguments.settings)
     return couple(
         arguments.patient,
         arguments.out,
-        atlas=[None if name == _DEFAULT_ATLAS else name for name in names],
+        atlas=atlases,
         t1=arguments.t1,
         seg=arguments.seg,
         tensor=arguments.tensor,

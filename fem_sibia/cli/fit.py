@@ -1,24 +1,26 @@
 """`fem-sibia fit`."""
 
 from argparse import ArgumentParser, Namespace
-from pathlib import Path
 
-from fem_sibia.cli.arguments import add_output, add_settings, settings_from
+from fem_sibia.cli.arguments import add_output, add_settings, named_path, settings_from
 from fem_sibia.settings.fit import FitSettings
 
 
 def add_patient(parser: ArgumentParser) -> None:
     parser.add_argument(
         "patient",
-        type=Path,
+        type=named_path,
         nargs="?",
         metavar="PATIENT",
         help="folder of gm, wm, csf and tumor images, a BraTS case folder, or one label image",
     )
-    parser.add_argument("--t1", type=Path, help="in place of PATIENT: a skull-stripped T1")
-    parser.add_argument("--seg", type=Path, help="and its tumor segmentation")
+    parser.add_argument("--t1", type=named_path, help="in place of PATIENT: a skull-stripped T1")
+    parser.add_argument("--seg", type=named_path, help="and its tumor segmentation")
     parser.add_argument(
-        "--tensor", type=Path, metavar="FILE", help="diffusion tensors, for anisotropic growth"
+        "--tensor",
+        type=named_path,
+        metavar="FILE",
+        help="diffusion tensors, for anisotropic growth",
     )
 
 

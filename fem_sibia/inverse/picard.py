@@ -101,10 +101,15 @@ class Picard:
 
     def checkpoint(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
         """Whole on rank 0."""
-        state = {"history": self.history, "plan": self._plan, "voxels": self._voxels}
+        state: dict[str, Any] = {
+            "history": self.history,
+            "plan": self._plan,
+            "voxels": self._voxels,
+        }
         arrays = {f"flow_{n}": flow.collect() for n, flow in enumerate(self.deformation.flows)}
         arrays |= {"affine": self._domain.affine, "first_gradient": self._first_gradient}
-        return state | {"stopped": self.stopped}, arrays | self.search.arrays()
+        state |= {"stopped": self.stopped, "tumor_stopped": self.search.stopped}
+        return state, arrays | self.search.arrays()
 
     def restore(self, state: dict[str, Any], arrays: dict[str, NDArray]) -> None:
         self.history, self._voxels, self.stopped = (
@@ -116,6 +121,7 @@ class Picard:
         self.deformation = Deformation(boxes[-1], flows)
         self._first_gradient = arrays["first_gradient"]
         self.search.restore(arrays)
+        self.search.stopped = state["tumor_stopped"]
         self.search.prepare(self._voxels[-1], self.tensors())
 
     def _continued_levels(self) -> list[float]:
@@ -209,7 +215,7 @@ class Picard:
         }
         if self._settings.estimate:
             model = problem.model(control)
-            row |= {"rho": model.rho, "diffusivity": model.total_diffusivity}
+            row |= {"rho": model.rho, "total_diffusivity": model.total_diffusivity}
         self.history.append(row)
         return row
 

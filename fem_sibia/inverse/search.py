@@ -56,6 +56,8 @@ class SeedSearch:
         )
         self._boxes: dict[float, Box] = {}
         self._cold = True
+        self.stopped = ""
+        """Why the last solve stopped."""
 
     def begin(self, observation: Observation, tensors: Tensors | None) -> None:
         """Find the foci, place the Gaussians over them, and choose the part to simulate."""
@@ -99,7 +101,7 @@ class SeedSearch:
     def solve(self, observation: Observation) -> Outcome:
         observed = self._observed(observation)
         outcome = self.problem.solve(observed, self.control, self._optimiser(), cold=self._cold)
-        self.control, self._cold = outcome.control, False
+        self.control, self.stopped, self._cold = outcome.control, outcome.stopped, False
         return outcome
 
     def profile(self, observation: Observation) -> list[dict[str, Any]]:
@@ -107,7 +109,8 @@ class SeedSearch:
         observed, optimiser = self._observed(observation), self._optimiser()
         rows, better = self.problem.profile(observed, self.control, optimiser)
         if better is not None:
-            self.control = self.problem.solve(observed, better, optimiser).control
+            outcome = self.problem.solve(observed, better, optimiser)
+            self.control, self.stopped = outcome.control, outcome.stopped
             rows, _ = self.problem.profile(observed, self.control, optimiser)
         return rows
 

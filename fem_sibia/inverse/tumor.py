@@ -97,7 +97,7 @@ class TumorProblem:
         """
         rows, value = [], max(self._value(observed, best), 1e-300)
         lowest, better = 0.98 * value, None
-        for index, name in enumerate(("rho", "diffusivity")):
+        for index, name in enumerate(("rho", "total_diffusivity")):
             logger.info("profiling the misfit along %s", name)
             found = {1.0: (value, best)}
             for sign in (-1, 1):
@@ -110,8 +110,8 @@ class TumorProblem:
             for factor, (misfit, control) in sorted(found.items()):
                 model = self.model(control)
                 row = {"parameter": name, "factor": factor, "rho": model.rho}
-                row |= {"diffusivity": model.total_diffusivity, "relative_misfit": misfit / value}
-                rows.append(row)
+                row |= {"total_diffusivity": model.total_diffusivity}
+                rows.append(row | {"relative_misfit": misfit / value})
                 if misfit < lowest and np.array_equal(
                     control, control.clip(*self.unknowns.bounds())
                 ):

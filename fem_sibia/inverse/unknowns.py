@@ -129,6 +129,10 @@ class Origins:
         reach = np.repeat(self.reach, 3) / _STRIDE
         return np.append(low, -reach), np.append(high, reach)
 
+    def at_reach(self, control: NDArray) -> bool:
+        """Whether a Gaussian has moved as far as it may, to within 1%."""
+        return bool(np.any(abs(control[2:]) >= 0.99 * self.bounds()[1][2:]))
+
     def seed(self, control: NDArray) -> Seed:
         return Seed(self.centres + _STRIDE * control[2:].reshape(-1, 3), self.sigmas, self.weights)
 

@@ -11,6 +11,7 @@ from fem_sibia.errors import InputError
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.text import read_json, write_json
 from fem_sibia.settings.base import suggestion
+from fem_sibia.settings.couple import DEFAULT_ATLAS
 from fem_sibia.tumor import GrowthModel, Seed, Tumor
 
 FORMAT_VERSION = 1
@@ -34,8 +35,8 @@ _KEYS = ["format_version", "units", *_MODEL, "resolution", "atlas", "tensor", "s
 
 @dataclass(frozen=True, kw_only=True)
 class AtlasReference:
-    path: str | None = None
-    """None for the default atlas. A relative path starts at the parameter file's folder."""
+    path: str = DEFAULT_ATLAS
+    """A relative path starts at the folder of the file that holds it."""
     sha256: tuple[str, ...] = ()
     scheme: str | None = None
     labels: str | None = None
@@ -100,20 +101,26 @@ def _parse(content: dict[str, Any], folder: Path) -> Parameters:
         np.array([_number(gaussian, "weight") for gaussian in gaussians]),
     )
 
-    atlas = content.get("atlas") or {}
+    reference = parse_atlas(content.get("atlas") or {}, folder)
+    tensor = _located(_text(content, "tensor"), folder)
+    return Parameters(Tumor(model, seed, resolution), reference, tensor)
+
+
+def parse_atlas(atlas: Any, folder: Path) -> AtlasReference:
+    """An atlas as a file in `folder` names it."""
     atlas = {"path": atlas} if isinstance(atlas, str) else atlas
     _check_keys(atlas, "atlas", [item.name for item in fields(AtlasReference)], [])
-    hashes = atlas.get("sha256", [])
+    hashes, path = atlas.get("sha256", []), _text(atlas, "path")
     if not isinstance(hashes, list):
         raise InputError("the atlas's sha256 must be a list")
-    reference = AtlasReference(
-        path=_located(_text(atlas, "path"), folder),
+    if path == "":
+        raise InputError(f"the atlas's path is empty; give it, or {DEFAULT_ATLAS}")
+    return AtlasReference(
+        path=DEFAULT_ATLAS if path is None or path == DEFAULT_ATLAS else str(folder / path),
         sha256=tuple(hashes),
         scheme=_text(atlas, "scheme"),
         labels=_text(atlas, "labels"),
     )
-    tensor = _located(_text(content, "tensor"), folder)
-    return Parameters(Tumor(model, seed, resolution), reference, tensor)
 
 
 def _check_keys(table: Any, name: str, known: list[str], required: list[str]) -> None:

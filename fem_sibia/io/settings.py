@@ -26,3 +26,24 @@ def read_settings(path: PathLike, cls: type[Settings], command: str) -> dict[str
         return cls.validated(values)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def recorded_atlases(path: PathLike) -> list[str] | None:
+    """The atlases of the run of `couple` that a settings file records; None if it is no record."""
+    if Path(path).suffix.lower() != ".json" or "format_version" not in (record := read_json(path)):
+        return None
+    from fem_sibia.io.parameters import parse_atlas
+    from fem_sibia.io.runs import hashes_of
+    from fem_sibia.io.subjects import atlas_path, list_atlas
+
+    atlases = [parse_atlas(entry, Path(path).parent) for entry in record.get("atlases", [])]
+    if not atlases:
+        raise InputError(f"{path} does not say which atlas its run used; give --atlas")
+    for atlas in atlases:
+        if (place := atlas_path(atlas.path)) is None:
+            continue
+        if not place.exists():
+            raise InputError(f"{path}: its atlas {place} is not there; give --atlas")
+        if hashes_of(list_atlas(place).files) != atlas.sha256:
+            raise InputError(f"{path}: its atlas {place} has changed since; give --atlas")
+    return [atlas.path for atlas in atlases]

@@ -4,6 +4,7 @@ import base64
 import io
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
+from pathlib import PurePath
 from typing import Any
 
 from numpy.typing import NDArray
@@ -51,6 +52,7 @@ dt { color: #566070 } dd { margin: 0; text-align: right; overflow-wrap: anywhere
 
 
 def compose(record: Mapping[str, Any], pictures: Sequence[Picture], focus: NDArray) -> str:
+    record = _without_folders(record)
     title = escape(f"fem-sibia {record.get('command', '')}".strip())
     version = record.get("version")
     body = [
@@ -76,6 +78,22 @@ def compose(record: Mapping[str, Any], pictures: Sequence[Picture], focus: NDArr
         f"<title>{title}</title><style>{_STYLE}</style></head><body>"
     )
     return "\n".join([head, *filter(None, body), "</body></html>\n"])
+
+
+def _without_folders(record: Mapping[str, Any]) -> dict[str, Any]:
+    """The page gets passed on, and the folders of the inputs may name a patient."""
+    inputs, warnings = record.get("inputs") or {}, record.get("warnings") or []
+    folders = {PurePath(file["path"]).parent for files in inputs.values() for file in files}
+    for folder in sorted(folders, key=lambda folder: -len(str(folder))):
+        if folder.is_absolute() and folder.name:
+            warnings = [
+                w.replace(f"{folder}/", "").replace(f"{folder}:", "inputs:") for w in warnings
+            ]
+    inputs = {
+        role: [file | {"path": PurePath(file["path"]).name} for file in files]
+        for role, files in inputs.items()
+    }
+    return {**record, "inputs": inputs, "warnings": warnings}
 
 
 def _text(value: object) -> str:

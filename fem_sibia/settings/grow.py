@@ -17,6 +17,6 @@ class GrowSettings(SolverSettings):
     )
     until: float = option(1.0, "the time to stop at; the scan was at 1", minimum=0, maximum=20)
     tensor_format: TensorFormat | None = option(None, TENSOR_FORMAT_HELP)
-    weighting: Weighting = option("linear", WEIGHTING_HELP)
+    weighting: Weighting | None = option(None, f"with --tensor: {WEIGHTING_HELP} (default: linear)")
     scheme: Scheme | None = option(None, SCHEME_HELP)
     labels: str | None = option(None, LABELS_HELP)

@@ -5,7 +5,7 @@ import math
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,7 @@ from fem_sibia.io.runs import Result, RunFolder, describe_space
 from fem_sibia.io.staging import RECORD
 from fem_sibia.io.text import write_json
 from fem_sibia.ranks import on_root
-from fem_sibia.settings.couple import CoupleSettings
+from fem_sibia.settings.couple import DEFAULT_ATLAS, CoupleSettings
 from fem_sibia.slabs import Slabs
 from fem_sibia.workflows import coupling, patients, resources, simulation
 from fem_sibia.workflows.ensemble import Ensemble
@@ -49,17 +49,17 @@ def couple(
     """Find a tumor's seed in a healthy atlas and the map between the brains; write them to `out`.
 
     Give `patient` (a folder, or a label image), or None and both `t1` and `seg`. `atlas` is a
-    folder or a label image, or None for MNI152. With a sequence of atlases, each gets a run in
-    `out/atlas_N`, and `out` itself has their mean and spread.
+    folder or a label image, or None or "template:mni152" for MNI152. With a sequence of atlases,
+    each gets a run in `out/atlas_N`, and `out` itself has their mean and spread.
     """
     settings, comm = settings or CoupleSettings(), comm or MPI.COMM_WORLD
     given = [atlas] if isinstance(atlas, str | os.PathLike | None) else list(atlas)
-    paths = [None if path is None else Path(path) for path in given]
+    paths = [subjects.atlas_path(path) for path in given]
     if not paths:
         raise InputError("the list of atlases is empty; give None for the default atlas")
     if tensor and len(paths) > 1 and settings.tensor_space == "atlas":
         raise InputError("tensors in an atlas's space serve only that atlas; give one atlas")
-    source = patients.PatientSource.of(patient, t1, seg)
+    source = patients.PatientSource.of(patient, t1, seg, settings)
     listings = [subjects.list_atlas(path) for path in paths]
     resolution = resources.resolution_for(settings.resolution, source.grid)
     backend = Backend.of(settings, comm)
@@ -73,11 +73,14 @@ def couple(
         command="couple",
         settings=settings,
         inputs=inputs,
+        folders=source.folders + (roles if len(roles) > 1 else []),
         force=force,
         resume=resume,
         comm=comm,
         disk_bytes=size,
     ) as run:
+        if run.finished:
+            return run.finished
         atlases = dict(zip(roles, paths, strict=True))
         return run.finish(solve_into(run, source, atlases, tensor, settings, comm))
 
@@ -97,7 +100,7 @@ def solve_into(
     resolution = resources.resolution_for(settings.resolution, source.grid)
     for role, case in zip(atlases, cases, strict=True):
         if len(cases) > 1:
-            logger.info("%s: %s", role, case.reference.path or "MNI152")
+            logger.info("%s: %s", role, case.reference.path)
         picard = progress.solve(role, case, settings, resolution, comm, truth)
         coupled = coupling.Coupled.of(picard, case, settings, comm)
         spaces = {"moving": subjects.list_atlas(atlases[role]).files[0], "fixed": source.files[0]}
@@ -107,6 +110,8 @@ def solve_into(
             stopped=picard.stopped,
             notes=([truth.note] if truth else []) + coupled.found.notes,
             tables=coupled.found.tables,
+            profile=coupled.found.profile,
+            atlases=[asdict(case.reference)],
             affine=picard.affine,
             resolution_mm=resolution,
             spaces={side: describe_space(path) for side, path in spaces.items()},
@@ -148,13 +153,13 @@ def _read(
             patient = Slabs.share(patients.stacked(anatomy), comm)
             del anatomy
         reference = AtlasReference(
-            path=str(path.absolute()) if path else None,
+            path=str(path.absolute()) if path else DEFAULT_ATLAS,
             sha256=run.hashes(role),
             scheme=scheme,
             labels=labels,
         )
-        if path and path.parent == run.path(""):  # made by this run, and moving with it
-            reference = AtlasReference(path=path.name)
+        if path and path.parent == run.path(""):
+            reference = patients.own_atlas(path)
         label = f"{role}: " if len(paths) > 1 else ""
         shared = Slabs.share(atlas.tissues.cropped().canonical(), comm)
         cases.append(

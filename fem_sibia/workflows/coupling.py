@@ -141,7 +141,9 @@ class Coupled:
         found.check_fit(metrics["dice_tumor"])
         last = picard.history[-1]
         metrics |= {name: last[name] for name in ("relative_gradient", "beta_v")}
-        metrics |= regularity | found.metrics | volumes(patient)
+        seeds = whole.rough_preimage(np.array(found.metrics["seed_mm"]))
+        metrics |= regularity | found.metrics | {"seed_patient_mm": seeds.round(2).tolist()}
+        metrics |= volumes(patient)
         return cls(case, whole, found, grown, tensors, patient, atlas, pulled, metrics)
 
     def tumor(self) -> Image:

@@ -44,7 +44,7 @@ def demo(out: PathLike, *, force: bool = False, comm: MPI.Comm | None = None) ->
         logger.info(
             "%s It grew with ρ = %g and k = %g mm²; found: %.3g and %.3g, the seed within %.1f mm",
             *(synthetic.SyntheticPatient.note, model.rho, model.diffusivity),
-            *(found["rho"], found["diffusivity"], found["seed_error_mm"]),
+            *(found["rho"], found["total_diffusivity"], found["seed_error_mm"]),
         )
 
     return synthetic.recover(

@@ -5,14 +5,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fem_sibia.errors import SolverError
 from fem_sibia.image import Image
 from fem_sibia.inverse.search import Observation, SeedSearch
 from fem_sibia.inverse.terms import Visibility
 from fem_sibia.inverse.tumor import SHARPNESS
-from fem_sibia.inverse.unknowns import DIFFUSIVITY_RANGE, RHO_RANGE
+from fem_sibia.inverse.unknowns import DIFFUSIVITY_RANGE, RHO_RANGE, Origins
 from fem_sibia.settings.fit import TumorSettings
 from fem_sibia.tumor import Tumor
 
@@ -30,7 +29,7 @@ class Findings:
     label: str
     metrics: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
+    profile: list[dict[str, Any]] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -38,7 +37,7 @@ class Findings:
     ) -> "Findings":
         """Collective."""
         profile = search.profile(observed) if settings.estimate and settings.profile else []
-        found = cls(search.tumor(), search.threshold, label)
+        found = cls(search.tumor(), search.threshold, label, profile=profile)
         seed = found.tumor.seed
         if not len(seed.weights):
             hint = "check --centre" if settings.centre else "check the tumor and the tissue maps"
@@ -47,7 +46,7 @@ class Findings:
         centres = [seed.part(nearest == n).centre for n in np.unique(nearest)]
         found.metrics |= {"foci": len(search.cores), "seed_mm": np.round(centres, 2).tolist()}
         if settings.estimate:
-            found._add_estimates(profile, settings)
+            found._add_estimates(search, settings)
         else:
             found.notes.append(
                 "ρ and k were given, not estimated, and the seed is only the one that fits them."
@@ -61,14 +60,21 @@ class Findings:
         return concentration.with_data(Visibility(self.threshold, SHARPNESS)([concentration.data]))
 
     @property
-    def focus(self) -> NDArray:
-        return np.array(self.metrics["seed_mm"][0])
+    def tables(self) -> dict[str, list[dict[str, Any]]]:
+        """For the report."""
+        if not self.profile:
+            return {}
+        plotted = ("parameter", "factor", "relative_misfit")
+        return {
+            "Profile of the misfit": [{n: row[n] for n in plotted} for row in self.profile],
+            "Coefficients along the profile": self.profile,
+        }
 
-    def _add_estimates(self, profile: list[dict[str, Any]], settings: TumorSettings) -> None:
-        model = self.tumor.model
+    def _add_estimates(self, search: SeedSearch, settings: TumorSettings) -> None:
+        model, profile = self.tumor.model, self.profile
         self.metrics |= {
             "rho": model.rho,
-            "diffusivity": model.total_diffusivity,
+            "total_diffusivity": model.total_diffusivity,
             "infiltration_length_mm": model.infiltration_length,
             "front_travel_mm": model.front_travel,
         }
@@ -78,7 +84,7 @@ class Findings:
             "does not depend on T."
         )
         bounded, flat = [], []
-        for name, limits in (("rho", RHO_RANGE), ("diffusivity", DIFFUSIVITY_RANGE)):
+        for name, limits in (("rho", RHO_RANGE), ("total_diffusivity", DIFFUSIVITY_RANGE)):
             if np.isclose(self.metrics[name], limits, rtol=0.03).any():
                 bounded.append(name)
                 self._warn("%s ended on a bound, and is no estimate", name)
@@ -89,14 +95,17 @@ class Findings:
                     "the scan does not identify %s: half or twice it fits within 5%% as well",
                     name,
                 )
+        if isinstance(search.unknowns, Origins) and search.unknowns.at_reach(search.control):
+            bounded.append("seed")
+            self._warn("the seed ended on a bound, as far from its focus as it may move")
+        if search.stopped == "iteration limit":
+            self._warn(
+                "the estimate stopped at the iteration limit, and may not have converged; raise "
+                "--tumor-iterations"
+            )
         self.metrics["on_bound"] = bounded
         if profile:
             self.metrics["not_identified"] = flat
-            self.tables["Profile of the misfit"] = [
-                {name: row[name] for name in ("parameter", "factor", "relative_misfit")}
-                for row in profile
-            ]
-            self.tables["Coefficients along the profile"] = profile
         if model.infiltration_length < 0.75 * self.tumor.resolution:
             self._warn(
                 "the infiltration length, %.2g mm, is well below the mesh's spacing: the front is "

@@ -1,6 +1,7 @@
 """`fit`: the tumor inversion alone, in the patient's own anatomy."""
 
 import logging
+from collections.abc import Callable
 from functools import partial
 
 from mpi4py import MPI
@@ -13,7 +14,7 @@ from fem_sibia.inverse.agreement import tumor_agreement
 from fem_sibia.inverse.habitat import Brain
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import write_image
-from fem_sibia.io.parameters import AtlasReference, Parameters, write_parameters
+from fem_sibia.io.parameters import Parameters, write_parameters
 from fem_sibia.io.runs import Result, RunFolder
 from fem_sibia.ranks import dealt
 from fem_sibia.report import Panel, write_report
@@ -44,14 +45,24 @@ def fit(
     Give `patient` (a folder, or a label image), or None and both `t1` and `seg`.
     """
     settings, comm = settings or FitSettings(), comm or MPI.COMM_WORLD
-    source, backend = patients.PatientSource.of(patient, t1, seg), Backend.of(settings, comm)
+    source, backend = (
+        patients.PatientSource.of(patient, t1, seg, settings),
+        Backend.of(settings, comm),
+    )
     resolution = resources.resolution_for(settings.resolution, source.grid)
     resources.require_room(
         "the inversion", source.grid, resolution, _BYTES_PER_VOXEL, backend, comm
     )
     inputs = {"patient": source.files, "tensor": tensor}
     with RunFolder(
-        out, command="fit", settings=settings, inputs=inputs, force=force, comm=comm, disk_bytes=1e8
+        out,
+        command="fit",
+        settings=settings,
+        inputs=inputs,
+        folders=["healthy", *source.folders],
+        force=force,
+        comm=comm,
+        disk_bytes=1e8,
     ) as run:
         tensors = simulation.tumor_tensors(
             tensor, settings.tensor_format, settings.weighting, settings.anisotropic_diffusivity
@@ -60,7 +71,7 @@ def fit(
         assert anatomy.tumor is not None
         if tensors:
             simulation.require_overlap(tensors, anatomy.brain(), tensor, "the patient's")
-        healthy = fill_under_tumor(anatomy, comm=comm)
+        healthy = fill_under_tumor(anatomy)
         levels = seed_search.resolutions(resolution)
         brain = Brain.share(healthy.tissues, set(levels), comm)
         threshold = patients.threshold(settings, anatomy.tumor)
@@ -89,12 +100,14 @@ def fit(
         seen = found.seen(tumor)
         metrics = tumor_agreement(seen.data.ravel(), anatomy.tumor.data.ravel(), MPI.COMM_SELF)
         found.check_fit(metrics["dice_tumor"])
+        metrics |= found.metrics | {"seed_patient_mm": found.metrics["seed_mm"]}
         record = run.record(
-            metrics=metrics | found.metrics | patients.volumes(patients.stacked(anatomy)),
+            metrics=metrics | patients.volumes(patients.stacked(anatomy)),
             history=history,
             stopped=outcome.stopped,
             notes=found.notes,
             tables=found.tables,
+            profile=found.profile,
         )
         tissues = healthy.tissues.cropped()
         outlines = {"observed": anatomy.tumor, "simulated": seen}
@@ -103,13 +116,16 @@ def fit(
             Panel("Seed, in the filled anatomy", tissues, "tissue", grown.seed, outlines),
             Panel("Simulated tumor", tissues, "tissue", tumor, outlines, maximum=1),
         ]
-        parameters = Parameters(
-            found.tumor, AtlasReference(path="healthy"), "tensors.nii.gz" if tensors else None
-        )
-        tasks = [
+
+        def write_for_grow() -> None:
+            patients.write_anatomy(run.path("healthy"), healthy)
+            atlas = patients.own_atlas(run.path("healthy"))
+            parameters = Parameters(found.tumor, atlas, "tensors.nii.gz" if tensors else None)
+            write_parameters(run.path("parameters.json"), parameters)
+
+        tasks: list[Callable[[], object]] = [
             lambda: write_image(run.path("tumor.nii.gz"), tumor),
-            lambda: write_parameters(run.path("parameters.json"), parameters),
-            lambda: patients.write_anatomy(run.path("healthy"), healthy),
+            write_for_grow,
             lambda: grown.write(run.path("growth.xdmf"), tissues),
             lambda: write_report(run.path(""), record, panels, focus=outputs.centre_of(tumor)),
         ]

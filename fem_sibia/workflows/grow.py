@@ -14,7 +14,7 @@ from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import read_image, write_image
 from fem_sibia.io.parameters import AtlasReference, read_parameters
 from fem_sibia.io.runs import Result, RunFolder
-from fem_sibia.io.subjects import list_atlas, read_atlas
+from fem_sibia.io.subjects import atlas_path, list_atlas, read_atlas
 from fem_sibia.ranks import dealt
 from fem_sibia.report import Panel, write_report
 from fem_sibia.settings.grow import GrowSettings
@@ -42,10 +42,10 @@ def grow(
     settings, comm = settings or GrowSettings(), comm or MPI.COMM_WORLD
     given = read_parameters(parameters)
     tumor = replace(given.tumor, resolution=settings.resolution or given.tumor.resolution)
-    source = given.atlas if atlas is None else AtlasReference(path=str(atlas))
-    if atlas is None and source.path and not Path(source.path).exists():
-        raise InputError(f"{parameters}: its atlas {source.path} is not there; give --atlas")
-    listing, backend = list_atlas(source.path), Backend.of(settings, comm)
+    path = atlas_path(given.atlas.path if atlas is None else atlas)
+    if atlas is None and path and not path.exists():
+        raise InputError(f"{parameters}: its atlas {path} is not there; give --atlas")
+    listing, backend = list_atlas(path), Backend.of(settings, comm)
     resources.require_room("growth", listing.grid, tumor.resolution, BYTES_PER_VOXEL, backend, comm)
     inputs = {"parameters": parameters, "atlas": listing.files, "tensor": tensor or given.tensor}
     with RunFolder(
@@ -59,13 +59,21 @@ def grow(
     ) as run:
         if given.atlas.sha256 and given.atlas.sha256 != run.hashes("atlas"):
             logger.warning("this is not the atlas that %s was fitted in", parameters)
-        scheme, labels = settings.scheme or source.scheme, settings.labels or source.labels
-        anatomy = read_atlas(source.path, scheme=scheme, labels=labels).anatomy
+        scheme: str | None = settings.scheme
+        labels = settings.labels
+        if (scheme, labels) == (None, None) and path and path.is_file():
+            scheme, labels = _meaning_of_labels(given.atlas, path, run.hashes("atlas"))
+        anatomy = read_atlas(path, scheme=scheme, labels=labels).anatomy
         factor = tumor.model.anisotropic_diffusivity
         if tensor is None and given.tensor and factor and settings.tensor_format is None:
+            if settings.weighting is not None:
+                raise InputError(
+                    f"weighting has no effect on {given.tensor}, which is weighted already; leave "
+                    "it out, or give water's tensors with --tensor"
+                )
             tensors: Image | None = _stored_tensors(given.tensor)
         else:
-            form, weighting = settings.tensor_format, settings.weighting
+            form, weighting = settings.tensor_format, settings.weighting or "linear"
             tensors = simulation.tumor_tensors(tensor, form, weighting, factor)
         if tensors:
             simulation.require_overlap(
@@ -101,6 +109,21 @@ def grow(
             ],
         )
         return run.finish(record)
+
+
+def _meaning_of_labels(
+    named: AtlasReference, path: Path, hashes: tuple[str, ...]
+) -> tuple[str | None, str | None]:
+    """The parameter file's scheme and labels, if the image at `path` is the one that it names."""
+    if named.sha256 == hashes or Path(named.path).resolve() == path.resolve():
+        return named.scheme, named.labels
+    if meaning := named.scheme or named.labels:
+        logger.warning(
+            "%s is not read as %s, which describes the parameter file's own atlas; if it "
+            "applies, give it as --scheme or --labels",
+            *(path, meaning),
+        )
+    return None, None
 
 
 def _stored_tensors(path: str) -> Image:

@@ -13,6 +13,8 @@ from fem_sibia.image import Grid, Image
 from fem_sibia.io import subjects
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import read_grid, write_image
+from fem_sibia.io.parameters import AtlasReference
+from fem_sibia.io.runs import hashes_of
 from fem_sibia.settings.fit import TumorSettings
 
 logger = logging.getLogger(__name__)
@@ -29,15 +31,27 @@ class PatientSource:
 
     @classmethod
     def of(
-        cls, patient: PathLike | None, t1: PathLike | None, seg: PathLike | None
+        cls,
+        patient: PathLike | None,
+        t1: PathLike | None,
+        seg: PathLike | None,
+        settings: TumorSettings | None = None,
     ) -> "PatientSource":
+        if "" in (patient, t1, seg):  # which Path would take for the current folder
+            raise InputError("the name of the patient, or of one of its scans, is empty")
         if patient is not None and t1 is None and seg is None:
-            listing = subjects.list_patient(Path(patient))
+            labelled = settings is not None and (settings.scheme, settings.labels) != (None, None)
+            listing = subjects.list_patient(Path(patient), labelled=labelled)
             return cls(patient, subjects.find_scans(Path(patient)), listing.files, listing.grid)
         if patient is not None or t1 is None or seg is None:
             raise InputError("give either PATIENT, or both --t1 and --seg")
         read_grid(seg)  # a missing file is found before any work
         return cls(None, (Path(t1), Path(seg)), [Path(t1), Path(seg)], read_grid(t1))
+
+    @property
+    def folders(self) -> list[str]:
+        """Those that a run writes for this patient."""
+        return ["patient"] if self.scans else []
 
     def read(self, settings: TumorSettings, priors: Anatomy | None, comm: MPI.Comm) -> Anatomy:
         """`priors` guide the tissue maps of a T1; without them, the default atlas does."""
@@ -60,6 +74,11 @@ def write_anatomy(folder: Path, anatomy: Anatomy) -> None:
         write_image(folder / f"{name}.nii.gz", tissue)
     if anatomy.tumor is not None:
         write_image(folder / "tumor.nii.gz", anatomy.tumor)
+
+
+def own_atlas(folder: Path) -> AtlasReference:
+    """For an atlas that a run has written into its own folder, and that moves with it."""
+    return AtlasReference(path=folder.name, sha256=hashes_of(subjects.list_atlas(folder).files))
 
 
 def stacked(anatomy: Anatomy) -> Image:

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from fem_sibia.inverse.gaussians import Gaussians
 from fem_sibia.inverse.picard import Picard
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.runs import Result, RunFolder
-from fem_sibia.io.subjects import list_atlas, read_atlas
+from fem_sibia.io.subjects import atlas_path, list_atlas, read_atlas
 from fem_sibia.maps.flows import Deformation
 from fem_sibia.maps.whole import Map
 from fem_sibia.pyramid import binned
@@ -138,13 +137,14 @@ def recover(
 
     `then` may add files to the run before it is published.
     """
-    comm, path = comm or MPI.COMM_WORLD, None if atlas is None else Path(atlas)
+    comm, path = comm or MPI.COMM_WORLD, atlas_path(atlas)
     inputs = {"atlas": list_atlas(path).files}
     with RunFolder(
         out,
         command=command,
         settings=settings,
         inputs=inputs,
+        folders=["patient"],
         force=force,
         comm=comm,
         disk_bytes=2e8,
@@ -153,7 +153,7 @@ def recover(
         patient, folder = make(read_atlas(path).anatomy.tissues), run.path("patient")
         on_root(comm, lambda: write_anatomy(folder, patient.anatomy))
         if patient.atlas:
-            path, healthy = run.path("atlas"), Anatomy(patient.atlas)
+            path, healthy = run.claim("atlas"), Anatomy(patient.atlas)
             on_root(comm, lambda: write_anatomy(run.path("atlas"), healthy))
         source = PatientSource.of(folder, None, None)
         record = solve_into(run, source, {"atlas": path}, None, settings, comm, patient)

@@ -105,3 +105,34 @@ assert not {{"numpy", "mpi4py"}} & set(sys.modules)"""
     done = mpiexec(None, "-c", code)
     assert f"usage: fem-sibia {command}" in done.stdout, done.stderr
     assert command in fem_sibia.__all__
+
+
+def test_a_list_may_start_with_a_negative_number():
+    words = ["fit", "p", "-o", "out", "--sigma", "4", "--centre", "-10,20,30"]
+    arguments = cli.build_parser("fit").parse_args(words)
+    assert settings_from(arguments, fem_sibia.FitSettings).centre == (-10, 20, 30)
+
+
+@pytest.mark.parametrize(
+    "words", [["couple", "p", "--atlas", ""], ["grow", "p", "--atlas", ""], ["fit", ""]]
+)
+def test_an_empty_name_is_not_the_current_folder(words):
+    with pytest.raises(InputError, match="the name is empty"):
+        cli.build_parser(words[0]).parse_args([*words, "-o", "out"])
+
+
+def test_a_record_still_loads_when_an_unused_setting_has_another_default():
+    @dataclass(frozen=True, kw_only=True)
+    class Later(fem_sibia.FitSettings):
+        seed_sigma: float = option(3.0, "changed")
+        gaussians: int = option(500, "changed")
+
+    assert Later.from_dict(fem_sibia.FitSettings().as_dict()).gaussians == 1000
+    assert Later.from_dict(fem_sibia.FitSettings(estimate=True).as_dict()).seed_sigma == 2
+
+
+def test_a_coefficient_that_a_model_lacks_may_be_given_as_zero():
+    settings = fem_sibia.FitSettings(model="basis", rho=0, diffusivity=0)
+    assert fem_sibia.FitSettings.from_dict(settings.as_dict()) == settings
+    with pytest.raises(InputError, match="diffusivity has no effect"):
+        fem_sibia.FitSettings(model="reaction", diffusivity=3)

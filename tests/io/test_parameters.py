@@ -68,3 +68,10 @@ def test_a_mistake_is_named(tmp_path, change, message):
     (tmp_path / "p.json").write_text(json.dumps(json.loads(VERSION_1) | change))
     with pytest.raises(InputError, match=f"p.json.*{message}"):
         read_parameters(tmp_path / "p.json")
+
+
+def test_the_default_atlas_is_stored_by_name(tmp_path):
+    for atlas in (None, {"path": None}, "template:mni152"):
+        (tmp_path / "p.json").write_text(json.dumps(json.loads(VERSION_1) | {"atlas": atlas}))
+        write_parameters(tmp_path / "q.json", read_parameters(tmp_path / "p.json"))
+        assert json.loads((tmp_path / "q.json").read_text())["atlas"]["path"] == "template:mni152"

@@ -109,3 +109,13 @@ def test_profiles_are_drawn_for_each_parameter():
     rows = [{"parameter": p, "value": v, "misfit": v % 2} for p in ("rho", "k") for v in (1, 2, 3)]
     labels = [re.search(r'aria-label="([^"]*)"', chart)[1] for chart in charts.profiles(rows)]
     assert labels == ["misfit against rho: value", "misfit against k: value"]
+
+
+def test_the_page_names_no_folder_of_an_input(tmp_path):
+    record = {
+        "inputs": {"patient": [{"path": "/scans/doe/gm.nii", "sha256": "abc123"}]},
+        "warnings": ["/scans/doe/gm.nii: rescaled", "/scans/doe: thinned"],
+    }
+    write_report(tmp_path, record, [], focus=FOCUS)
+    text = Page(tmp_path / "report.html").text
+    assert "gm.nii: rescaled" in text and "scans/doe" not in text

@@ -94,10 +94,9 @@ def test_white_and_grey_matter_agree_with_freesurfer(atlas, data):
     assert found.data[..., 2][labels.data[..., 2] > 0.5].mean() > 0.8
 
 
-@pytest.mark.parametrize("guided", [False, True])
-def test_filling_is_mostly_white_and_never_csf(atlas, healthy, tumor, guided):
+def test_filling_is_mostly_white_and_never_csf(healthy, tumor):
     patient = Anatomy(healthy.with_data(healthy.data * (1 - tumor.data[..., None])), tumor)
-    filled = fill_under_tumor(patient, atlas if guided else None)
+    filled = fill_under_tumor(patient)
     assert filled.tumor is None
     assert np.allclose(filled.brain().data, patient.brain().data, atol=1e-6)
     added = filled.tissues.data - patient.tissues.data

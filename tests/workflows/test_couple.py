@@ -9,9 +9,12 @@ import pytest
 import fem_sibia
 from fem_sibia import CoupleSettings, FitSettings, GrowSettings, InputError
 from fem_sibia.image import Grid, Image
+from fem_sibia.inverse.unknowns import Origins
 from fem_sibia.io.images import read_image, write_image
 from fem_sibia.io.parameters import read_parameters
-from fem_sibia.io.runs import open_run
+from fem_sibia.io.runs import hashes_of, open_run
+from fem_sibia.io.settings import recorded_atlases
+from fem_sibia.workflows.ensemble import matched
 
 SEED = np.array([22.0, 12.0, 10.0])
 TRUE = {"rho": 7.0, "diffusivity": 70.0}
@@ -102,8 +105,13 @@ def test_no_tumor_enters_the_ventricles(result, atlas):
 
 
 def test_two_ranks_agree_with_one(result, patient, atlas, tmp_path, mpiexec):
-    words = ["couple", patient, "--atlas", atlas, "--settings", result.folder / "result.json"]
+    words = ["couple", patient, "--settings", result.folder / "result.json"]
     mpiexec(2, "fem-sibia", *words, "-o", tmp_path / "out")
+    assert open_run(tmp_path / "out").record["inputs"] == open_run(result.folder).record["inputs"]
+    assert (
+        "finished already"
+        in mpiexec(2, "fem-sibia", *words, "-o", tmp_path / "out", "--resume").stderr
+    )
     metrics = open_run(tmp_path / "out").record["metrics"]
     for name in ("dice_brain", "dice_tumor"):
         assert metrics[name] == pytest.approx(result.metrics[name], abs=0.005)
@@ -149,10 +157,15 @@ def test_a_known_seed_and_its_coefficients_are_recovered(patient, atlas, tmp_pat
     )
     found = fem_sibia.couple(patient, tmp_path / "out", atlas=atlas, settings=settings)
     assert np.linalg.norm(found.metrics["seed_mm"][0] - SEED) < 3
-    for name, value in TRUE.items():
+    for name, value in (("rho", TRUE["rho"]), ("total_diffusivity", TRUE["diffusivity"])):
         assert found.metrics[name] == pytest.approx(value, rel=0.15)
+        assert name in found.history[-1]
+    (in_patient,) = np.array(found.metrics["seed_patient_mm"])
+    assert np.linalg.norm(phantoms.bend(in_patient) - SEED) < 3
+    assert not any("iteration limit" in warning for warning in found.warnings)
     assert found.metrics["on_bound"] == found.metrics["not_identified"] == []
-    profile = open_run(found.folder).record["tables"]["Profile of the misfit"]
+    profile = open_run(found.folder).record["profile"]
+    assert {row["parameter"] for row in profile} == {"rho", "total_diffusivity"}
     assert all((row["relative_misfit"] > 1.05) == (row["factor"] != 1) for row in profile)
 
 
@@ -169,7 +182,11 @@ def test_several_atlases_give_runs_of_their_own_and_a_mean(patient, atlas, tmp_p
     np.testing.assert_allclose(tumor(found.folder, "tumor_sd"), np.std(stack, 0, ddof=1), atol=0.01)
     dices = [run.record["metrics"]["dice_brain"] for run in members]
     assert found.metrics["dice_brain_sd"] == pytest.approx(np.std(dices, ddof=1))
-    assert found.metrics["seed_sd_mm"] < 4
+    assert found.metrics["seed_sd_mm"][0] < 4
+    seeds = [run.record["metrics"]["seed_patient_mm"] for run in members]
+    np.testing.assert_allclose(found.metrics["seed_patient_mm"], np.mean(seeds, 0), atol=0.01)
+    assert recorded_atlases(found.folder / "result.json") == [str(atlas), str(other)]
+    assert recorded_atlases(members[1].folder / "result.json") == [str(other)]
     again = fem_sibia.grow(members[1].folder / "parameters.json", tmp_path / "again")
     np.testing.assert_array_equal(tumor(again.folder), tumor(members[1].folder, "tumor_atlas"))
 
@@ -190,6 +207,9 @@ def test_a_patients_tensors_turn_with_the_head(atlas, tmp_path):
     assert abs(direction @ turn[:, 0]) > np.cos(np.radians(6))
     again = fem_sibia.grow(found.folder / "parameters.json", tmp_path / "again")
     np.testing.assert_allclose(tumor(again.folder), tumor(found.folder, "tumor_atlas"), atol=1e-5)
+    with pytest.raises(InputError, match="weighted already"):
+        settings = GrowSettings(weighting="square")
+        fem_sibia.grow(found.folder / "parameters.json", tmp_path / "square", settings=settings)
 
 
 def test_a_t1_and_a_segmentation_serve_as_the_patient(atlas, tmp_path):
@@ -223,6 +243,11 @@ def test_fit_finds_both_foci_and_its_folder_can_move(tmp_path):
     moved = shutil.move(found.folder, tmp_path / "elsewhere")
     again = fem_sibia.grow(moved / "parameters.json", tmp_path / "again")
     np.testing.assert_allclose(tumor(again.folder), tumor(moved), atol=1e-4)
+    assert found.metrics["seed_patient_mm"] == found.metrics["seed_mm"]
+    assert not again.warnings
+    other = phantoms.write_atlas(tmp_path / "other")
+    elsewhere = fem_sibia.grow(moved / "parameters.json", tmp_path / "third", atlas=other)
+    assert any("not the atlas" in warning for warning in elsewhere.warnings)
 
 
 def test_fit_reads_a_segmentation_by_its_threshold_and_flags_a_bound(tmp_path):
@@ -301,3 +326,63 @@ def test_what_would_be_silently_wrong_is_refused(atlas, patient, tmp_path):
         fem_sibia.couple(
             shifted, tmp_path / "out", atlas=atlas, settings=CoupleSettings(affine=False)
         )
+
+
+def test_resume_returns_the_finished_run(result, patient, atlas):
+    assert (
+        fem_sibia.couple(patient, result.folder, atlas=atlas, settings=QUICK, resume=True) == result
+    )
+
+
+def test_a_records_atlas_that_is_gone_or_changed_is_refused(result, patient, tmp_path):
+    record = open_run(result.folder).record
+    for path, cause in (("absent", "is not there"), (str(patient), "has changed")):
+        record["atlases"][0]["path"] = path
+        (tmp_path / "result.json").write_text(json.dumps(record))
+        with pytest.raises(InputError, match=f"{cause}.*give --atlas"):
+            recorded_atlases(tmp_path / "result.json")
+
+
+def test_the_foci_of_several_atlases_are_paired_by_place():
+    left, right, speck = [-30, 0, 0], [30, 0, 0], [0, 50, 0]
+    seeds = [np.array([right, speck, left]), np.array([left, right])]
+    assert matched(seeds).tolist() == [[left, right]] * 2
+
+
+def test_grow_keeps_the_labels_of_an_atlas_that_has_moved(tmp_path):
+    tissues, path = phantoms.tissues(phantoms.grid().points()), tmp_path / "atlas.nii"
+    labels = np.array([3, 2, 1])[tissues.argmax(-1)] * (tissues.sum(-1) > 0.5)
+    write_image(path, Image(labels, phantoms.grid().affine), labels=True)
+    named = {"path": path.name, "labels": "gm=3,wm=2,csf=1", "sha256": hashes_of([path])}
+    seed = [{"centre": list(SEED), "sigma": 4, "weight": 1}]
+    content = {"format_version": 1, **TRUE, "resolution": 4, "seed": seed, "atlas": named}
+    (tmp_path / "p.json").write_text(json.dumps(content))
+    first = fem_sibia.grow(tmp_path / "p.json", tmp_path / "first")
+    moved = path.rename(tmp_path / "moved.nii")
+    assert (
+        fem_sibia.grow(tmp_path / "p.json", tmp_path / "second", atlas=moved).metrics
+        == first.metrics
+    )
+    fast = GrowSettings(scheme="fast")
+    swapped = fem_sibia.grow(tmp_path / "p.json", tmp_path / "third", atlas=moved, settings=fast)
+    assert swapped.metrics != first.metrics
+
+
+def test_fit_does_not_write_into_the_patients_folder(tmp_path):
+    phantoms.write_scan(tmp_path / "patient" / "t1.nii")
+    phantoms.write_scan(tmp_path / "patient" / "seg.nii")
+    for command in (fem_sibia.fit, fem_sibia.couple):
+        with pytest.raises(InputError, match="would write into its folder"):
+            command(tmp_path / "patient", tmp_path)
+
+
+def test_an_estimate_that_is_cut_short_or_held_back_is_warned_of(patient, tmp_path, monkeypatch):
+    at = Origins.at
+    monkeypatch.setattr(Origins, "at", lambda *given: replace(at(*given), reach=np.array([1e-3])))
+    settings = FitSettings(
+        estimate=True, seed_sigma=4, seed_gaussians=1, tumor_iterations=2, profile=False
+    )
+    found = fem_sibia.fit(patient, tmp_path / "out", settings=settings)
+    assert "seed" in found.metrics["on_bound"]
+    for words in ("seed ended on a bound", "stopped at the iteration limit"):
+        assert any(words in warning for warning in found.warnings)

@@ -11,7 +11,7 @@ def test_the_demo_recovers_its_patient_and_is_a_run_like_any_other(tmp_path):
     assert result.metrics["seed_error_mm"] < 3
     assert result.metrics["map_error_mm"] < 1.5
     assert result.metrics["dice_tumor"] > 0.95
-    assert (result.metrics["rho"], result.metrics["diffusivity"]) == pytest.approx(
+    assert (result.metrics["rho"], result.metrics["total_diffusivity"]) == pytest.approx(
         (9, 40), rel=0.15
     )
     assert "This patient is synthetic" in (result.folder / "report.html").read_text()
