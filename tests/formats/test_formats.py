@@ -1,0 +1,46 @@
+"""Files as a release wrote them, which every later one has to open. Never write them again.
+
+The folder `1` is a run of `couple` on a phantom at 8 mm, with its checkpoint after two iterations.
+Its paths were made relative. A new version of a format gets a folder of its own.
+"""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+import fem_sibia
+from fem_sibia.io.runs import open_run
+from fem_sibia.io.settings import read_settings, recorded_atlases
+
+STORED = Path(__file__).with_name("1")
+
+
+def stored_settings():
+    values = read_settings(STORED / "result.json", fem_sibia.CoupleSettings, "couple")
+    return fem_sibia.CoupleSettings(**values)
+
+
+def test_the_record_gives_its_settings_its_atlas_and_its_spaces():
+    assert stored_settings().resolution == 8
+    assert recorded_atlases(STORED / "result.json") == [str(STORED / "atlas.nii.gz")]
+    assert open_run(STORED).grid("fixed").shape == (44, 44, 44)
+
+
+def test_the_parameters_grow_their_tumor(tmp_path):
+    grown = fem_sibia.grow(STORED / "parameters.json", tmp_path / "out")
+    assert not grown.warnings
+    observed = open_run(STORED).record["metrics"]["observed_tumor_ml"]
+    assert grown.metrics["volume_ml"] == pytest.approx(observed, rel=0.2)
+
+
+def test_the_checkpoint_resumes_to_the_same_result(tmp_path):
+    (tmp_path / ".out.fem-sibia-partial").mkdir()
+    shutil.copy(STORED / "checkpoint.npz", tmp_path / ".out.fem-sibia-partial")
+    options = {"atlas": STORED / "atlas.nii.gz", "settings": stored_settings(), "resume": True}
+    result = fem_sibia.couple(STORED / "patient.nii.gz", tmp_path / "out", **options)
+    record = open_run(STORED).record
+    assert result.history[:3] == record["history"][:3]
+    assert record["metrics"].keys() <= result.metrics.keys()
+    for name in ("dice_brain", "dice_tumor"):
+        assert result.metrics[name] == pytest.approx(record["metrics"][name], abs=0.01)
