@@ -27,13 +27,12 @@ from fem_sibia.box import Box
 from fem_sibia.jit import prange, threaded
 
 CELLS = (80, 96, 80)
-# Counted in transport.c, for one cell: a line takes 26 operations, an axis has 4 lines, and a stage
-# adds the axes (16) and its base (16). A face takes 16 for its speeds and 4 × 24 for its sigmoids.
-FLOPS_PER_STAGE = 12 * 26 + 32
+# Counted in rows.h, for one cell: a line takes 25 operations, an axis has 4 lines, and a stage adds
+# the axes (16) and its base (16). A face takes 16 for its speeds and 4 × 24 for its sigmoids. What
+# a strip repeats of its neighbours' work is not counted.
+FLOPS_PER_STAGE = 12 * 25 + 32
 FLOPS_FOR_FACES = 3 * (16 + 4 * 24)
-TABLES = tuple(
-    np.float32(compiler.reference_tables()[n]) for n in ("NEAR", "FAR", "SLOPE", "POINT")
-)
+TABLES = tuple(np.float32(compiler.reference_tables()[n]) for n in ("NEAR", "FAR", "POINT"))
 BYTES_PER_STATE, BYTES_OF_VELOCITY = 32, 12
 
 
@@ -65,7 +64,8 @@ def instructions() -> tuple[int, int]:
 @threaded
 def numba_stage(u: NDArray, faces: NDArray, out: NDArray) -> None:
     """The arithmetic of one stage as Numba compiles it, even given the faces' values."""
-    near, far, slope, point = TABLES
+    near, far, point = TABLES
+    slope = near - far
     for i in prange(2, len(u) - 2):
         for j in range(1, u.shape[1] - 1):
             out[i, j] = u[i, j]

@@ -43,12 +43,11 @@ def reference_tables() -> dict[str, float]:
         discontinuous=True,
     )
     points, weights = basix.make_quadrature(basix.CellType.interval, 3)
-    values, slopes = np.asarray(element.tabulate(1, np.zeros((1, 1))))[:, 0, :, 0]
+    values = np.asarray(element.tabulate(0, np.zeros((1, 1))))[0, 0, :, 0]
     return {
         "POINT": float(np.min(points)),
         "NEAR": float(values[0]),
         "FAR": float(values[1]),
-        "SLOPE": float(slopes[1]),
         "LIFT": float(1 / np.asarray(weights)[0]),
     }
 
@@ -63,10 +62,11 @@ def instruction_flags() -> list[str]:
 
 
 def build(source: Path, flags: list[str]) -> Path:
-    """The shared library of a C file, compiled unless the cache has it."""
+    """The shared library of a C file and the headers beside it, compiled unless it is cached."""
     flags = ["-O2", "-ffp-contract=fast", "-fopenmp", "-shared", "-fPIC", *flags]
     flags += instruction_flags()
-    key = hashlib.sha256(source.read_bytes() + repr((flags, platform.machine())).encode())
+    text = b"".join(file.read_bytes() for file in (source, *sorted(source.parent.glob("*.h"))))
+    key = hashlib.sha256(text + repr((flags, platform.machine())).encode())
     library = runtime.cache_directory() / f"{source.stem}-{key.hexdigest()[:16]}.so"
     if library.exists():
         return library

@@ -1,4 +1,4 @@
-"""Where the unknowns of a state lie in memory, and which of them are active. See transport.c."""
+"""Where the unknowns of a state lie in memory, and which of them are active. See rows.h."""
 
 import math
 

@@ -14,7 +14,7 @@ from fem_sibia.jit import prange, threaded
 from fem_sibia.layers import HALO
 
 _PAD = 16
-_STRIP = 24
+_STRIP = 48
 """The most rows that a thread takes at once: more repeat less work, and fewer fit the cache."""
 
 
