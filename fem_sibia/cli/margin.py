@@ -1,10 +1,9 @@
 """`fem-sibia margin`."""
 
 from argparse import ArgumentParser, Namespace
-from pathlib import Path
 from typing import TYPE_CHECKING
 
-from fem_sibia.cli.arguments import add_output, add_settings, settings_from
+from fem_sibia.cli.arguments import add_output, add_settings, named_path, settings_from
 from fem_sibia.settings.margin import MarginSettings
 
 if TYPE_CHECKING:
@@ -33,7 +32,7 @@ _FILES = {
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "tumor", type=Path, metavar="TUMOR", help="mask, probability map or label image"
+        "tumor", type=named_path, metavar="TUMOR", help="mask, probability map or label image"
     )
     add_output(parser)
     for title, files in _FILES.items():
@@ -42,7 +41,7 @@ def add_arguments(parser: ArgumentParser) -> None:
             many: dict = {"nargs": "+", "action": "extend", "default": []}
             details = many if name == "barrier" else {}
             flag = "--" + name.replace("_", "-")
-            group.add_argument(flag, type=Path, metavar="PATH", help=text, **details)
+            group.add_argument(flag, type=named_path, metavar="PATH", help=text, **details)
     add_settings(parser, MarginSettings)
 
 

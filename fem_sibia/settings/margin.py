@@ -1,34 +1,69 @@
 """Settings of `margin`."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Self
 
+from fem_sibia.errors import InputError
 from fem_sibia.settings.base import Settings, option
+from fem_sibia.settings.fit import TENSOR_FORMAT_HELP, TensorFormat, Weighting
 from fem_sibia.settings.labels import LABELS_HELP, SCHEME_HELP, Scheme
+
+_WEIGHTING: Weighting = "linear"
+_MARGIN_MM = 20.0
+_TISSUE_RATIO = 10.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class MarginSettings(Settings):
-    """How the metric is made, and how large the margin is."""
+    """How the metric is made, and how large the margin is.
 
-    tensor_format: Literal["fsl", "mrtrix", "dipy", "ants"] | None = option(
-        None, "the tool whose order and frame the tensor file follows"
+    A setting that only some runs use is None until a run that uses it gives it its default.
+    """
+
+    tensor_format: TensorFormat | None = option(None, f"with --tensor: {TENSOR_FORMAT_HELP}")
+    weighting: Weighting | None = option(
+        None,
+        "with --tensor or --dwi, from water to tumor cells: by FA, by FA squared, by Jbabdi's "
+        f"factors, or as it is (default: {_WEIGHTING})",
     )
-    weighting: Literal["linear", "square", "jbabdi", "none"] = option(
-        "linear",
-        "from water to tumor cells: by FA, by FA squared, by Jbabdi's factors, or as it is",
-    )
-    margin_mm: float = option(
-        20.0, "the uniform margin whose volume is matched, in mm", above=0, maximum=500
+    margin_mm: float | None = option(
+        None,
+        f"the uniform margin whose volume is matched, in mm (default: {_MARGIN_MM:g})",
+        above=0,
+        maximum=500,
     )
     volume_ml: float | None = option(
         None, "the volume of every plan, tumor included, in mL, in place of --margin-mm", above=0
     )
-    tissue_ratio: float = option(
-        10.0, "with --tissues: diffusivity of white over grey matter", minimum=1, maximum=1e4
+    tissue_ratio: float | None = option(
+        None,
+        f"with --tissues: diffusivity of white over grey matter (default: {_TISSUE_RATIO:g})",
+        minimum=1,
+        maximum=1e4,
     )
-    barrier_labels: tuple[int, ...] = option(
-        (), "the labels that are barriers, in each --barrier that is a label image", minimum=1
+    barrier_labels: tuple[str, ...] = option(
+        (),
+        "an entry for each --barrier: its labels that are barriers, as in 4+5+14-15, or the word "
+        "mask for a mask or a probability map",
     )
-    scheme: Scheme | None = option(None, SCHEME_HELP)
-    labels: str | None = option(None, LABELS_HELP)
+    scheme: Scheme | None = option(None, f"of TUMOR and --tissues: {SCHEME_HELP}")
+    labels: str | None = option(None, f"of TUMOR and --tissues: {LABELS_HELP}")
+    follow_up_scheme: Scheme | None = option(None, "as --scheme, for --follow-up")
+    follow_up_labels: str | None = option(None, "as --labels, for --follow-up")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.margin_mm is not None and self.volume_ml is not None:
+            raise InputError(
+                "--margin-mm and --volume-ml both set the margin's size; keep one, or unset that "
+                "of a --settings file with the value none"
+            )
+
+    def _completed(self, *, tissues: bool) -> Self:
+        """With the defaults that a run uses, so that its record repeats it in any release."""
+        return replace(
+            self,
+            weighting=None if tissues else self.weighting or _WEIGHTING,
+            margin_mm=None if self.volume_ml else self.margin_mm or _MARGIN_MM,
+            tissue_ratio=(self.tissue_ratio or _TISSUE_RATIO) if tissues else None,
+        )

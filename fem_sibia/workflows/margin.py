@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from fem_sibia.errors import InputError
 from fem_sibia.geodesic.distance import geodesic_distance
 from fem_sibia.geodesic.plans import jaccard, lowest, uniform_distances
-from fem_sibia.image import Image
+from fem_sibia.image import Image, transform
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import read_grid
 from fem_sibia.io.runs import Result, RunFolder
@@ -32,6 +33,9 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Comm
 
 logger = logging.getLogger(__name__)
+
+_FIRST_REACH_MM = 8.0
+"""Where the search for a uniform margin of a given volume starts."""
 
 type Volumes = dict[str, NDArray]
 """An array on the scene's grid for each plan, by the plan's name."""
@@ -78,6 +82,7 @@ def margin(
         follow_up_scan=follow_up_scan,
         scan=scan,
     ).completed(settings)
+    settings = settings._completed(tissues=tissues is not None)
     with RunFolder(
         out,
         command="margin",
@@ -110,7 +115,7 @@ def _compute(run: RunFolder, files: Files, settings: MarginSettings) -> dict[str
 
     logger.info("marching through %s voxels", f"{scene.domain.sum():,}")
     # Voxels at exactly the margin's distance belong to it, however that was rounded.
-    reach = settings.margin_mm * (1 + 1e-5)
+    reach = (settings.margin_mm or _FIRST_REACH_MM) * (1 + 1e-5)
     wanted = max(voxels, 0 if later is None else int((later | tumor).sum()))
     ranks = _rankings(scene, reach, wanted, simulated)
     uniform = {}
@@ -199,6 +204,15 @@ def _check(files: Files, scene: Scene, plans: Volumes, voxels: int) -> None:
             "a margin is cut off by the edge of %s; pad that image if the brain goes on",
             files.tumor,
         )
+    near = scene.tumor.with_data(either).cropped()
+    rim = np.argwhere(ndimage.binary_dilation(near.data) & ~near.data)
+    index = transform(np.linalg.solve(scene.extent.affine, near.affine), rim)
+    if ((index < -0.5) | (index >= np.subtract(scene.extent.shape, 0.5))).any():
+        logger.warning(
+            "a margin reaches the edge of the grid of %s, beyond which the metric is unknown; if "
+            "the brain goes on there, the margin is distorted or cut short",
+            files.tensor or files.dwi or files.tissues,
+        )
 
 
 def _compare(plans: Volumes, millilitres: float) -> list[dict[str, Any]]:
@@ -220,8 +234,7 @@ def _metrics(scene: Scene, plans: Volumes, level: float) -> dict[str, Any]:
     chosen = plans["geodesic"]
     masks = {
         "tumor_ml": scene.tumor.data,
-        "margin_ml": chosen,
-        **{f"{name}_ml": plan for name, plan in plans.items() if name != "geodesic"},
+        **{f"{name}_ml": plan for name, plan in plans.items()},
         "spared_ml": plans["euclidean"] & ~chosen,
         "added_ml": chosen & ~plans["euclidean"],
         "spared_no_barriers_ml": plans["euclidean_no_barriers"] & ~chosen,

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -12,14 +13,15 @@ from fem_sibia import affine, runtime, tensors
 from fem_sibia.errors import InputError
 from fem_sibia.geodesic.distance import BYTES_PER_NODE
 from fem_sibia.image import Grid, Image, transform
-from fem_sibia.io import dwi, subjects
+from fem_sibia.io import dwi
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.headers import coarser
 from fem_sibia.io.images import find_image, read_grid, read_image
-from fem_sibia.io.labels import read_anatomy, read_tumor
+from fem_sibia.io.masks import read_barrier, read_mask
 from fem_sibia.io.tensors import Repairs, read_counting
 from fem_sibia.masks import carry_mask, carry_wall
 from fem_sibia.settings.margin import MarginSettings
+from fem_sibia.workflows.margin_labels import read_later_tumor, read_present_tumor, read_tissues
 
 logger = logging.getLogger(__name__)
 
@@ -48,15 +50,27 @@ class Files:
         """With the implied paths filled in, if the given ones belong together."""
         if sum(path is not None for path in (self.tensor, self.dwi, self.tissues)) != 1:
             raise InputError("margin needs one metric; give one of --tensor, --dwi and --tissues")
+        weighted = settings.weighting not in (None, "none")
         for flag, given, partner, present in (
             ("--bval", self.bval, "--dwi", self.dwi),
             ("--bvec", self.bvec, "--dwi", self.dwi),
+            ("--tensor-format", settings.tensor_format, "--tensor", self.tensor),
+            ("--weighting", weighted, "--tensor or --dwi", self.tensor or self.dwi),
+            ("--tissue-ratio", settings.tissue_ratio, "--tissues", self.tissues),
+            ("--follow-up-scheme", settings.follow_up_scheme, "--follow-up", self.follow_up),
+            ("--follow-up-labels", settings.follow_up_labels, "--follow-up", self.follow_up),
             ("--barrier-labels", settings.barrier_labels, "--barrier", self.barrier),
             ("--follow-up-scan", self.follow_up_scan, "--follow-up", self.follow_up),
             ("--follow-up-scan", self.follow_up_scan, "--scan", self.scan),
         ):
             if given and not present:
                 raise InputError(f"{flag} needs {partner}; add that, or drop {flag}")
+        if len(settings.barrier_labels) not in (0, len(self.barrier)):
+            raise InputError(
+                f"--barrier-labels has {len(settings.barrier_labels)} entries and --barrier "
+                f"{len(self.barrier)}; give one for each file, in order: its labels, as in "
+                "4+5+14-15, or the word mask for a mask or probabilities"
+            )
         files = self
         if self.dwi is not None:
             read_grid(self.dwi)  # a missing scan is the first thing to say
@@ -83,6 +97,8 @@ class Scene:
     field: Image
     """The tensors of tumor cells all over the domain, on the part `box` of the grid."""
     box: tuple[slice, ...]
+    extent: Grid
+    """That of the file which the metric comes from."""
     background: Image
     """FA, or the white matter, on its own grid."""
     fitted: Image | None
@@ -92,14 +108,20 @@ class Scene:
 
 def read_scene(files: Files, settings: MarginSettings) -> Scene:
     _require_memory(files.tumor)
-    tumor = _read_segmentation(files.tumor, settings).canonical()
+    tumor = read_present_tumor(files.tumor, files.tissues, settings).canonical()
     grid = tumor.grid
-    mask = None if files.mask is None else _read_mask(files.mask)
+    mask = None if files.mask is None else read_mask(files.mask)
     fitted, repairs = None, Repairs(0, 0)
     if files.tissues is not None:
+        assert settings.tissue_ratio is not None
         origin = files.tissues
-        cells, background = _tissue_metric(origin, files.tumor, settings)
+        anatomy = read_tissues(origin, files.tumor, settings)
+        extent = anatomy.tissues.grid
+        cells = tensors.from_tissues(anatomy, settings.tissue_ratio).cropped()
+        background = cells.with_data(np.sqrt(cells.data[..., 0]))
+        del anatomy
     else:
+        assert settings.weighting is not None
         if files.tensor is not None:
             origin = files.tensor
             water, repairs = read_counting(origin, settings.tensor_format)
@@ -109,7 +131,7 @@ def read_scene(files: Files, settings: MarginSettings) -> Scene:
             logger.info("fitting tensors to %s", origin)
             fitted, repairs = dwi.fit_tensors(origin, files.bval, files.bvec, mask)
             water = fitted
-        water = water.cropped()
+        extent, water = water.grid, water.cropped()
         background = water.with_data(tensors.fractional_anisotropy(water.data))
         cells = tensors.weighted(water, settings.weighting)
         del water
@@ -152,7 +174,7 @@ def read_scene(files: Files, settings: MarginSettings) -> Scene:
         "voxels_filled": gaps,
     }
     field = tensors.filled(field, domain[box])
-    return Scene(tumor, domain, walls, field, box, background, fitted, counts)
+    return Scene(tumor, domain, walls, field, box, extent, background, fitted, counts)
 
 
 def read_concentration(path: PathLike, scene: Scene) -> NDArray:
@@ -169,7 +191,7 @@ def read_concentration(path: PathLike, scene: Scene) -> NDArray:
 def read_follow_up(files: Files, settings: MarginSettings, scene: Scene) -> tuple[NDArray, NDArray]:
     """The later tumor on the scene's grid, and the affine from the earlier world to the later."""
     assert files.follow_up is not None
-    later, matrix = _read_segmentation(files.follow_up, settings), np.eye(4)
+    later, matrix = read_later_tumor(files.follow_up, settings), np.eye(4)
     if files.follow_up_scan is not None and files.scan is not None:
         logger.info("aligning %s to %s", files.follow_up_scan, files.scan)
         moving, fixed = read_image(files.follow_up_scan), read_image(files.scan)
@@ -202,62 +224,16 @@ def _require_memory(tumor: PathLike) -> None:
     runtime.require_memory(needed / runtime.local_ranks(), f"a margin around {tumor}", remedy)
 
 
-def _read_segmentation(path: PathLike, settings: MarginSettings) -> Image:
-    image = read_tumor(Path(path), scheme=settings.scheme, labels=settings.labels)
-    return image.with_data(image.data >= 0.5)
-
-
-def _read_mask(path: PathLike) -> Image:
-    """Probabilities are cut at one half; anything else, such as a stripped scan, at zero."""
-    image = read_image(path)
-    inside = image.data >= 0.5 if image.data.max() <= 1.05 else image.data > 0
-    if not inside.any():
-        raise InputError(f"{path} is empty; give a mask that is 1 in the brain")
-    return image.with_data(inside)
-
-
-def _read_walls(paths: list[PathLike], labels: tuple[int, ...], grid: Grid) -> NDArray:
+def _read_walls(paths: list[PathLike], labels: tuple[str, ...], grid: Grid) -> NDArray:
     walls = np.zeros(grid.shape, bool)
-    unused = set(labels)
-    for path in paths:
-        image = read_image(path)
-        values = np.unique(image.data[image.data > 0])
-        whole = np.abs(values - np.rint(values)).max(initial=0) < 0.05
-        present = {int(label) for label in np.rint(values)} - {0} if whole else set()
-        unused -= present
-        if len(present) > 1 and not labels:
-            raise InputError(
-                f"{path} holds {len(present)} labels; name the barriers with --barrier-labels"
-            )
-        if len(present) > 1:
-            wall = np.isin(np.rint(image.data), labels)
-        else:
-            wall = image.data > 0.5 * values.max(initial=0)
-        carried = carry_wall(image.with_data(wall), grid)
+    for path, entry in zip_longest(paths, labels):
+        carried = carry_wall(read_barrier(path, entry), grid)
         if not carried.any():
             raise InputError(
                 f"{path} has no barrier on the tumor's grid; check its space and --barrier-labels"
             )
         walls |= carried
-    if unused:
-        logger.warning("no barrier image has the label %s", ", ".join(map(str, sorted(unused))))
     return walls
-
-
-def _tissue_metric(
-    path: PathLike, tumor: PathLike, settings: MarginSettings
-) -> tuple[Image, Image]:
-    if not Path(path).is_dir():
-        # The scheme describes TUMOR, and so this file only if it is the same one.
-        same = Path(path).samefile(tumor)
-        scheme, labels = (settings.scheme, settings.labels) if same else (None, None)
-        anatomy = read_anatomy(Path(path), scheme=scheme, labels=labels)
-    elif find_image(path, "tumor"):
-        anatomy = subjects.read_patient(Path(path)).anatomy
-    else:
-        anatomy = subjects.read_atlas(Path(path)).anatomy
-    cells = tensors.from_tissues(anatomy, settings.tissue_ratio).cropped()
-    return cells, cells.with_data(np.sqrt(cells.data[..., 0]))
 
 
 def _require_contact(tumor: Image, brain: NDArray, name: PathLike, other: PathLike | None) -> None:

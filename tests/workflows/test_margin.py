@@ -1,5 +1,7 @@
 import json
+import re
 from itertools import product
+from pathlib import Path
 
 import nibabel
 import numpy as np
@@ -10,6 +12,7 @@ from scipy.spatial.transform import Rotation
 from fem_sibia import InputError, MarginSettings, margin
 from fem_sibia.image import Grid, transform
 from fem_sibia.io.images import read_image
+from fem_sibia.io.masks import read_mask
 
 ORDERS = {
     "fsl": "xx xy xz yy yz zz",
@@ -51,7 +54,10 @@ def run(tmp_path):
 
     def call(tumor=TUMOR, **options):
         given = {k: options.pop(k) for k in list(options) if k in MarginSettings.options()}
-        settings = MarginSettings(**{"tensor_format": "mrtrix", "margin_mm": 10} | given)
+        usual = {} if "volume_ml" in given else {"margin_mm": 10}
+        if options.get("tensor", fibres) is not None:
+            usual["tensor_format"] = "mrtrix"
+        settings = MarginSettings(**usual | given)
         for name, value in options.items():
             if isinstance(value, np.ndarray):
                 options[name] = save(tmp_path / f"{name}.nii", value)
@@ -109,13 +115,13 @@ def test_barriers_hold_both_margins_back(run, kind):
     options = {
         "mask": {"mask": (RADIUS < 29) & ~wall},
         "barrier": {"barrier": wall},
-        "label": {"barrier": 2 + 41 * wall, "barrier_labels": (43,)},
+        "label": {"barrier": 2 + 41 * wall, "barrier_labels": ("43",)},
     }
     result = run(**options[kind])
     assert (load(result, "distance")[X >= 8] == 1e6).all()
     assert X[load(result, "margin") > 0].max() == X[load(result, "margin_euclidean") > 0].max() == 6
     assert X[load(result, "margin_euclidean_no_barriers") > 0].max() == 14
-    assert result.metrics["margin_ml"] == result.metrics["euclidean_ml"]
+    assert result.metrics["geodesic_ml"] == result.metrics["euclidean_ml"]
 
 
 def test_a_tumor_that_reaches_into_a_barrier_does_not_seed_its_far_side(run):
@@ -131,7 +137,8 @@ def test_gaps_in_the_tensors_are_barriers_unless_the_mask_covers_them(run):
     field[gap | TUMOR] = np.nan
     result = run(tensor=field)
     assert load(result, "distance")[gap] == 1e6
-    assert "1 voxels inside the brain have no tensor" in result.warnings[0]
+    assert "1 voxels inside the brain have no tensor" in result.warnings[1]
+    assert result.metrics["tensors_discarded"] == (gap | TUMOR).sum()
     result = run(tensor=field, mask=RADIUS < 29)
     assert result.metrics["voxels_filled"] == 1
     np.testing.assert_allclose(load(result, "distance"), whole, rtol=1e-3)
@@ -153,7 +160,7 @@ def test_the_tissue_metric_is_root_ten_times_as_fast_in_white_matter(run, tmp_pa
 
 def test_a_given_volume_and_a_simulated_concentration(run):
     cloud = np.exp(-(X**2 + (Y / 1.7) ** 2 + Z**2) / 100)
-    result = run(volume_ml=24, margin_mm=2, concentration=cloud)
+    result = run(volume_ml=24, concentration=cloud)
     for name in ("", "_euclidean", "_euclidean_no_barriers", "_simulated"):
         assert load(result, f"margin{name}").sum() == 3000
     plan = load(result, "margin_simulated") > 0
@@ -219,7 +226,14 @@ def test_a_follow_up_in_another_position_is_aligned(data, tmp_path):
         ({"barrier": RADIUS < 9}, "wholly in a barrier"),
         ({"barrier": (RADIUS < 9) & ~TUMOR}, "adds no voxel"),
         ({"barrier": 1 + (X > 20)}, "barrier.nii holds 2 labels"),
-        ({"barrier_labels": (4,)}, "--barrier-labels needs --barrier"),
+        ({"barrier_labels": ("4",)}, "--barrier-labels needs --barrier"),
+        ({"barrier": X == 8, "barrier_labels": ("4", "43")}, "2 entries and --barrier 1"),
+        ({"barrier": X == 8, "barrier_labels": ("4,43",)}, "write as in 4"),
+        ({"tensor": None, "dwi": RADIUS, "tensor_format": "fsl"}, "--tensor-format needs --tensor"),
+        ({"tissue_ratio": 10}, "--tissue-ratio needs --tissues"),
+        ({"tensor": None, "tissues": RADIUS, "weighting": "linear"}, "--weighting needs"),
+        ({"margin_mm": 20, "volume_ml": 24}, "--margin-mm and --volume-ml"),
+        ({"follow_up_scheme": "brats2024"}, "--follow-up-scheme needs --follow-up"),
         ({"volume_ml": 0.1}, "alone measures"),
         ({"volume_ml": 500}, "only 10.* mL of brain can be reached"),
         ({"follow_up": TUMOR, "follow_up_scan": RADIUS}, "needs --scan"),
@@ -246,8 +260,93 @@ def test_a_real_scan_gives_the_margin_of_its_stored_tensors(data, tmp_path):
     ball = np.linalg.norm(grid.points() - (27, 21, 30), axis=-1) < 8
     tumor, plans = save(tmp_path / "tumor.nii", ball, grid), []
     for name, file in (("dwi", "dwi.nii.gz"), ("tensor", "tensor_mrtrix.nii.gz")):
-        settings = MarginSettings(tensor_format="mrtrix", margin_mm=15)
+        settings = MarginSettings(
+            tensor_format="mrtrix" if name == "tensor" else None, margin_mm=15
+        )
         margin(tumor, tmp_path / name, settings=settings, **{name: folder / file})
         plans.append(read_image(tmp_path / name / "margin.nii.gz").data > 0)
     assert (plans[0] & plans[1]).sum() / (plans[0] | plans[1]).sum() > 0.9
     assert (tmp_path / "dwi/tensor_mrtrix.nii.gz").exists()
+
+
+@pytest.mark.parametrize(
+    ("grey", "white", "options"),
+    [
+        (3, 2, {"labels": "gm=3,wm=2"}),
+        (10, 20, {"labels": "gm=10,wm=20,tumor=1"}),
+        (1, 2, {"labels": "gm=1,wm=2", "scheme": "brats2021"}),
+        (3, 2, {"scheme": "freesurfer"}),
+    ],
+)
+def test_an_image_of_tissues_is_read_by_the_given_labels(run, grey, white, options):
+    tissues = np.where(X > 0, white, grey) * (RADIUS < 29)
+    plan = load(run(tensor=None, tissues=tissues, **options), "margin") > 0
+    assert X[plan].max() - X[TUMOR].max() > 2 * (X[TUMOR].min() - X[plan].min())
+
+
+def test_each_barrier_has_its_own_labels(run, tmp_path):
+    dura = save(tmp_path / "dura.nii", (X == 8) + 2 * (X == -8))
+    aseg = save(tmp_path / "aseg.nii", 2 + 41 * (Y == 8))
+    falx = save(tmp_path / "falx.nii", np.rint(255 * np.exp(-((Z - 8) ** 2) / 4 - RADIUS / 200)))
+    result = run(barrier=[dura, aseg, falx], barrier_labels=("1-2", "4+43", "mask"))
+    free = (np.abs(X) < 8) & (Y < 8) & (Z < 8) & (RADIUS < 29)
+    np.testing.assert_array_equal(load(result, "distance") < 1e6, free)
+    assert "aseg.nii has no label 4" in result.warnings[0]
+    np.testing.assert_array_equal(
+        load(run(barrier=falx), "distance") < 1e6, (Z < 8) & (RADIUS < 29)
+    )
+    with pytest.raises(InputError, match="one for each file"):
+        run(barrier=[dura, aseg], barrier_labels=("1+2+43",))
+
+
+def test_a_follow_up_has_its_own_scheme(run):
+    later = np.where(TUMOR, 4, 2) * (RADIUS < 9)
+    options = {"tumor": 4 * TUMOR, "scheme": "brats2021", "follow_up": later}
+    with pytest.raises(InputError, match="follow_up.nii.*--follow-up-scheme"):
+        run(**options)
+    result = run(**options, follow_up_scheme="brats2024")
+    np.testing.assert_array_equal(load(result, "follow_up"), later == 2)
+    result = run(labels="tumor=1", follow_up=RADIUS < 9)
+    assert "--follow-up-labels" in result.warnings[0]
+
+
+@pytest.mark.parametrize("scale", [1, 100, 255])
+def test_a_mask_is_cut_by_what_it_is_and_not_by_its_range(tmp_path, caplog, scale):
+    probability = np.clip(0.5 + (26.1 - RADIUS) / 4, 0, 1)
+    mask = read_mask(save(tmp_path / "p.nii", scale * probability))
+    np.testing.assert_array_equal(mask.data, RADIUS < 26.1)
+    assert f"probabilities, and cut at {scale / 2:g}" in caplog.text
+    scan = (RADIUS < 26) * (1 - RADIUS / 30)
+    np.testing.assert_array_equal(read_mask(save(tmp_path / "s.nii", scale * scan)).data, scan > 0)
+    assert "s.nii is not binary, so it was read as a stripped scan" in caplog.text
+
+
+def test_tensors_that_cover_only_a_slab_are_warned_of(run, tmp_path):
+    grid = centred(2 * np.eye(3), (31, 31, 7))
+    slab = save(tmp_path / "slab.nii", np.tile([6, 1, 1, 0, 0, 0], (*grid.shape, 1)), grid)
+    (warning,) = run(tensor=slab).warnings
+    assert "reaches the edge of the grid of" in warning
+
+
+@pytest.mark.parametrize("tissues", [False, True])
+def test_a_record_repeats_its_run_after_the_defaults_have_changed(run, monkeypatch, tissues):
+    files = {"tensor": None, "tissues": (2 + (X > 0)) * (RADIUS < 29)} if tissues else {}
+    first = run(**files, **({"volume_ml": 24} if tissues else {"margin_mm": None}))
+    stored = json.loads((first.folder / "result.json").read_text())["settings"]
+    assert stored.keys() == MarginSettings.options().keys()
+    for name, value in (("_WEIGHTING", "square"), ("_MARGIN_MM", 5.0), ("_TISSUE_RATIO", 2.0)):
+        monkeypatch.setattr(f"fem_sibia.settings.margin.{name}", value)
+    assert run(**files, **stored).metrics == first.metrics
+
+
+def test_the_manual_names_every_key_of_the_record(run):
+    result = run(follow_up=RADIUS < 9, concentration=60 - RADIUS)
+    manual = (Path(__file__).parents[2] / "docs/margin.md").read_text()
+    plan = "geodesic|euclidean_no_barriers|euclidean|simulated"
+    rows = [
+        row
+        for table in json.loads((result.folder / "result.json").read_text())["tables"].values()
+        for row in table
+    ]
+    for key in [*result.metrics, "follow_up_affine", "unreachable_distance", *rows[0], *rows[-1]]:
+        assert f"`{key}`" in manual or f"`{re.sub(plan, 'PLAN', key)}`" in manual
