@@ -3,11 +3,11 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from fem_sibia.cli.arguments import add_output
+from fem_sibia.cli.arguments import add_output, named_path
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("run", type=Path, metavar="RUN", help="the OUT of register or couple")
+    parser.add_argument("run", type=named_path, metavar="RUN", help="the OUT of register or couple")
     parser.add_argument(
         "mesh",
         metavar="MESH",
@@ -28,14 +28,14 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument(
         "--reference",
-        type=Path,
+        type=named_path,
         metavar="IMAGE",
         help="FreeSurfer's volume, such as mri/orig.mgz, whose surface RAS the mesh is in "
         "(default: the run's own image); implies --frame tkr",
     )
     parser.add_argument(
         "--output-reference",
-        type=Path,
+        type=named_path,
         metavar="IMAGE",
         help="the same for the result; implies --output-frame tkr",
     )

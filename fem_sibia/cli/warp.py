@@ -7,13 +7,13 @@ passes `settings=settings_from(arguments, ItsSettings)` in `run`.
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from fem_sibia.cli.arguments import add_output
+from fem_sibia.cli.arguments import add_output, named_path
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("run", type=Path, metavar="RUN", help="the OUT of register or couple")
+    parser.add_argument("run", type=named_path, metavar="RUN", help="the OUT of register or couple")
     parser.add_argument(
-        "image", type=Path, metavar="IMAGE", help="3D or 4D image in the moving (atlas) space"
+        "image", type=named_path, metavar="IMAGE", help="3D or 4D image in the moving (atlas) space"
     )
     parser.add_argument(
         "--labels", action="store_true", help="take the nearest voxel, and write integers"

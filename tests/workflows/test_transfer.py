@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import meshio
 import nibabel as nib
 import numpy as np
@@ -282,3 +284,10 @@ def test_a_template_needs_the_default_atlas(run, tmp_path, caplog):
         fem_sibia.transfer(
             tmp_path / "same", "template:ventricles", tmp_path / "b.vtu", inverse=True
         )
+
+
+def test_the_manual_names_every_metric(run, tmp_path):
+    mesh = save(tmp_path / "a.vtu", POINTS)
+    manual = (Path(__file__).parents[2] / "docs/transfer.md").read_text()
+    for key in fem_sibia.transfer(run, mesh, tmp_path / "b.vtu", smooth=True).metrics:
+        assert f"`{key}`" in manual or f"`{key.rpartition('_')[0]}_STAGE`" in manual
