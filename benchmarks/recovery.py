@@ -64,7 +64,7 @@ def main() -> None:
         )
         make, out = partial(patient, number, given.threshold), given.out / str(number)
         found = synthetic.recover(out, make, settings, atlas=given.atlas, force=True).metrics
-        ratios = found["rho"] / true.rho, found["diffusivity"] / true.diffusivity
+        ratios = found["rho"] / true.rho, found["total_diffusivity"] / true.diffusivity
         errors.append([*(100 * abs(ratio - 1) for ratio in ratios), found["seed_error_mm"]])
         print(
             f"| {number} | {true.rho:.2f} | {found['rho']:.2f} | {true.diffusivity:.1f} | "

@@ -77,6 +77,8 @@ def register(
         comm=comm,
         disk_bytes=size,
     ) as run:
+        if run.finished:
+            return run.finished
         saved = run.load_checkpoint()
         scans = _Scans.read(moving, fixed, moving_lesion, fixed_lesion, comm)
         matrix = saved[1]["affine"] if saved else scans.align(comm)
