@@ -8,16 +8,18 @@ neither their position nor their size matters, and every constant below is a pur
 
 import logging
 from dataclasses import dataclass
+from functools import partial
 from itertools import permutations, product
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia import pyramid
+from fem_sibia import coverage, pyramid
 from fem_sibia.errors import InputError, SolverError
 from fem_sibia.image import Image, transform
 from fem_sibia.jit import serial
+from fem_sibia.ranks import dealt
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -33,6 +35,7 @@ _TOLERANCE = 0.01  # the step, in spacings, that ends a level
 _LEAST_OVERLAP = 0.75
 _LEAST_CORRELATION = 0.15
 _MOST_STRETCH = 2.0
+_LEAST_COVERAGE = 0.45
 
 
 def align(
@@ -46,15 +49,24 @@ def align(
     """The 4 x 4 matrix that takes a world point of `fixed` to its match in `moving`.
 
     Both images show a brain on a background of zero, in the same contrast or as the same
-    channels. A weight, on any grid, is 0 where its image is to be ignored and 1 elsewhere.
+    channels. A weight, on any grid, is 0 where its image is to be ignored and 1 elsewhere. What
+    lies beyond a field of view that cuts the brain is ignored too.
     With `comm`, every rank passes the whole images and gets the same matrix.
 
     Raises SolverError if the best affine map does not make the images alike.
     """
     if moving.data[0, 0, 0].size != fixed.data[0, 0, 0].size:
         raise InputError("the images to align have different numbers of channels")
-    source, source_frame = _levels(moving, moving_weight, "moving")
-    target, target_frame = _levels(fixed, fixed_weight, "fixed")
+    _check_coverage(moving, fixed, "moving")
+    _check_coverage(fixed, moving, "fixed")
+    tasks = [
+        partial(_levels, moving, moving_weight, "moving"),
+        partial(_levels, fixed, fixed_weight, "fixed"),
+    ]
+    pyramids = [task() for task in tasks] if comm is None else dealt(comm, tasks)
+    # The misfit is a mean over the target, which had better be the image that shows less.
+    swap = coverage.cuts(moving).any() and coverage.volume(moving) < coverage.volume(fixed)
+    (source, source_frame), (target, target_frame) = pyramids[::-1] if swap else pyramids
 
     unknown = _search(_Misfit.between(source[2], target[2], stride=3), comm)
     for level, stride in ((2, 1), (1, 1), (0, 2)):
@@ -65,7 +77,7 @@ def align(
     matrix = source_frame @ unit @ np.linalg.inv(target_frame)
     _check_shape(matrix)
     _check_match(source[1], target[1], unit)
-    return matrix
+    return np.linalg.inv(matrix) if swap else matrix
 
 
 def _levels(image: Image, weight: Image | None, name: str) -> tuple[list[Image], NDArray]:
@@ -73,13 +85,17 @@ def _levels(image: Image, weight: Image | None, name: str) -> tuple[list[Image],
 
     The last channel is one minus the weight, which is rightly zero beyond the grid.
     """
-    image = image.cropped(0).canonical()
+    image = image.cropped()
+    unseen = coverage.unseen(image)
+    image = (image.resampled(unseen.grid) if unseen else image.cropped(0)).canonical()
     data = np.maximum(image.data, 0, dtype=np.float32).reshape(*image.grid.shape, -1)
     ignored = np.zeros((*image.grid.shape, 1), np.float32)
     if weight is not None:
         lesion = weight.with_data(1 - weight.data.astype(np.float32, copy=False))
         ignored[..., 0] = lesion.cropped().resampled(image.grid).data.clip(0, 1)
         data *= 1 - ignored
+    if unseen:
+        ignored = np.maximum(ignored, unseen.canonical().data[..., None])
 
     total = _total(data)
     if not np.isfinite(total).all() or not total.any():
@@ -319,6 +335,19 @@ def _search(misfit: _Misfit, comm: "MPI.Comm | None") -> NDArray:
     if comm is not None:
         found = [entry for share in comm.allgather(found) for entry in share]
     return min(found, key=lambda entry: entry[:2])[2]
+
+
+def _check_coverage(image: Image, other: Image, name: str) -> None:
+    sides = " and ".join(coverage.sides(image))
+    if not sides:
+        return
+    cut = f"the {name} image's field of view cuts off the brain's {sides}"
+    if (share := coverage.volume(image) / max(coverage.volume(other), 1e-30)) < _LEAST_COVERAGE:
+        raise SolverError(
+            f"the affine alignment failed: {cut}, and leaves {share:.0%} of the other's volume; "
+            "give a scan of the whole brain"
+        )
+    logger.warning("%s; the map is less certain near the cut, and a guess beyond it", cut)
 
 
 def _check_shape(matrix: NDArray) -> None:

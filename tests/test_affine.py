@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from fem_sibia import affine, intensity, pyramid
+from fem_sibia import affine, coverage, intensity, pyramid
 from fem_sibia.errors import InputError, SolverError
 from fem_sibia.image import Grid, Image, transform
 from fem_sibia.io.images import read_image, read_labels
@@ -75,6 +75,30 @@ def test_what_has_no_weight_has_no_influence(tissues, side):
         found.append(affine.align(images["moving"], images["fixed"], **weight))
     assert distance(*found, images["fixed"]) < 0.01
     assert distance(found[0], truth, images["fixed"]) < 0.7
+
+
+def top(image, share):
+    first = round((1 - share) * image.data.shape[2])
+    return Image(image.data[:, :, first:], image.grid.part((0, 0, first), image.grid.shape).affine)
+
+
+def test_a_field_of_view_that_cuts_the_brain(t1, caplog):
+    truth = motion((10, 5, -20))
+    fixed = top(moved(t1, truth), 0.55)
+    assert distance(affine.align(t1, fixed), truth, fixed) < 1.5
+    assert "fixed image's field of view cuts off the brain's bottom" in caplog.text
+    assert distance(np.linalg.inv(affine.align(fixed, t1)), truth, fixed) < 1.5
+    with pytest.raises(SolverError, match="scan of the whole brain"):
+        affine.align(t1, top(fixed, 0.5))
+
+
+@pytest.mark.parametrize("thickness", [1.0, 3.0, 7.0])
+def test_a_tight_box_is_not_a_cut(thickness):
+    tissues = read_atlas(None).anatomy.tissues.cropped(0)
+    thick = moved(tissues, np.eye(4), (2.0, 2.0, thickness))
+    assert coverage.sides(tissues) == coverage.sides(thick.cropped(0)) == []
+    flipped = Image(top(thick, 0.8).data, np.diag([1, 1, -1, 1]) @ thick.affine)
+    assert coverage.sides(flipped) == ["top"]
 
 
 def test_axis_order_flips_padding_and_origin_change_nothing(t1):

@@ -36,6 +36,8 @@ class Brains:
 
     atlas: Slabs
     patient: Slabs
+    unseen: Slabs | None = None
+    """1 where the patient's field of view has ended."""
 
 
 class Matching:
@@ -53,6 +55,7 @@ class Matching:
         self._space = space = level.space
         self._settings, self._to_atlas = settings, domain.affine @ domain.frame
         self._patient = space.state(brains.patient.sample(space.points))
+        self._seen = space.state(1 - brains.unseen.sample(space.points)) if brains.unseen else None
         self._meeting = Meeting(space, 4, voxel, domain.backend.budget, symmetric=True)
         self._smoothing = Smoothing(
             self.box,
@@ -83,7 +86,8 @@ class Matching:
             target = self._patient / np.maximum(healthy, 1e-3)
             target[3] = 0
             seeded = space.state(np.pad(self._tissues, ((0, 0), (0, 1))))
-            misfit = space.misfit([1, 1, 1, 0], healthy**2)
+            seen = 1 if self._seen is None else self._seen
+            misfit = space.misfit([1, 1, 1, 0], healthy**2 * seen)
         else:
             target, misfit = self._patient, self._misfit
 
@@ -138,7 +142,7 @@ class Matching:
 
     @cached_property
     def _misfit(self) -> Functional:
-        return self._space.misfit([1, 1, 1, self._settings.tumor_weight])
+        return self._space.misfit([1, 1, 1, self._settings.tumor_weight], self._seen)
 
     def _terms(
         self, misfit: Functional, atlas: Field, patient: Field, v: Field, beta_v: float

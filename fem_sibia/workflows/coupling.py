@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fem_sibia import affine, runtime
+from fem_sibia import affine, coverage, runtime
 from fem_sibia.backends.choice import Backend
 from fem_sibia.errors import InputError
 from fem_sibia.image import Grid, Image
@@ -82,7 +82,7 @@ def set_up(
         _require_aligned(atlas, patient)
     levels = pyramid(resolution)
     domain = Domain(atlas, patient, np.eye(4) if matrix is None else matrix, levels, backend, comm)
-    brains = {v: Brains(domain.moving(atlas, v), domain.fixed(patient, v)) for v in levels}
+    brains = {v: _brains(domain, atlas, patient, v) for v in levels}
     brain = Brain.share(atlas, set(seed_search.resolutions(resolution)), comm)
     search = seed_search.SeedSearch(brain, settings, threshold(settings, tumor), backend)
 
@@ -92,6 +92,12 @@ def set_up(
     to_box = np.linalg.solve(domain.frame, patient.affine) @ np.diag([*stride, 1])
     probes = Grid(patient.grid.shape, to_box).part((mine.start, 0, 0), (mine.stop, *shape[1:]))
     return Picard(domain, brains, search, settings, probes.points().reshape(-1, 3), case.tensors)
+
+
+def _brains(domain: Domain, atlas: Image, patient: Image, voxel: float) -> Brains:
+    unseen = coverage.unseen(patient, reach=2 * voxel)
+    hidden = domain.fixed(unseen, voxel) if unseen else None
+    return Brains(domain.moving(atlas, voxel), domain.fixed(patient, voxel), hidden)
 
 
 def _require_aligned(atlas: Image, patient: Image) -> None:

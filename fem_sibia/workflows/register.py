@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fem_sibia import affine, intensity
+from fem_sibia import affine, coverage, intensity
 from fem_sibia.backends.choice import Backend
 from fem_sibia.errors import InputError
 from fem_sibia.image import Grid, Image
@@ -158,12 +158,11 @@ class _Scans:
 
     def pair(self, domain: Domain, stage: Stage) -> Pair:
         voxel, reach = stage.voxel, stage.voxel * (3 if stage.misfit == "correlation" else 1)
-        moving, fixed = (
-            lesion and _widened(lesion, reach) for lesion in (self.moving_lesion, self.fixed_lesion)
-        )
+        moving = _ignored(self.moving, self.moving_lesion, reach)
+        fixed = _ignored(self.fixed, self.fixed_lesion, reach)
         return Pair(
-            domain.moving(self.moving, voxel),
-            domain.fixed(self.fixed, voxel),
+            domain.moving(coverage.continued(self.moving, 3 * reach), voxel),
+            domain.fixed(coverage.continued(self.fixed, 3 * reach), voxel),
             domain.moving(moving, voxel) if moving else None,
             domain.fixed(fixed, voxel) if fixed else None,
         )
@@ -189,6 +188,13 @@ def _lesion(path: PathLike | None, scan: Image, scan_path: PathLike) -> Image | 
             "the lesion and 0 on healthy tissue"
         )
     return mask
+
+
+def _ignored(scan: Image, lesion: Image | None, reach: float) -> Image | None:
+    lesion, unseen = lesion and _widened(lesion, reach), coverage.unseen(scan, reach)
+    if lesion and unseen:
+        return unseen.with_data(np.maximum(unseen.data, lesion.resampled(unseen.grid).data))
+    return lesion or unseen
 
 
 def _widened(lesion: Image, reach: float) -> Image:

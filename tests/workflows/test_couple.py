@@ -67,6 +67,16 @@ def test_the_tumor_and_the_map_are_recovered(result, patient):
     assert result.metrics["folded_voxels"] == 0
 
 
+def test_the_atlas_is_not_squeezed_into_a_short_field_of_view(tmp_path, atlas):
+    short = phantoms.grid().part((0, 0, 17), phantoms.grid().shape)
+    ball = phantoms.ball(SEED, 14)
+    patient = phantoms.write_patient(tmp_path / "short", ball, lambda points: points, short)
+    found = fem_sibia.couple(patient, tmp_path / "out", atlas=atlas, settings=QUICK)
+    near = short.points()[:, :, :3][tumor(patient, "wm")[:, :, :3] > 0.5]
+    assert np.linalg.norm(open_run(found.folder).warp().sample(near), axis=1).mean() < 1
+    assert any("cuts off the brain's bottom" in warning for warning in found.warnings)
+
+
 def test_the_iteration_continues_in_beta_and_closes_twice(result):
     first, *rows = result.history
     assert [row["beta_v"] for row in rows] == pytest.approx([2, 0.2, 0.02, 0.02, 0.02])

@@ -107,6 +107,16 @@ def test_a_masked_lesion_does_not_pull_the_map(scans, tmp_path, side):
     assert error(mapped(masked.folder, near), near) < 0.3 * error(mapped(plain.folder, near), near)
 
 
+@pytest.mark.parametrize("side", ["moving", "fixed"])
+def test_a_brain_is_not_squeezed_into_a_short_field_of_view(scans, tmp_path, side):
+    short = phantoms.write_scan(tmp_path / "short.nii", on=GRID.part((0, 0, 38), GRID.shape))
+    pair = (scans[0], short)[:: 1 if side == "fixed" else -1]
+    found = fem_sibia.register(*pair, tmp_path / "out", settings=RegisterSettings(stages=(2, 1)))
+    near = INNER[abs(INNER[:, 2] + 6) < 5]
+    assert error(mapped(found.folder, near), near) < 0.5
+    assert any("cuts off the brain's bottom" in warning for warning in found.warnings)
+
+
 def test_an_inverted_lesion_mask_is_refused(scans, tmp_path):
     scan = read_image(scans[1])
     write_image(tmp_path / "brain.nii", scan.with_data(scan.data > 0), labels=True)
