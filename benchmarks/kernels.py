@@ -36,8 +36,10 @@ TABLES = tuple(np.float32(compiler.reference_tables()[n]) for n in ("NEAR", "FAR
 BYTES_PER_STATE, BYTES_OF_VELOCITY = 32, 12
 
 
-def fastest(work: Callable[[], object], repeats: int = 9) -> float:
+def fastest(work: Callable[[], object], seconds: float = 4.0) -> float:
+    """The best time within some seconds, since other guests of a virtual machine come and go."""
     work()
+    repeats = max(int(seconds / timeit.timeit(work, number=1)), 3)
     return min(timeit.repeat(work, number=1, repeat=repeats))
 
 
@@ -96,7 +98,7 @@ def assembly() -> float:
     for function in (phi, v):
         function.x.array[:] = np.random.default_rng(0).normal(size=function.x.array.size)
     form = compiled(transport(phi, ufl.TestFunction(phi.function_space), v, 1.0, mesh.dx, mesh.dS))
-    return fastest(lambda: fem.assemble_vector(form), 3) / 24**3
+    return fastest(lambda: fem.assemble_vector(form)) / 24**3
 
 
 def rows(peak: float, bandwidth: float) -> Iterator[dict[str, Any]]:

@@ -60,7 +60,7 @@ def one_gradient(cells: int) -> dict[str, float]:
         box, steps = Box(MPI.COMM_SELF, (n, n, n), 2.0), 3
         space, smoothing = (
             Backend().image_space(box),
-            Smoothing(box, lambda x: 1 / (1 + 6 * x), band=0.7),
+            Smoothing(box, lambda x: 1 / (1 + 4 * x)),
         )
         images = [Field(space.state(np.sin(space.points[:, [c]])), box.comm) for c in range(2)]
         correlation = LocalCorrelation(box, np.ones(box.cell_shape, np.float32), 1 / 3, 4e-3)
@@ -97,7 +97,8 @@ def one_gradient(cells: int) -> dict[str, float]:
 def by_voxels() -> Iterator[dict[str, Any]]:
     for cells in (80, 176):
         code = f"import json, scaling; print(json.dumps(scaling.one_gradient({cells})))"
-        code = "from fem_sibia import runtime; runtime.use_threads(None); " + code
+        code = f"runtime.use_threads(None); runtime.use_small_pages(); {code}"
+        code = f"from fem_sibia import runtime; {code}"
         done = subprocess.run(
             [sys.executable, "-c", code], cwd=Path(__file__).parent, check=True, capture_output=True
         )

@@ -59,6 +59,14 @@ def use_threads(count: int | None) -> None:
         os.environ.setdefault(name, "1")
 
 
+def use_small_pages() -> None:
+    """For a process of our own, before NumPy loads.
+
+    Huge pages would fill in the empty parts of a state, and virtual machines are slow to give them.
+    """
+    os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
+
+
 def local_ranks() -> int:
     """How many ranks the launcher started on this node, known without starting MPI."""
     if count := _first_number(

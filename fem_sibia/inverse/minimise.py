@@ -4,14 +4,13 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pyadjoint
+import petsctools
 from numpy.typing import NDArray
-from pyadjoint.optimization.tao_solver import TAOConvergenceError
+from pyadjoint.optimization.tao_solver import ReducedFunctionalMat
 
 from fem_sibia.backends.transport import Runaway
 from fem_sibia.errors import SolverError
@@ -68,15 +67,9 @@ def minimise(
     first = objective(start)
     if not math.isfinite(first):
         raise SolverError("the objective is not finite at the start of a solve")
-    limits = bounds and [[Field(bound, start.comm) for bound in bounds]]
     slope, step = _first_step(objective, start, size, bounds)
-    solver = pyadjoint.TAOSolver(
-        pyadjoint.MinimizationProblem(objective, bounds=limits),
-        _options(optimiser, bounded=bounds is not None, step=step),
-        options_prefix=optimiser.prefix,
-        comm=start.comm,
-    )
-    tao, newton = solver.tao, optimiser.method == "gauss-newton"
+    newton = optimiser.method == "gauss-newton"
+    tao = PETSc.TAO().create(start.comm)  # type: ignore
     # L-BFGS's first step is 2f/‖g‖ long, so a constant taken from f sets it.
     shift = 0.0 if newton else first - slope * step / 2
     values: list[float] = []
@@ -123,16 +116,22 @@ def minimise(
             if decrease <= optimiser.tolerance * abs(values[-1]):
                 tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)  # type: ignore
 
-    # pyadjoint's own callbacks would take the gradient again for each Hessian.
+    solution = start._ad_to_petsc()
+    tao.setSolution(solution)
     tao.setObjective(value)
     tao.setObjectiveGradient(value_and_gradient)
     tao.setGradient(value_and_gradient)
-    tao.setHessian(lambda _, x, *__: value(_, x), *tao.getHessian()[:2])
     tao.setMonitor(monitor)
+    if bounds is not None:
+        tao.setVariableBounds([Field(bound, start.comm)._ad_to_petsc() for bound in bounds])
+    if newton:
+        hessian = ReducedFunctionalMat(objective, comm=start.comm)
+        tao.setHessian(lambda _, x, *__: value(_, x), hessian, hessian)
+    options = _options(optimiser, bounded=bounds is not None, step=step)
+    petsctools.set_from_options(tao, parameters=options, options_prefix=optimiser.prefix)
     try:
-        # Most reasons for not converging still leave a good point; `_why` sorts them.
-        with suppress(TAOConvergenceError):
-            solver.solve()
+        with petsctools.inserted_options(tao):
+            tao.solve()
         reason = tao.getConvergedReason()
     except PETSc.Error as error:
         if cause := error.__cause__ or error.__context__:
@@ -142,6 +141,7 @@ def minimise(
         # At a bound, rounding can break an assumption of Moré and Thuente's search.
         reason = PETSc.TAO.Reason.DIVERGED_LS_FAILURE  # type: ignore
     tao.destroy()
+    solution.destroy()
     PETSc.garbage_cleanup(start.comm)
     return Outcome(best.array, [*values[:-1], least], _why(reason))
 
@@ -184,16 +184,13 @@ def _options(optimiser: Optimiser, bounded: bool, step: float) -> dict[str, Any]
             f"{inner}ksp_rtol": 0.1,
             f"{inner}pc_type": "none",
         }
-    # pyadjoint replaces the scaling of lmvm's first matrix with the Riesz map, but not bqnls's.
-    return (
-        options
-        | {
-            "tao_type": "bqnls",
-            "tao_bqnls_mat_lmvm_scale_type": "scalar",
-            "tao_bqnls_mat_lmvm_hist_size": 20 if bounded else 5,
-        }
-        | ({} if bounded else {"tao_bqnls_as_type": "none"})
-    )
+    # Without bounds the two take the same steps, and blmvm has half the work on long vectors.
+    kind, pairs = ("bqnls", 20) if bounded else ("blmvm", 5)
+    return options | {
+        "tao_type": kind,
+        f"tao_{kind}_mat_lmvm_scale_type": "scalar",
+        f"tao_{kind}_mat_lmvm_hist_size": pairs,
+    }
 
 
 def _why(reason: int) -> str:

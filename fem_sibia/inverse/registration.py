@@ -37,7 +37,6 @@ class Stage:
     beta_v: float = 0.0
     beta_w: float = 0.0
     symmetric: bool = False
-    band: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +107,7 @@ class LevelRegistration:
         def response(eigenvalue: NDArray) -> NDArray:
             return 1 / (stage.alpha + stage.beta * stage.voxel**2 * eigenvalue)
 
-        return Smoothing(self._level.box, response, self._level.space.dtype, stage.band)
+        return Smoothing(self._level.box, response, self._level.space.dtype)
 
     def _misfit(self, stage: Stage, before: Deformation, states: list[Field]) -> Term:
         box, space = self._level.box, self._level.space

@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fem_sibia.errors import SolverError
 from fem_sibia.image import Grid, Image, transform
+from fem_sibia.layers import Layers
 from fem_sibia.maps import kernels
 from fem_sibia.maps.bound import enforce_bound
 from fem_sibia.maps.flows import Deformation
@@ -16,7 +18,10 @@ _ROUNDS = 40
 
 @dataclass(frozen=True, eq=False)
 class Map:
-    """x → affine(x + u(x)), in the world. u is in cells of `lattice`, along its axes."""
+    """x → affine(x + u(x)), in the world. u is in cells of `lattice`, along its axes.
+
+    A method that is given a `comm` is collective: the ranks share its work, and each gets all.
+    """
 
     affine: NDArray
     lattice: Grid
@@ -33,7 +38,9 @@ class Map:
             raise SolverError("the registration diverged: its map is not finite")
         return cls(affine, box.grid, u, back)
 
-    def unfold(self, bound: float, brain: Image) -> dict[str, float]:
+    def unfold(
+        self, bound: float, brain: Image, comm: MPI.Comm = MPI.COMM_SELF
+    ) -> dict[str, float]:
         """Keep det J of x + u(x) above `bound`, changing u in place, and describe the result.
 
         `brain` is a mask on the grid that the map will be written on. Differences across thick
@@ -41,12 +48,11 @@ class Map:
         """
         before = self.u.copy()
         enforce_bound(self.u, bound)
-        grid, to_lattice = brain.grid, np.linalg.solve(self.lattice.affine, brain.affine)
-        axes = np.ascontiguousarray(grid.affine[:3, :3])
+        to_lattice = np.linalg.solve(self.lattice.affine, brain.affine)
         reach = np.ceil(abs(to_lattice[:3, :3]).sum(axis=1)).astype(int)
         around = np.indices(2 * reach + 1).reshape(3, -1).T - reach
         for _ in range(_ROUNDS):
-            det = kernels.central_determinants(self.displacement(grid), axes, brain.data)
+            det = self._sampled_determinants(brain, comm)
             low = det < bound / 4 * np.linalg.det(self.affine)
             if not low.any():
                 det = det[brain.data]
@@ -76,17 +82,21 @@ class Map:
         back = Image(self.rough_inverse, self.lattice.affine).sample(points)
         return points + back @ self.lattice.affine[:3, :3].T
 
-    def pull(self, moving: Image, grid: Grid) -> Image:
+    def pull(self, moving: Image, grid: Grid, comm: MPI.Comm = MPI.COMM_SELF) -> Image:
         """A moving image on a fixed grid."""
         image = moving.with_data(np.ascontiguousarray(moving.data, np.float32))
         out = np.zeros(grid.shape + image.data.shape[3:], np.float32)
         low, high = self._reached(image.grid, grid)
-        for start in range(low[0], high[0], 16):  # in pieces, which stay in the cache
-            first, last = (start, *low[1:]), (min(start + 16, high[0]), *high[1:])
+        layers = Layers.even(comm, high[0] - low[0])
+        mine = slice(low[0] + layers.start, low[0] + layers.stop)
+        for start in range(mine.start, mine.stop, 16):  # in pieces, which stay in the cache
+            first, last = (start, *low[1:]), (min(start + 16, mine.stop), *high[1:])
             part = grid.part(first, last)
             out[tuple(map(slice, first, last))] = image.sample(
                 part.points() + self.displacement(part)
             )
+        if comm.size > 1:
+            out[low[0] : high[0]] = layers.gather(out[mine])
         return Image(out, grid.affine)
 
     def determinant(self) -> Image:
@@ -94,6 +104,15 @@ class Map:
         _, mean = kernels.determinants(self.u)
         centres = self.lattice.part((0.5, 0.5, 0.5), np.add(mean.shape, 0.5))
         return Image(mean * np.float32(np.linalg.det(self.affine)), centres.affine)
+
+    def _sampled_determinants(self, brain: Image, comm: MPI.Comm) -> NDArray:
+        grid = brain.grid
+        layers = Layers.even(comm, grid.shape[0])
+        first, last = max(layers.start - 1, 0), min(layers.stop + 1, layers.count)
+        field = self.displacement(grid.part((first, 0, 0), (last, *grid.shape[1:])))
+        axes = np.ascontiguousarray(grid.affine[:3, :3])
+        det = kernels.central_determinants(field, axes, brain.data[first:last])
+        return layers.gather(det[layers.start - first : layers.stop - first])
 
     def _field(self, grid: Grid, invert: bool, source: NDArray, target: NDArray) -> NDArray:
         out = np.empty((*grid.shape, 3), np.float32)

@@ -132,7 +132,7 @@ class Coupled:
         patient, atlas = case.patient.gather(), case.atlas.gather()
         tensors = in_atlas and in_atlas(atlas.grid)
         brain = patient.with_data(patient.support())
-        regularity = whole.unfold(settings.min_determinant, brain)
+        regularity = whole.unfold(settings.min_determinant, brain, comm)
         logger.info("growing the tumor in the whole atlas")
         grown = simulation.simulate(found.tumor, atlas, tensors, Backend.of(settings, comm), comm)
 
@@ -141,7 +141,10 @@ class Coupled:
         target = np.pad(patient.data, [(4, 4)] * 3 + [(0, 0)]).reshape(-1, 4)
         aligned = Image(atlas.data, np.linalg.solve(whole.affine, atlas.affine)).resampled(wide)
         initial = distance(aligned.data.reshape(-1, 3), target, MPI.COMM_SELF)
-        pulled, seen = whole.pull(atlas, wide), found.seen(whole.pull(grown.final, wide))
+        pulled, seen = (
+            whole.pull(atlas, wide, comm),
+            found.seen(whole.pull(grown.final, wide, comm)),
+        )
         values = pulled.data.reshape(-1, 3), seen.data.reshape(-1, 1)
         metrics = agreement(*values, target, initial, MPI.COMM_SELF)
         found.check_fit(metrics["dice_tumor"])

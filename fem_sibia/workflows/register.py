@@ -1,6 +1,7 @@
 """`register`: align two skull-stripped scans."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
@@ -93,33 +94,35 @@ def register(
         del deformation, domain
         images = (slabs.gather() for slabs in kept)
         original, source, target = (image.with_data(image.data[..., 0]) for image in images)
-        metrics = whole.unfold(settings.min_determinant, target.with_data(target.data > 0))
+        brain = target.with_data(target.data > 0)
+        regularity = whole.unfold(settings.min_determinant, brain, comm)
         logger.info("writing the map")
         outputs.write_map(run.path(""), whole, *grids, comm)
 
         before = Image(source.data, np.linalg.solve(matrix, source.affine))
-        after = whole.pull(source, padded(target, 4.0).grid)
-        metrics = _misfits(before, after, target, grids[1]) | metrics
-        record = run.record(
-            metrics=metrics,
-            history=history,
-            stopped=history[-1]["stopped"],
-            affine=matrix,
-            resolution_mm=resolution,
-            spaces={"moving": describe_space(moving), "fixed": describe_space(fixed)},
-        )
+        after = whole.pull(source, padded(target, 4.0).grid, comm)
         fields = {"fixed": target, "moving_affine": before, "warped": after}
-        dealt(
-            comm,
-            [
-                lambda: write_fields(
-                    run.path("fields.xdmf"), fields | outputs.map_fields(whole), region=target
-                ),
-                lambda: write_image(run.path("warped.nii.gz"), whole.pull(original, grids[1])),
-                lambda: _report(run, record, whole, before, after, target),
-            ],
-        )
-        return run.finish(record)
+
+        def describe() -> dict[str, Any]:
+            record = run.record(
+                metrics=_misfits(before, after, target, grids[1]) | regularity,
+                history=history,
+                stopped=history[-1]["stopped"],
+                affine=matrix,
+                resolution_mm=resolution,
+                spaces={"moving": describe_space(moving), "fixed": describe_space(fixed)},
+            )
+            _report(run, record, whole, before, after, target)
+            return record
+
+        tasks: list[Callable[[], Any]] = [
+            describe,
+            lambda: write_image(run.path("warped.nii.gz"), whole.pull(original, grids[1])),
+            lambda: write_fields(
+                run.path("fields.xdmf"), fields | outputs.map_fields(whole), region=target
+            ),
+        ]
+        return run.finish(dealt(comm, tasks)[0])
 
 
 @dataclass(frozen=True, eq=False)

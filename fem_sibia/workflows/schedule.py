@@ -25,12 +25,11 @@ def stages(settings: RegisterSettings, resolution: float) -> list[Stage]:
             misfit=settings.misfit,
             delta=0.05 if settings.misfit == "huber" else 0.1,
             alpha=settings.alpha,
-            beta=settings.beta * (1.5 if voxel < 1.5 else 1.0),
+            beta=settings.beta,
             gamma=settings.gamma,
             beta_v=settings.beta_v,
             beta_w=settings.beta_w,
             symmetric=True,
-            band=0.7 if voxel < 1.5 else 1.0,
         )
         found += [stage] * (settings.stages[n] if count else velocities)
     return found
