@@ -97,6 +97,10 @@ INLINE void fetch(const real *row, ptrdiff_t k, int q) {
     __builtin_prefetch(row + 8 * k + 2 * q * LANES);
 }
 
+INLINE void fetch_to_l2(const real *row, ptrdiff_t k, int q) {
+    __builtin_prefetch(row + 8 * k + 2 * q * LANES, 0, 2);
+}
+
 INLINE vec vector_tanh(vec y) {
     if (sizeof(real) == 8) {
         for (int l = 0; l < LANES; l++) y[l] = tanh(y[l]);
@@ -156,9 +160,11 @@ INLINE void face_row(const problem *p, enum mode mode, const real *direction, in
  *
  * The sums leave out a factor `near`. Then a trace is u0 + ratio u1, and the speed at a Gauss point
  * times the basis function's slope is v_low - ratio v_high. */
-INLINE void stage(enum mode mode, int speed, int transposed, ptrdiff_t nz, span s, faces f, rows u,
-                  const real *base, real factor, real *out, const real *coming) {
+INLINE void stage(const problem *p, enum mode mode, int speed, int transposed, span s, faces f,
+                  rows u, const real *base, real factor, real *out, const real *coming) {
     const real ratio = far / near, scale = near * lift;
+    const real *next[2] = {u.below[0] + 8 * p->nz, u.above[1] + 8 * p->nz};
+    ptrdiff_t nz = p->nz;
     factor *= near;
     for (ptrdiff_t k = s.first; k < s.last; k += LANES) {
         vec sum[8];
@@ -170,6 +176,8 @@ INLINE void stage(enum mode mode, int speed, int transposed, ptrdiff_t nz, span 
                 const ptrdiff_t at = face_index(mode, nz, axis, speed, q, k);
                 const ptrdiff_t inflow = face_index(mode, nz, axis, speed + INFLOW, q, k);
                 if (axis == 0) fetch(coming, k, q);
+                /* With several channels, the last layers of a strip have left the inner caches. */
+                else if (p->channels != 1) fetch_to_l2(next[axis - 1], k, q);
                 vec u0 = AT(u.own + ia), u1 = AT(u.own + ib);
                 vec l0 = neighbour(u, 0, axis, ia), l1 = neighbour(u, 0, axis, ib);
                 vec r0 = neighbour(u, 1, axis, ia), r1 = neighbour(u, 1, axis, ib);

@@ -64,18 +64,18 @@ INLINE real *new_stage_row(const problem *p, workspace *w, span s) {
 INLINE void first_stage(const problem *p, enum mode mode, workspace *w, operands x, int i, int j) {
     const span s = span_of(p, i, j);
     const faces f = faces_ago(w, 0);
-    const ptrdiff_t nz = p->nz, row = 8 * nz;
+    const ptrdiff_t row = 8 * p->nz;
     const real half = p->dt / 2;
     real *values = new_stage_row(p, w, s);
     for (int c = 0; c < p->channels && s.first < s.last; c++) {
         rows u = state_rows(p, x.u, c, i, j);
         if (mode != ADJOINT || x.gradient)
-            stage(mode, SPEED, 0, nz, s, f, u, u.own, half, values + c * row, u.above[0] + row);
+            stage(p, mode, SPEED, 0, s, f, u, u.own, half, values + c * row, u.above[0] + row);
         if (mode == FORWARD) continue;
         rows z = state_rows(p, x.other, c, i, j);
         real *to = values + (p->channels + c) * row;
-        stage(mode, SPEED, mode == ADJOINT, nz, s, f, z, z.own, half, to, z.above[0] + row);
-        if (mode == TANGENT) stage(mode, D_SPEED, 0, nz, s, f, u, to, half, to, to);
+        stage(p, mode, SPEED, mode == ADJOINT, s, f, z, z.own, half, to, z.above[0] + row);
+        if (mode == TANGENT) stage(p, mode, D_SPEED, 0, s, f, u, to, half, to, to);
     }
 }
 
@@ -92,8 +92,8 @@ INLINE void second_stage(const problem *p, enum mode mode, workspace *w, operand
         if (mode != ADJOINT || x.out) {
             const real *base = (mode == FORWARD ? x.u : x.other) + row;
             real *to = x.out + row;
-            stage(mode, SPEED, mode == ADJOINT, nz, s, f, last, base, dt, to, to + 8 * nz);
-            if (mode == TANGENT) stage(mode, D_SPEED, 0, nz, s, f, middle, to, dt, to, to);
+            stage(p, mode, SPEED, mode == ADJOINT, s, f, last, base, dt, to, to + 8 * nz);
+            if (mode == TANGENT) stage(p, mode, D_SPEED, 0, s, f, middle, to, dt, to, to);
         }
         if (mode == ADJOINT && x.gradient)
             speed_derivatives(nz, s, f, state_rows(p, x.u, c, i, j), middle,
@@ -185,7 +185,10 @@ INLINE unsigned flush_denormals(unsigned restore) {
             const int strip = from_the_middle(n, strips(p)), j0 = strip * p->strip;               \
             const int j1 = j0 + p->strip < p->ny ? j0 + p->strip : p->ny;                         \
             const operands x = {u, other, direction, out, gradient};                              \
-            if (!failed) march(&local, mode, &w, x, j0, j1);                                      \
+            if (failed) continue;                                                                 \
+            /* The compiler makes a leaner copy for the commonest case. */                        \
+            if (mode == FORWARD && local.channels == 1) march(&local, mode, &w, x, j0, j1);       \
+            else march(&local, mode, &w, x, j0, j1);                                              \
         }                                                                                         \
         flush_denormals(flags);                                                                   \
     }                                                                                             \
