@@ -24,13 +24,16 @@ HEALTHY = ("abby", "ernie", "bert")
 
 
 def label_dice(matrix: NDArray, moving: Image, fixed: Image) -> float:
-    """The mean over the labels with at least 100 voxels in both images."""
     placed = Image(moving.data, np.linalg.solve(matrix, moving.affine))
-    warped = placed.resampled(fixed.grid, nearest=True).data
-    size = max(moving.data.max(), fixed.data.max()) + 1
+    return mean_dice(moving.data, fixed.data, placed.resampled(fixed.grid, nearest=True).data)
+
+
+def mean_dice(moving: NDArray, fixed: NDArray, warped: NDArray) -> float:
+    """The mean over the labels with at least 100 voxels in both images."""
+    size = max(moving.max(), fixed.max()) + 1
     in_moving, in_fixed, in_warped, in_both = (
         np.bincount(x.ravel(), minlength=size)[1:]
-        for x in (moving.data, fixed.data, warped, warped[warped == fixed.data])
+        for x in (moving, fixed, warped, warped[warped == fixed])
     )
     large = np.minimum(in_moving, in_fixed) >= 100
     return float(np.mean(2 * in_both[large] / (in_fixed + in_warped)[large]))

@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 from fem_sibia.backends.assembled.diffusion import AssembledDiffusion
 from fem_sibia.backends.assembled.space import AssembledSpace
+from fem_sibia.backends.matrix_free import scheme as kernel
 from fem_sibia.backends.matrix_free.diffusion import MatrixFreeDiffusion
 from fem_sibia.backends.matrix_free.space import MatrixFreeSpace
 from fem_sibia.backends.transport import Transport
@@ -17,7 +18,7 @@ TOLERANCE = {np.float64: 1e-10, np.float32: 2e-5}
 
 @pytest.fixture(scope="module")
 def box():
-    # More rows than one strip of the kernel, and a last vector that is partly padding.
+    # The last vector of a row is partly padding.
     return Box(MPI.COMM_WORLD, (6, 14, 11), 1.7)
 
 
@@ -52,12 +53,12 @@ def assert_close(found, expected, tolerance):
     assert np.abs(np.subtract(found, expected)).max() <= tolerance * np.abs(expected).max()
 
 
-def transport_results(space):
-    transport = Transport(space, 2, epsilon=0.4, factor=-0.7, steps=3)
+def transport_results(space, channels=2):
+    transport = Transport(space, channels, epsilon=0.4, factor=-0.7, steps=3)
     v, dv = (velocity(space.box, seed, space.dtype) for seed in (1, 2))
-    action = in_order(space, transport([state(space, 2, 3), v]))
-    tangent = in_order(space, transport.tangent([state(space, 2, 4), dv]))
-    adjoint, gradient = transport.adjoint(state(space, 2, 5), [True, True])
+    action = in_order(space, transport([state(space, channels, 3), v]))
+    tangent = in_order(space, transport.tangent([state(space, channels, 4), dv]))
+    adjoint, gradient = transport.adjoint(state(space, channels, 5), [True, True])
     return action, tangent, in_order(space, adjoint), gradient
 
 
@@ -71,6 +72,19 @@ def test_transport_action_tangent_adjoint_and_gradient(box, assembled_transport,
     found = transport_results(MatrixFreeSpace(box, dtype))
     for ours, theirs in zip(found, assembled_transport, strict=True):
         assert_close(ours, theirs, TOLERANCE[dtype])
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_strips_of_any_height_give_the_same(monkeypatch, channels):
+    box = Box(MPI.COMM_WORLD, (12, 29, 32), 1.0)
+    ragged = noise(box.vertices()[: box.cell_shape[0], 1:, 1:], 1, 1)[..., 0] > 0.97
+    space, results = MatrixFreeSpace(box, np.float64, ragged), []
+    for rows in (100, 4, 1):
+        monkeypatch.setattr(kernel, "_STRIP", rows)
+        results.append(transport_results(space, channels))
+    for found in results[1:]:
+        for ours, whole in zip(found, results[0], strict=True):
+            assert_close(ours, whole, 1e-12)
 
 
 @pytest.mark.parametrize("delta", [np.inf, 0.6])

@@ -1,7 +1,8 @@
 """Files as a release wrote them, which every later one has to open. Never write them again.
 
 The folder `1` is a run of `couple` on a phantom at 8 mm, with its checkpoint after two iterations.
-Its paths were made relative. A new version of a format gets a folder of its own.
+`1/register` is a run of `register`, with its checkpoint after two of three velocities. Their paths
+were made relative. A new version of a format gets a folder of its own.
 """
 
 import shutil
@@ -44,3 +45,16 @@ def test_the_checkpoint_resumes_to_the_same_result(tmp_path):
     assert record["metrics"].keys() <= result.metrics.keys()
     for name in ("dice_brain", "dice_tumor"):
         assert result.metrics[name] == pytest.approx(record["metrics"][name], abs=0.01)
+
+
+def test_a_registration_resumes_to_the_same_result(tmp_path):
+    folder = STORED / "register"
+    (tmp_path / ".out.fem-sibia-partial").mkdir()
+    shutil.copy(folder / "checkpoint.npz", tmp_path / ".out.fem-sibia-partial")
+    record = open_run(folder).record
+    settings = fem_sibia.RegisterSettings.from_dict(record["settings"])
+    scans = folder / "moving.nii.gz", folder / "fixed.nii.gz"
+    result = fem_sibia.register(*scans, tmp_path / "out", settings=settings, resume=True)
+    assert result.history[:2] == record["history"][:2]
+    assert record["metrics"].keys() <= result.metrics.keys()
+    assert result.metrics["l2_ratio"] == pytest.approx(record["metrics"]["l2_ratio"], abs=0.02)

@@ -134,6 +134,13 @@ def test_the_paper_preset_refuses_a_size_that_will_not_fit(scans, tmp_path, monk
         RegisterSettings(preset="paper", resolution=4, misfit="l2")
 
 
+def test_two_ranks_write_what_one_does(result, scans, tmp_path, mpiexec):
+    mpiexec(2, "fem-sibia", "register", *scans, "-o", tmp_path / "out")
+    assert open_run(tmp_path / "out").record["metrics"] == pytest.approx(result.metrics, rel=0.02)
+    one, two = (read_image(f / "warped.nii.gz").data for f in (result.folder, tmp_path / "out"))
+    assert abs(one - two).mean() < 0.01
+
+
 def test_killed_on_two_ranks_and_resumed_on_one(scans, tmp_path, mpiexec):
     flags = ["--resolution", "4", "--stages", "3", "12", "--tolerance", "0", "--iterations", "8"]
     words = ["fem-sibia", "register", *scans, "-o", tmp_path / "out", *flags]
