@@ -69,7 +69,7 @@ def minimise(
         raise SolverError("the objective is not finite at the start of a solve")
     slope, step = _first_step(objective, start, size, bounds)
     newton = optimiser.method == "gauss-newton"
-    tao = PETSc.TAO().create(start.comm)  # type: ignore
+    tao: Any = PETSc.TAO().create(start.comm)  # type: ignore
     # L-BFGS's first step is 2f/‖g‖ long, so a constant taken from f sets it.
     shift = 0.0 if newton else first - slope * step / 2
     values: list[float] = []
