@@ -10,6 +10,7 @@ import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 from measure import FEM_SIBIA, MPIEXEC, metrics, run, table
@@ -27,19 +28,23 @@ def commands(data: Path) -> dict[str, tuple[list[Any], list[str]]]:
 def by_ranks(given: argparse.Namespace) -> Iterator[dict[str, Any]]:
     for name in given.commands:
         words, shown = commands(given.data)[name]
+        folders = {ranks: given.out / f"{name}-{ranks}" for ranks in given.ranks}
+        costs: dict[int, list[dict[str, float]]] = {ranks: [] for ranks in given.ranks}
+        for ranks in given.ranks * given.repeats:  # in turn, so that a slow minute hits them all
+            flags = ["-o", folders[ranks], "--force", "-q", "--threads", 1]
+            costs[ranks].append(run(MPIEXEC, "-n", ranks, *FEM_SIBIA, *words, *flags))
         first: dict[str, float] = {}
-        for ranks in given.ranks:
-            out = given.out / f"{name}-{ranks}"
-            cost = run(
-                MPIEXEC, "-n", ranks, *FEM_SIBIA, *words, "-o", out, "--force", "-q", "--threads", 1
-            )
+        for ranks, out in folders.items():
+            cost = {key: median(c[key] for c in costs[ranks]) for key in ("seconds", "GB")}
             first = first or cost
             ratios = {
                 "speed-up": first["seconds"] / cost["seconds"],
                 "memory share": cost["GB"] / first["GB"],
             }
             result = ", ".join(f"{key} {metrics(out)[key]:.4f}" for key in shown)
-            yield {"command": name, "ranks": ranks} | cost | ratios | {"result": result}
+            each = " ".join(str(c["seconds"]) for c in costs[ranks])
+            notes = {"result": result, "each run": each}
+            yield {"command": name, "ranks": ranks} | cost | ratios | notes
 
 
 def one_gradient(cells: int) -> dict[str, float]:
@@ -111,6 +116,7 @@ def main() -> None:
     parser.add_argument("what", choices=("ranks", "voxels", "half-millimetre"))
     parser.add_argument("-o", "--out", type=Path, required=True)
     parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--repeats", type=int, default=3, help="runs to take the median of")
     parser.add_argument(
         "--commands", nargs="+", choices=("register", "couple"), default=["register", "couple"]
     )
