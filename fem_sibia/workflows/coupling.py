@@ -155,9 +155,9 @@ class Coupled:
         metrics |= volumes(patient)
         return cls(case, whole, found, grown, tensors, patient, atlas, pulled, metrics)
 
-    def tumor(self) -> Image:
+    def tumor(self, comm: MPI.Comm) -> Image:
         """The simulated concentration on the patient's own grid."""
-        tumor = self.whole.pull(self.grown.final, self.case.patient_grid)
+        tumor = self.whole.pull(self.grown.final, self.case.patient_grid, comm)
         return tumor.with_data(tumor.data.clip(0, 1))
 
     def write(self, folder: Path, record: dict[str, Any], comm: MPI.Comm) -> None:
@@ -165,17 +165,18 @@ class Coupled:
         case, whole, grown = self.case, self.whole, self.grown
         logger.info("writing the map and the tumor")
         outputs.write_map(folder, whole, case.atlas_grid, case.patient_grid, comm)
-        tumor, observed = self.tumor(), channel(self.patient, 3)
+        tumor, observed = self.tumor(comm), channel(self.patient, 3)
         brain = self.patient.with_data(self.patient.support().astype(np.float32))
         parameters = Parameters(
             self.found.tumor, case.reference, "tensors.nii.gz" if self.tensors else None
         )
         fields = {"tumor": tumor, "observed_tumor": observed}
         fields |= {"patient_wm": channel(self.patient, 1), "atlas_wm": channel(self.pulled, 1)}
-        in_atlas = simulation.on_grid(grown.final, case.atlas_grid)
         tasks: list[Callable[[], object]] = [
             lambda: write_image(folder / "tumor.nii.gz", tumor),
-            lambda: write_image(folder / "tumor_atlas.nii.gz", in_atlas),
+            lambda: write_image(
+                folder / "tumor_atlas.nii.gz", simulation.on_grid(grown.final, case.atlas_grid)
+            ),
             lambda: grown.write(folder / "growth.xdmf", self.atlas),
             lambda: write_fields(
                 folder / "fields.xdmf", fields | outputs.map_fields(whole), region=brain
