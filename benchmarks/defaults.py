@@ -74,7 +74,7 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     data = parser.parse_args().data
     runtime.use_threads(1)
-    runtime.use_small_pages()
+    runtime.tune_allocation()
     with ProcessPoolExecutor(len(os.sched_getaffinity(0))) as pool:
         table(rows(data, pool))
 

@@ -102,7 +102,7 @@ def one_gradient(cells: int) -> dict[str, float]:
 def by_voxels() -> Iterator[dict[str, Any]]:
     for cells in (80, 176):
         code = f"import json, scaling; print(json.dumps(scaling.one_gradient({cells})))"
-        code = f"runtime.use_threads(None); runtime.use_small_pages(); {code}"
+        code = f"runtime.use_threads(None); runtime.tune_allocation(); {code}"
         code = f"from fem_sibia import runtime; {code}"
         done = subprocess.run(
             [sys.executable, "-c", code], cwd=Path(__file__).parent, check=True, capture_output=True

@@ -15,6 +15,7 @@ from pathlib import Path
 from fem_sibia.errors import InputError
 
 _ROOT = Path("/")
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from glibc's malloc.h
 _THREAD_VARIABLES = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
 
 
@@ -59,12 +60,17 @@ def use_threads(count: int | None) -> None:
         os.environ.setdefault(name, "1")
 
 
-def use_small_pages() -> None:
-    """For a process of our own, before NumPy loads.
+def tune_allocation() -> None:
+    """For a process of our own, before NumPy loads: take as few fresh pages as can be."""
+    import ctypes
 
-    Huge pages would fill in the empty parts of a state, and virtual machines are slow to give them.
-    """
+    # Huge pages fill in the empty parts of a state, and virtual machines are slow to give them.
     os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
+    # glibc would map each large array afresh. From its heap, they reuse the pages of the last ones.
+    with suppress(OSError, AttributeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_MAX, 0)
+        mallopt(_M_TRIM_THRESHOLD, -1)
 
 
 def local_ranks() -> int:
@@ -114,7 +120,7 @@ def require_memory(bytes_needed: float, what: str, remedy: str) -> None:
 
 
 def release_memory() -> None:
-    """Give freed memory back to the system, which glibc does not do for arrays below 32 MB."""
+    """Give freed memory back to the system, which glibc's heap does not do by itself."""
     import ctypes
 
     with suppress(OSError, AttributeError):

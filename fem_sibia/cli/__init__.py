@@ -57,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments = build_parser(command).parse_args(words)
         supervisor.verbose = arguments.verbose
         runtime.use_threads(arguments.threads)
-        runtime.use_small_pages()
+        runtime.tune_allocation()
         with (
             console.reporting(supervisor.rank, quiet=arguments.quiet, verbose=arguments.verbose),
             keeping_journal(["fem-sibia", *words]),
