@@ -9,7 +9,7 @@ import numpy as np
 from fem_sibia.errors import InputError
 from fem_sibia.image import Image, transform
 from fem_sibia.io.images import read_image
-from fem_sibia.io.runs import Run
+from fem_sibia.io.runs import Run, hashes_of
 from fem_sibia.io.subjects import list_atlas
 from fem_sibia.meshing import quality
 from fem_sibia.meshing.mesh import Frame, Mesh
@@ -31,10 +31,11 @@ _LEAST_ATLAS_DICE = 0.85
 def check_template(name: str, run: Run, space: str) -> None:
     """A template is a mesh of the default atlas, and means nothing in another brain."""
     atlas = list_atlas(None)
-    if _hashes(run, space) & {_hash(file) for file in atlas.files}:
+    known = set(hashes_of(atlas.files))
+    if _hashes(run, space) & known:
         return
     fault = f"{name} is a mesh of the default atlas, and the {space} image of {run.folder}"
-    if _hashes(run, _OTHER[space]) & {_hash(file) for file in atlas.files}:
+    if _hashes(run, _OTHER[space]) & known:
         raise InputError(f"{fault} is the other brain; {_SWITCH[space]}")
     if images := _brain_images(run, space):
         dice = Brain(images).dice(Brain([read_image(file) for file in atlas.files]))
