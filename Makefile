@@ -16,6 +16,7 @@ test: .venv/.test
 lint: .venv/.dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
 
 dist: .venv/.dev

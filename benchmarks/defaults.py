@@ -40,8 +40,8 @@ def measure(data: Path, change: dict[str, Any], pair: tuple[str, str]) -> tuple[
     from subjects import mean_dice
 
     import fem_sibia
-    from fem_sibia.io.images import read_labels
-    from fem_sibia.io.runs import open_run
+    from fem_sibia.io.images.volumes import read_labels
+    from fem_sibia.io.runs.folder import open_run
     from fem_sibia.workflows import schedule
 
     options, planned = dict(change), schedule.stages

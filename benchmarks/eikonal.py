@@ -18,12 +18,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
-from fem_sibia import runtime, tensors
+from fem_sibia import runtime
 from fem_sibia.geodesic.distance import geodesic_distance
-from fem_sibia.image import Grid, Image
-from fem_sibia.io.images import find_image, read_image
-from fem_sibia.io.tensors import read_tensors
-from fem_sibia.masks import carry_mask
+from fem_sibia.imaging import tensors
+from fem_sibia.imaging.image import Grid, Image
+from fem_sibia.imaging.masks import carry_mask
+from fem_sibia.io.images.tensors import read_tensors
+from fem_sibia.io.images.volumes import find_image, read_image
 
 OURS, PEER = "fem-sibia", "HFM, second order"
 PEER_OPTIONS: dict[str, dict] = {

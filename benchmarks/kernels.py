@@ -23,8 +23,8 @@ from fem_sibia import runtime
 from fem_sibia.backends.assembled.lattice import BoxMesh, compiled
 from fem_sibia.backends.matrix_free import compiler
 from fem_sibia.backends.matrix_free.space import MatrixFreeSpace
-from fem_sibia.box import Box
-from fem_sibia.jit import prange, threaded
+from fem_sibia.parallel.box import Box
+from fem_sibia.runtime.jit import prange, threaded
 
 CELLS = (80, 96, 80)
 # Counted in rows.h, for one cell: a line takes 25 operations, an axis has 4 lines, and a stage adds

@@ -22,7 +22,7 @@ from scipy import integrate, ndimage
 from dolfinx import fem, mesh
 
 from fem_sibia.backends.assembled.lattice import compiled
-from fem_sibia.io.images import read_image
+from fem_sibia.io.images.volumes import read_image
 
 WIDTH = 192
 WAVELENGTH = 24

@@ -13,10 +13,10 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 import fem_sibia
-from fem_sibia.image import Image, transform
-from fem_sibia.pyramid import binned
-from fem_sibia.tumor import GrowthModel, Seed, Tumor
-from fem_sibia.workflows import synthetic
+from fem_sibia.growth.tumor import GrowthModel, Seed, Tumor
+from fem_sibia.imaging.image import Image, transform
+from fem_sibia.imaging.pyramid import binned
+from fem_sibia.workflows.tumor import synthetic
 
 GUESSES = ((3, 3), (1 / 3, 1 / 3), (3, 1 / 3), (1 / 3, 3), (1 / 3, 1 / 3))
 

@@ -57,9 +57,9 @@ def one_gradient(cells: int) -> dict[str, float]:
     from fem_sibia.backends.choice import Backend
     from fem_sibia.backends.smoothing import Smoothing
     from fem_sibia.backends.transport import Transport
-    from fem_sibia.box import Box
-    from fem_sibia.inverse.correlation import LocalCorrelation
     from fem_sibia.inverse.tape import Field, Objective, Term, apply
+    from fem_sibia.parallel.box import Box
+    from fem_sibia.registration.correlation import LocalCorrelation
 
     def measure(n: int) -> float:
         box, steps = Box(MPI.COMM_SELF, (n, n, n), 2.0), 3

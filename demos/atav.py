@@ -21,15 +21,15 @@ import fem_sibia
 from fem_sibia.backends.choice import Backend
 from fem_sibia.backends.matrix_free.space import MatrixFreeSpace
 from fem_sibia.backends.transport import Transport
-from fem_sibia.box import Box
-from fem_sibia.image import Image, transform
-from fem_sibia.inverse.matching import PAPER_UNIT
-from fem_sibia.io.runs import RunFolder
-from fem_sibia.io.subjects import read_atlas
-from fem_sibia.pyramid import binned, padded
-from fem_sibia.tumor import GrowthModel, Seed, Tumor
-from fem_sibia.workflows import synthetic
-from fem_sibia.workflows.simulation import simulate
+from fem_sibia.coupling.matching import PAPER_UNIT
+from fem_sibia.growth.tumor import GrowthModel, Seed, Tumor
+from fem_sibia.imaging.image import Image, transform
+from fem_sibia.imaging.pyramid import binned, padded
+from fem_sibia.io.images.subjects import read_atlas
+from fem_sibia.io.runs.folder import RunFolder
+from fem_sibia.parallel.box import Box
+from fem_sibia.workflows.tumor import synthetic
+from fem_sibia.workflows.tumor.simulation import simulate
 
 
 @dataclass(frozen=True)

@@ -24,10 +24,10 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
 import fem_sibia
-from fem_sibia import tensors
-from fem_sibia.image import Grid, Image
-from fem_sibia.io.images import read_image, write_image
-from fem_sibia.io.tensors import read_tensors
+from fem_sibia.imaging import tensors
+from fem_sibia.imaging.image import Grid, Image
+from fem_sibia.io.images.tensors import read_tensors
+from fem_sibia.io.images.volumes import read_image, write_image
 from fem_sibia.io.text import write_json
 
 VISIBLE = 0.05

@@ -35,10 +35,10 @@ from fem_sibia.backends.assembled.lattice import set_owned
 from fem_sibia.backends.assembled.space import AssembledSpace
 from fem_sibia.backends.smoothing import Smoothing
 from fem_sibia.backends.transport import Transport
-from fem_sibia.box import Box
 from fem_sibia.inverse.minimise import Optimiser, minimise
 from fem_sibia.inverse.tape import Field, Objective, Term, apply
 from fem_sibia.inverse.terms import Squares
+from fem_sibia.parallel.box import Box
 
 ALPHA, BETA, GAMMA = 1.0, 16.0, 1e-4
 

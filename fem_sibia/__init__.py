@@ -8,28 +8,29 @@ from importlib import import_module as _import_module
 from typing import Any as _Any
 
 from fem_sibia import runtime as _runtime
+from fem_sibia.runtime.version import VERSION as _VERSION
 
-__version__ = "0.1.0"
+__version__ = _VERSION
 
 _EXPORTS = {
     "SibiaError": "errors",
     "InputError": "errors",
     "SolverError": "errors",
-    "Result": "io.runs",
-    "couple": "workflows.couple",
+    "Result": "io.runs.folder",
+    "couple": "workflows.tumor.couple",
     "CoupleSettings": "settings.couple",
     "demo": "workflows.demo",
-    "fit": "workflows.fit",
+    "fit": "workflows.tumor.fit",
     "FitSettings": "settings.fit",
-    "grow": "workflows.grow",
+    "grow": "workflows.tumor.grow",
     "GrowSettings": "settings.grow",
     "register": "workflows.register",
     "RegisterSettings": "settings.register",
     "warp": "workflows.warp",
-    "margin": "workflows.margin",
+    "margin": "workflows.margin.command",
     "MarginSettings": "settings.margin",
-    "transfer": "workflows.transfer",
-    "TransferResult": "workflows.transfer",
+    "transfer": "workflows.transfer.command",
+    "TransferResult": "workflows.transfer.command",
 }
 __all__ = list(_EXPORTS)
 
@@ -50,7 +51,7 @@ def _public(workflow: _Any) -> _Any:
     """A workflow that checks the class of its settings, and keeps a journal of each call."""
     from functools import wraps
 
-    from fem_sibia.journal import keeping_journal
+    from fem_sibia.runtime.journal import keeping_journal
 
     settings = f"{workflow.__name__.title()}Settings"
 

@@ -15,9 +15,9 @@ from scipy import ndimage
 from skimage.measure import marching_cubes
 from skimage.segmentation import watershed
 
-from fem_sibia.image import Image, transform
-from fem_sibia.io import meshes_xdmf
-from fem_sibia.io.subjects import read_atlas
+from fem_sibia.imaging.image import Image, transform
+from fem_sibia.io.images.subjects import read_atlas
+from fem_sibia.io.meshes import xdmf
 from fem_sibia.meshing import quality
 from fem_sibia.meshing.mesh import Block, Mesh
 
@@ -123,7 +123,7 @@ def save(path: Path, mesh: Mesh) -> None:
     """In the smallest types that hold the mesh."""
     index = np.int16 if len(mesh.points) < 2**15 else np.int32
     blocks = [replace(block, cells=block.cells.astype(index)) for block in mesh.blocks]
-    meshes_xdmf.write(path, replace(mesh, points=mesh.points.astype(np.float32), blocks=blocks))
+    xdmf.write(path, replace(mesh, points=mesh.points.astype(np.float32), blocks=blocks))
 
 
 def main() -> None:

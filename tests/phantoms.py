@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fem_sibia.anatomy import Anatomy
-from fem_sibia.image import Grid, Image
-from fem_sibia.io.images import write_image
-from fem_sibia.workflows.patients import write_anatomy
+from fem_sibia.imaging.anatomy import Anatomy
+from fem_sibia.imaging.image import Grid, Image
+from fem_sibia.io.images.volumes import write_image
+from fem_sibia.workflows.tumor.patients import write_anatomy
 
 
 def grid(spacing=4.0, width=176.0):

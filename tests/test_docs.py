@@ -18,10 +18,10 @@ import numpy as np
 import pytest
 
 from fem_sibia import cli
-from fem_sibia.image import Grid, Image
-from fem_sibia.io.fields import write_field
-from fem_sibia.io.images import write_image
-from fem_sibia.io.runs import RunFolder, describe_space
+from fem_sibia.imaging.image import Grid, Image
+from fem_sibia.io.images.fields import write_field
+from fem_sibia.io.images.volumes import write_image
+from fem_sibia.io.runs.folder import RunFolder, describe_space
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("README.md"), *ROOT.glob("docs/**/*.md")])
@@ -38,7 +38,7 @@ def blocks(text):
 
 def write_inputs(folder):
     """The default atlas at 4 mm, and a patient who is that atlas, shifted and with a tumor."""
-    from fem_sibia.io.subjects import read_atlas
+    from fem_sibia.io.images.subjects import read_atlas
 
     fine = read_atlas(None).anatomy.tissues
     affine = np.diag([4.0, 4, 4, 1])

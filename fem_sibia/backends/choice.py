@@ -7,7 +7,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fem_sibia.backends.interface import Diffusion, ImageSpace
-from fem_sibia.box import Box
+from fem_sibia.parallel.box import Box
 from fem_sibia.settings.solver import SolverSettings
 
 

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 
 from fem_sibia.backends.interface import Diffusion, Partials
 from fem_sibia.backends.trajectory import Trajectory
-from fem_sibia.box import Box
-from fem_sibia.jit import prange, threaded
-from fem_sibia.layers import HALO
+from fem_sibia.parallel.box import Box
+from fem_sibia.parallel.layers import HALO
+from fem_sibia.runtime.jit import prange, threaded
 
 _GROWTH_PER_STEP = 0.5
 _SPREAD_PER_STEP = 1.5

@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.box import Box
+from fem_sibia.parallel.box import Box
 
 Partials = Sequence[NDArray | None]
 """One array for each input; None for a zero direction, or a derivative that nobody wants."""

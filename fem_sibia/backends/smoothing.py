@@ -12,8 +12,8 @@ from mpi4py import MPI
 from numpy.typing import DTypeLike, NDArray
 
 from fem_sibia.backends.interface import Partials
-from fem_sibia.box import Box
-from fem_sibia.layers import Layers
+from fem_sibia.parallel.box import Box
+from fem_sibia.parallel.layers import Layers
 
 
 class Smoothing:

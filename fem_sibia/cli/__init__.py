@@ -10,11 +10,12 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from fem_sibia import __version__, runtime
+from fem_sibia import runtime
 from fem_sibia.cli import console
 from fem_sibia.cli.arguments import Parser, add_general
 from fem_sibia.cli.failures import Supervisor
-from fem_sibia.journal import keeping_journal
+from fem_sibia.runtime.journal import keeping_journal
+from fem_sibia.runtime.version import VERSION
 
 COMMANDS = {
     "demo": "run everything on a synthetic patient, with no download",
@@ -35,7 +36,7 @@ def build_parser(command: str | None) -> argparse.ArgumentParser:
         description="Coupled glioma inversion and brain registration with finite elements.",
         epilog="See `fem-sibia COMMAND --help`. Research software, not a medical device.",
     )
-    parser.add_argument("--version", action="version", version=f"fem-sibia {__version__}")
+    parser.add_argument("--version", action="version", version=f"fem-sibia {VERSION}")
     add_general(parser)
     parser.set_defaults(quiet=False, verbose=False, threads=None)
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)

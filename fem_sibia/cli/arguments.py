@@ -85,7 +85,7 @@ def add_settings(parser: argparse.ArgumentParser, cls: type[Settings]) -> None:
 
 def settings_from[S: Settings](arguments: argparse.Namespace, cls: type[S]) -> S:
     """The defaults, overridden by the settings file, overridden by the flags."""
-    from fem_sibia.io.settings import read_settings
+    from fem_sibia.io.runs.settings import read_settings
 
     values = read_settings(arguments.settings, cls, arguments.command) if arguments.settings else {}
     for name, option in cls.options().items():

@@ -22,8 +22,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> object:
     settings = settings_from(arguments, CoupleSettings)
-    from fem_sibia.io.settings import recorded_atlases
-    from fem_sibia.workflows.couple import couple
+    from fem_sibia.io.runs.settings import recorded_atlases
+    from fem_sibia.workflows.tumor.couple import couple
 
     atlases = arguments.atlas
     if not atlases and arguments.settings:

@@ -11,7 +11,7 @@ from typing import Any, NoReturn, Self
 
 from fem_sibia.cli.arguments import UsageError
 from fem_sibia.errors import SibiaError
-from fem_sibia.ranks import several
+from fem_sibia.runtime.ranks import several
 
 _GRACE = 1.0
 """Seconds in which ranks that fail together hear of each other, and rank 0 tidies up."""

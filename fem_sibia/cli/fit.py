@@ -32,7 +32,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> object:
     settings = settings_from(arguments, FitSettings)
-    from fem_sibia.workflows.fit import fit
+    from fem_sibia.workflows.tumor.fit import fit
 
     return fit(
         arguments.patient,

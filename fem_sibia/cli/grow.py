@@ -27,7 +27,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> object:
     settings = settings_from(arguments, GrowSettings)
-    from fem_sibia.workflows.grow import grow
+    from fem_sibia.workflows.tumor.grow import grow
 
     return grow(
         arguments.parameters,

@@ -7,7 +7,7 @@ from fem_sibia.cli.arguments import add_output, add_settings, named_path, settin
 from fem_sibia.settings.margin import MarginSettings
 
 if TYPE_CHECKING:
-    from fem_sibia.io.runs import Result
+    from fem_sibia.io.runs.folder import Result
 
 _FILES = {
     "metric (one of --tensor, --dwi and --tissues)": {
@@ -46,7 +46,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> "Result":
-    from fem_sibia.workflows.margin import margin
+    from fem_sibia.workflows.margin.command import margin
 
     return margin(
         arguments.tumor,

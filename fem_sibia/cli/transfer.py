@@ -59,7 +59,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> Path:
-    from fem_sibia.workflows.transfer import transfer
+    from fem_sibia.workflows.transfer.command import transfer
 
     result = transfer(
         arguments.run,

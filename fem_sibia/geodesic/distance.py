@@ -6,9 +6,9 @@ from scipy import ndimage
 
 from fem_sibia.errors import InputError
 from fem_sibia.geodesic import marching, rays, stencils
-from fem_sibia.image import Image
-from fem_sibia.jit import serial
-from fem_sibia.tensors import congruence
+from fem_sibia.imaging.image import Image
+from fem_sibia.imaging.tensors import congruence
+from fem_sibia.runtime.jit import serial
 
 MOST_VOXELS = 2**28
 """In the box around the domain: a link holds a site in 28 bits."""

@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from fem_sibia.geodesic.stencils import TERMS
-from fem_sibia.jit import inline, serial
+from fem_sibia.runtime.jit import inline, serial
 
 # The columns of a node's row, which fills one cache line.
 WEIGHT, UPWIND, FACE, TRIAL, COLUMNS = 0, 6, 12, 15, 16

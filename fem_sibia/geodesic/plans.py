@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from fem_sibia.geodesic.distance import geodesic_distance
-from fem_sibia.image import Image
+from fem_sibia.imaging.image import Image
 
 
 def uniform_distances(

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.geodesic.stencils import product, visible
-from fem_sibia.jit import serial
+from fem_sibia.runtime.jit import serial
 
 _RADIUS = 12.0
 """In millimetres, so that the marching beyond it converges under refinement."""

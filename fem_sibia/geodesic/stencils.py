@@ -11,7 +11,7 @@ into that array; `nodes[site]` numbers the open voxels, and is -1 in a barrier.
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.jit import inline, prange, serial, threaded
+from fem_sibia.runtime.jit import inline, prange, serial, threaded
 
 TERMS = 6
 # Row t holds i, j, k, l: term t has the weight -bᵢᵀ D bⱼ and the offset bₖ × bₗ.

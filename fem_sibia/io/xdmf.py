@@ -13,7 +13,7 @@ from xml.etree import ElementTree as xml
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.image import Grid, Image, transform
+from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.io import hdf5
 
 _CORNERS = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]

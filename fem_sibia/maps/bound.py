@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.errors import SolverError
-from fem_sibia.jit import serial
 from fem_sibia.maps.kernels import cell_determinants, determinants
+from fem_sibia.runtime.jit import serial
 
 _SWEEPS = 2000
 _PATIENCE = 8

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.box import Box
 from fem_sibia.maps import kernels
-from fem_sibia.slabs import Slabs
+from fem_sibia.parallel.box import Box
+from fem_sibia.parallel.slabs import Slabs
 
 _STEPS_PER_CELL = 1.0
 

@@ -6,7 +6,7 @@ The fields are zero on their boundary, and so continue as zero. All lengths here
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.jit import inline, prange, signed, threaded
+from fem_sibia.runtime.jit import inline, prange, signed, threaded
 
 Vector = tuple[float, float, float]
 

@@ -7,11 +7,11 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fem_sibia.errors import SolverError
-from fem_sibia.image import Grid, Image, transform
-from fem_sibia.layers import Layers
+from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.maps import kernels
 from fem_sibia.maps.bound import enforce_bound
 from fem_sibia.maps.flows import Deformation
+from fem_sibia.parallel.layers import Layers
 
 _ROUNDS = 40
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.image import Image, transform
+from fem_sibia.imaging.image import Image, transform
 from fem_sibia.meshing import quality
 from fem_sibia.meshing.mesh import Mesh
 from fem_sibia.meshing.repair import repair

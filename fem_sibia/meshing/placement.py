@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from fem_sibia.image import Grid, Image
+from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.meshing import quality
 
 _SPACING = 2.0

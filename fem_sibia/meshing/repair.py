@@ -12,8 +12,8 @@ signed volume, with a small floor, leads those back. h is the size of the cells 
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.jit import inline, serial
 from fem_sibia.meshing import quality
+from fem_sibia.runtime.jit import inline, serial
 
 _PENALTIES = (1.0, 10.0, 100.0, 1000.0)
 _RINGS = (1, 3, 8)

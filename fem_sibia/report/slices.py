@@ -10,7 +10,7 @@ import PIL.Image
 from numpy.typing import NDArray
 from PIL import ImageDraw, ImageFont
 
-from fem_sibia.image import Image
+from fem_sibia.imaging.image import Image
 from fem_sibia.report import colours
 from fem_sibia.report.colours import Colour, Scale
 

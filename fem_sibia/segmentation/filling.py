@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fem_sibia.anatomy import Anatomy
-from fem_sibia.image import Image
+from fem_sibia.imaging.anatomy import Anatomy
+from fem_sibia.imaging.image import Image
 from fem_sibia.segmentation.mixture import CSF, GM, WM
 
 _REACH = 2.0  # mm over which the surroundings carry on into the tumor

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia import affine, intensity, pyramid
-from fem_sibia.anatomy import Anatomy
 from fem_sibia.errors import InputError
-from fem_sibia.image import Image, transform
+from fem_sibia.imaging import intensity, pyramid
+from fem_sibia.imaging.anatomy import Anatomy
+from fem_sibia.imaging.image import Image, transform
+from fem_sibia.registration import affine
 from fem_sibia.segmentation.mixture import CSF, GM, fit_mixture
 
 if TYPE_CHECKING:

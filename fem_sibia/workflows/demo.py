@@ -7,16 +7,16 @@ import numpy as np
 from mpi4py import MPI
 from scipy.spatial.transform import Rotation
 
-from fem_sibia.image import Image
+from fem_sibia.growth.tumor import GrowthModel, Seed, Tumor
+from fem_sibia.imaging.image import Image
 from fem_sibia.io.files import PathLike
-from fem_sibia.io.runs import Result, RunFolder
-from fem_sibia.io.staging import RECORD
+from fem_sibia.io.runs.folder import Result, RunFolder
+from fem_sibia.io.runs.staging import RECORD
 from fem_sibia.io.text import write_json
-from fem_sibia.ranks import on_root
+from fem_sibia.runtime.ranks import on_root
 from fem_sibia.settings.couple import CoupleSettings
-from fem_sibia.tumor import GrowthModel, Seed, Tumor
-from fem_sibia.workflows import synthetic
-from fem_sibia.workflows.transfer import transfer
+from fem_sibia.workflows.transfer.command import transfer
+from fem_sibia.workflows.tumor import synthetic
 
 logger = logging.getLogger(__name__)
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from fem_sibia.image import Grid, Image, transform
-from fem_sibia.io.fields import write_field
+from fem_sibia.imaging.image import Grid, Image, transform
+from fem_sibia.io.images.fields import write_field
 from fem_sibia.maps.whole import Map
 
 

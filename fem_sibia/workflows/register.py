@@ -11,23 +11,24 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fem_sibia import affine, coverage, intensity
 from fem_sibia.backends.choice import Backend
 from fem_sibia.errors import InputError
-from fem_sibia.image import Grid, Image
-from fem_sibia.inverse.domain import Domain
-from fem_sibia.inverse.registration import LevelRegistration, Pair, Stage
+from fem_sibia.imaging import coverage, intensity
+from fem_sibia.imaging.image import Grid, Image
+from fem_sibia.imaging.pyramid import padded
 from fem_sibia.io.files import PathLike
-from fem_sibia.io.images import read_grid, read_image, write_image
-from fem_sibia.io.runs import Result, RunFolder, describe_space
+from fem_sibia.io.images.volumes import read_grid, read_image, write_image
+from fem_sibia.io.runs.folder import Result, RunFolder, describe_space
 from fem_sibia.io.xdmf import write_fields
 from fem_sibia.maps.flows import Deformation, Flow
 from fem_sibia.maps.whole import Map
-from fem_sibia.pyramid import padded
-from fem_sibia.ranks import dealt
+from fem_sibia.parallel.slabs import Slabs
+from fem_sibia.registration import affine
+from fem_sibia.registration.domain import Domain
+from fem_sibia.registration.stages import LevelRegistration, Pair, Stage
 from fem_sibia.report import Panel, write_report
+from fem_sibia.runtime.ranks import dealt
 from fem_sibia.settings.register import RegisterSettings
-from fem_sibia.slabs import Slabs
 from fem_sibia.workflows import outputs, resources, schedule
 
 logger = logging.getLogger(__name__)

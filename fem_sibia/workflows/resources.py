@@ -6,8 +6,8 @@ from mpi4py import MPI
 
 from fem_sibia import runtime
 from fem_sibia.backends.choice import Backend
-from fem_sibia.image import Grid
-from fem_sibia.ranks import on_root
+from fem_sibia.imaging.image import Grid
+from fem_sibia.runtime.ranks import on_root
 
 BRAIN_BOX = 160.0 * 200.0 * 168.0
 """Cubic millimetres of the box around an adult's brain: all that a header tells of the solve."""

@@ -2,8 +2,8 @@
 
 import math
 
-from fem_sibia.inverse.domain import pyramid
-from fem_sibia.inverse.registration import Stage
+from fem_sibia.registration.domain import pyramid
+from fem_sibia.registration.stages import Stage
 from fem_sibia.settings.register import RegisterSettings
 
 _PAPER = ((0.0, 1.0, 100), (0.0, 1.0, 151), (0.0, 1.0, 151), (0.5, 0.5, 114))

@@ -10,18 +10,18 @@ from numpy.typing import NDArray
 
 from fem_sibia import runtime
 from fem_sibia.errors import InputError
-from fem_sibia.image import Grid, Image, transform
+from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.io.files import PathLike, check_output
-from fem_sibia.io.headers import read_header
-from fem_sibia.io.images import (
+from fem_sibia.io.images.headers import read_header
+from fem_sibia.io.images.volumes import (
     check_image_name,
     looks_like_labels,
     read_image,
     read_labels,
     write_image,
 )
-from fem_sibia.io.runs import Run, open_run
-from fem_sibia.ranks import on_root
+from fem_sibia.io.runs.folder import Run, open_run
+from fem_sibia.runtime.ranks import on_root
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Comm

@@ -10,8 +10,8 @@ from fem_sibia.backends.matrix_free import scheme as kernel
 from fem_sibia.backends.matrix_free.diffusion import MatrixFreeDiffusion
 from fem_sibia.backends.matrix_free.space import MatrixFreeSpace
 from fem_sibia.backends.transport import Transport
-from fem_sibia.box import Box
-from fem_sibia.layers import HALO
+from fem_sibia.parallel.box import Box
+from fem_sibia.parallel.layers import HALO
 
 TOLERANCE = {np.float64: 1e-10, np.float32: 2e-5}
 

@@ -13,7 +13,7 @@ from fem_sibia.backends.choice import Backend
 from fem_sibia.backends.growth import Growth, spectral_bound, splitting_steps
 from fem_sibia.backends.smoothing import Smoothing
 from fem_sibia.backends.transport import Transport
-from fem_sibia.box import Box
+from fem_sibia.parallel.box import Box
 
 COMM = MPI.COMM_SELF
 

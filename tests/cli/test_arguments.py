@@ -6,7 +6,7 @@ import pytest
 import fem_sibia
 from fem_sibia import InputError, cli
 from fem_sibia.cli.arguments import Parser, add_settings, settings_from
-from fem_sibia.io.runs import RunFolder
+from fem_sibia.io.runs.folder import RunFolder
 from fem_sibia.settings.base import Settings, option
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from fem_sibia import InputError
 from fem_sibia.cli.failures import Supervisor
-from fem_sibia.io.runs import open_run
+from fem_sibia.io.runs.folder import open_run
 
 COUNT = (Path(__file__).with_name("toy_solver.py"), "count", "-o", "out")
 

@@ -28,7 +28,7 @@ def add_arguments(parser):
 def run(arguments):
     from mpi4py import MPI
 
-    from fem_sibia.io.runs import RunFolder
+    from fem_sibia.io.runs.folder import RunFolder
 
     comm, settings = MPI.COMM_WORLD, settings_from(arguments, CountSettings)
     flags = {"force": arguments.force, "resume": arguments.resume, "comm": comm}

@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 import fem_sibia
-from fem_sibia.io.runs import open_run
-from fem_sibia.io.settings import read_settings, recorded_atlases
+from fem_sibia.io.runs.folder import open_run
+from fem_sibia.io.runs.settings import read_settings, recorded_atlases
 
 STORED = Path(__file__).with_name("1")
 

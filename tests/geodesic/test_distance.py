@@ -3,9 +3,9 @@ import pytest
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from fem_sibia import tensors
 from fem_sibia.geodesic.distance import geodesic_distance
-from fem_sibia.image import Image
+from fem_sibia.imaging import tensors
+from fem_sibia.imaging.image import Image
 
 
 def point_source(spacing, extent, seed=0):

@@ -1,7 +1,7 @@
 import numpy as np
 
 from fem_sibia.geodesic.plans import lowest, uniform_distances
-from fem_sibia.image import Image
+from fem_sibia.imaging.image import Image
 
 
 def test_uniform_distances_on_a_sheared_grid_reach_the_wanted_volume():

@@ -3,8 +3,8 @@ from itertools import product
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from fem_sibia import tensors
 from fem_sibia.geodesic import stencils
+from fem_sibia.imaging import tensors
 
 
 def test_the_terms_add_up_to_the_tensor():

@@ -9,20 +9,20 @@ from fem_sibia import CoupleSettings
 from fem_sibia.backends.choice import Backend
 from fem_sibia.backends.smoothing import Smoothing
 from fem_sibia.backends.transport import Transport
-from fem_sibia.box import Box
-from fem_sibia.image import Image
-from fem_sibia.inverse.correlation import LocalCorrelation
-from fem_sibia.inverse.domain import Domain
-from fem_sibia.inverse.gaussians import cubic_basis
-from fem_sibia.inverse.habitat import Brain
-from fem_sibia.inverse.matching import Brains, Matching
-from fem_sibia.inverse.registration import LevelRegistration, Pair, Stage
+from fem_sibia.coupling.matching import Brains, Matching
+from fem_sibia.growth.gaussians import cubic_basis
+from fem_sibia.growth.habitat import Brain
+from fem_sibia.growth.problem import TumorProblem
+from fem_sibia.growth.tumor import GrowthModel
+from fem_sibia.growth.unknowns import Origins, Weights
+from fem_sibia.imaging.image import Image
 from fem_sibia.inverse.tape import Field, Objective, apply
 from fem_sibia.inverse.terms import Shifted, Squares, Visibility
-from fem_sibia.inverse.tumor import TumorProblem
-from fem_sibia.inverse.unknowns import Origins, Weights
 from fem_sibia.maps.flows import Deformation
-from fem_sibia.tumor import GrowthModel
+from fem_sibia.parallel.box import Box
+from fem_sibia.registration.correlation import LocalCorrelation
+from fem_sibia.registration.domain import Domain
+from fem_sibia.registration.stages import LevelRegistration, Pair, Stage
 
 COMM = MPI.COMM_SELF
 DOUBLE = Backend(precision="float64")

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from fem_sibia.image import Grid, Image
-from fem_sibia.io.meshes import write_mesh
+from fem_sibia.imaging.image import Grid, Image
+from fem_sibia.io.meshes.formats import write_mesh
 from fem_sibia.io.xdmf import write_fields, write_series
 from fem_sibia.meshing.mesh import Block, Mesh
 

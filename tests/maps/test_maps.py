@@ -4,10 +4,10 @@ from mpi4py import MPI
 from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
 
-from fem_sibia.box import Box
-from fem_sibia.image import Grid, Image, transform
+from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.maps.flows import Deformation
 from fem_sibia.maps.whole import Map
+from fem_sibia.parallel.box import Box
 
 
 def swirl(x, sign=1):

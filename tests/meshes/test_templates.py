@@ -4,8 +4,8 @@ from fem_sibia.meshes import template
 from mpi4py import MPI
 
 from fem_sibia import InputError
-from fem_sibia.io.meshes import read_mesh
-from fem_sibia.io.subjects import read_atlas
+from fem_sibia.io.images.subjects import read_atlas
+from fem_sibia.io.meshes.formats import read_mesh
 from fem_sibia.meshing import quality
 from fem_sibia.meshing.mesh import locate
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial import ConvexHull
 
-from fem_sibia.image import Grid, Image, transform
+from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.meshing import quality, repair
 from fem_sibia.meshing.mesh import Block, Mesh
 from fem_sibia.meshing.motion import carry, field_map

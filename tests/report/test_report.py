@@ -5,7 +5,7 @@ import numpy as np
 import PIL.Image
 import pytest
 
-from fem_sibia.image import Grid, Image
+from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.report import Panel, charts, colours, slices, write_report
 
 FOCUS = np.array([20.0, 15.0, 10.0])

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import fem_sibia
-from fem_sibia.io.images import read_image
-from fem_sibia.io.meshes import read_mesh
+from fem_sibia.io.images.volumes import read_image
+from fem_sibia.io.meshes.formats import read_mesh
 
 
 def test_the_demo_recovers_its_patient_and_is_a_run_like_any_other(tmp_path):

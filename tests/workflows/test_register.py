@@ -8,9 +8,9 @@ from scipy.spatial.transform import Rotation
 
 import fem_sibia
 from fem_sibia import InputError, RegisterSettings, runtime
-from fem_sibia.image import Grid, transform
-from fem_sibia.io.images import read_image, write_image
-from fem_sibia.io.runs import open_run
+from fem_sibia.imaging.image import Grid, transform
+from fem_sibia.io.images.volumes import read_image, write_image
+from fem_sibia.io.runs.folder import open_run
 
 GRID = phantoms.grid(2.0)
 INNER = phantoms.grid().points()[phantoms.tissues(phantoms.grid().points())[..., 1] > 0.5]

@@ -6,9 +6,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from fem_sibia import InputError, cli, warp
-from fem_sibia.image import Grid
-from fem_sibia.io.fields import write_field
-from fem_sibia.io.runs import RunFolder, describe_space
+from fem_sibia.imaging.image import Grid
+from fem_sibia.io.images.fields import write_field
+from fem_sibia.io.runs.folder import RunFolder, describe_space
 
 AXES = {
     "RAS": np.eye(3),

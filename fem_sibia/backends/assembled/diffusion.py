@@ -7,9 +7,9 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from fem_sibia.backends.assembled.lattice import BoxMesh, compiled
-from fem_sibia.box import Box
 from fem_sibia.forms import growth
-from fem_sibia.layers import HALO
+from fem_sibia.parallel.box import Box
+from fem_sibia.parallel.layers import HALO
 
 
 class AssembledDiffusion:

@@ -9,9 +9,9 @@ import ufl
 from dolfinx import fem, la
 from numpy.typing import NDArray
 
-from fem_sibia import caches
-from fem_sibia.box import Box
-from fem_sibia.layers import HALO, Layers
+from fem_sibia.parallel.box import Box
+from fem_sibia.parallel.layers import HALO, Layers
+from fem_sibia.runtime import caches
 
 
 class Lattice:

@@ -9,7 +9,7 @@ from fem_sibia.backends.assembled import functionals
 from fem_sibia.backends.assembled.lattice import BoxMesh
 from fem_sibia.backends.assembled.scheme import Scheme
 from fem_sibia.backends.interface import Functional, Operator, TransportScheme
-from fem_sibia.box import Box
+from fem_sibia.parallel.box import Box
 
 
 class AssembledSpace:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.box import Box
-from fem_sibia.jit import prange, threaded
-from fem_sibia.layers import HALO
+from fem_sibia.parallel.box import Box
+from fem_sibia.parallel.layers import HALO
+from fem_sibia.runtime.jit import prange, threaded
 
 
 class MatrixFreeDiffusion:

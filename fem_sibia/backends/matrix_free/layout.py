@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.box import Box
-from fem_sibia.layers import HALO
+from fem_sibia.parallel.box import Box
+from fem_sibia.parallel.layers import HALO
 
 LANES = 8
 """Cells that one vector instruction takes in single precision; rows are padded to a multiple."""

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from fem_sibia.backends.interface import Partials, difference
 from fem_sibia.backends.matrix_free.layout import Layout
-from fem_sibia.jit import prange, threaded
-from fem_sibia.layers import HALO
+from fem_sibia.parallel.layers import HALO
+from fem_sibia.runtime.jit import prange, threaded
 
 
 class Huber:

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.backends.interface import Partials
-from fem_sibia.box import Box
-from fem_sibia.jit import prange, threaded
+from fem_sibia.parallel.box import Box
+from fem_sibia.runtime.jit import prange, threaded
 
 
 class Roughness:

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from fem_sibia import runtime
 from fem_sibia.backends.matrix_free.compiler import ffi, transport_kernel
 from fem_sibia.backends.matrix_free.layout import Layout, aligned_zeros
-from fem_sibia.jit import prange, threaded
-from fem_sibia.layers import HALO
+from fem_sibia.parallel.layers import HALO
+from fem_sibia.runtime.jit import prange, threaded
 
 _PAD = 16
 _STRIP = 48

@@ -11,10 +11,10 @@ from fem_sibia.backends.matrix_free import misfits, penalties
 from fem_sibia.backends.matrix_free.compiler import reference_tables
 from fem_sibia.backends.matrix_free.layout import LANES, Layout
 from fem_sibia.backends.matrix_free.scheme import Scheme
-from fem_sibia.box import Box
 from fem_sibia.errors import InputError
-from fem_sibia.jit import prange, threaded
-from fem_sibia.layers import HALO
+from fem_sibia.parallel.box import Box
+from fem_sibia.parallel.layers import HALO
+from fem_sibia.runtime.jit import prange, threaded
 
 
 class MatrixFreeSpace:

@@ -1,0 +1,1 @@
+"""The coupled inversion: registration and growth, in turn."""

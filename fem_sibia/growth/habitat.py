@@ -1,0 +1,102 @@
+"""The tissue that a tumor grows in, on a box around the place of interest."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from fem_sibia.backends.choice import Backend
+from fem_sibia.backends.growth import Growth, spectral_bound, splitting_steps
+from fem_sibia.forms.growth import by_tissue
+from fem_sibia.growth.tumor import GrowthModel
+from fem_sibia.imaging import tensors as tensor_fields
+from fem_sibia.imaging.image import Image, transform
+from fem_sibia.imaging.pyramid import binned
+from fem_sibia.parallel.box import Box, enclosure, lattice_frame
+from fem_sibia.parallel.layers import HALO
+from fem_sibia.parallel.slabs import Slabs
+
+LEAST_TISSUE = 0.25
+"""A vertex with less grey and white matter than this is CSF or outside: no cell gets there."""
+
+
+class Habitat:
+    """`tissue` has grey and white matter at the vertices, and `tensors` T in the world's frame."""
+
+    def __init__(
+        self,
+        box: Box,
+        tissue: NDArray,
+        model: GrowthModel,
+        backend: Backend,
+        tensors: NDArray | None = None,
+    ) -> None:
+        self.box, self.model, self.dtype = box, model, backend.dtype
+        self._budget = backend.budget
+        gm, wm = (np.ascontiguousarray(tissue[..., c], self.dtype) for c in range(2))
+        self.inside = (gm + wm >= LEAST_TISSUE) & box.interior()
+        self._rate = by_tissue(wm, gm, model.grey_growth) * self.inside
+        # L is made for k₀ + kₐ = 1, and the solver scales it.
+        share = model.anisotropic_share
+        k = (1 - share) * by_tissue(wm, gm, model.grey_diffusion) * self.inside
+        if tensors is not None and share:
+            turned = tensors @ tensor_fields.congruence(box.frame[:3, :3].T).astype(self.dtype)
+            turned *= share * self.inside[..., None]
+            turned[..., :3] += k[..., None]
+            k = tensor_fields.to_matrices(turned)
+        self._diffusion = backend.diffusion(box, self.inside, k)
+        self._bound = spectral_bound(box, k)
+
+    def growth(self, model: GrowthModel, until: float = 1.0) -> Growth:
+        """A solver whose steps suit coefficients near the model's, times `until`."""
+        rho, k = model.rho * max(model.grey_growth, 1), model.total_diffusivity
+        peak = self._bound * self.box.spacing**2 / 12
+        steps = splitting_steps(rho * until, k * peak * until)
+        return Growth(self.box, self._diffusion, self._rate, self._bound, steps, self._budget)
+
+    @cached_property
+    def points(self) -> NDArray:
+        """This rank's vertices (N, 3), in the world."""
+        return self.box.local_grid.points().reshape(-1, 3)
+
+    def slabs(self, values: NDArray) -> Slabs:
+        """Values at the vertices, as an image in the world."""
+        return Slabs(self.box.vertex_layers, values[..., None], self.box.grid.affine)
+
+
+@dataclass(frozen=True, eq=False)
+class Brain:
+    """A healthy brain's grey and white matter, shared among the ranks, at several resolutions."""
+
+    frame: NDArray
+    corners: NDArray
+    levels: dict[float, Slabs]
+
+    @classmethod
+    def share(cls, tissues: Image, resolutions: set[float], comm: MPI.Comm) -> "Brain":
+        tissues = tissues.cropped(0).canonical()
+        solid = tissues.with_data(np.ascontiguousarray(tissues.data[..., :2]))
+        levels = {voxel: Slabs.share(binned(solid, voxel), comm) for voxel in sorted(resolutions)}
+        return cls(lattice_frame(tissues), tissues.grid.corners(), levels)
+
+    def box(self, resolution: float, around: NDArray | None = None, margin: float = 0.0) -> Box:
+        """The brain's box, or its part within `margin` of some points, on the same lattice."""
+        comm = self.levels[resolution].layers.comm
+        frame, cells = enclosure(self.frame, self.corners, resolution, resolution)
+        if around is not None:
+            local = transform(np.linalg.inv(frame), around)
+            low = np.clip(np.floor((local.min(axis=0) - margin) / resolution), 0, cells - 2)
+            high = np.clip(np.ceil((local.max(axis=0) + margin) / resolution), low + 2, cells)
+            frame[:3, 3], cells = transform(frame, low * resolution), (high - low).astype(int)
+        cells[0] = max(cells[0], HALO * comm.size)
+        return Box(comm, cells, resolution, frame)
+
+    def habitat(
+        self, box: Box, model: GrowthModel, backend: Backend, tensors: NDArray | None = None
+    ) -> Habitat:
+        tissue = self.levels[box.spacing].sample(box.local_grid.points().reshape(-1, 3))
+        # Rounding takes the noise of the coordinates out of a comparison with LEAST_TISSUE.
+        tissue = np.round(tissue.reshape(*box.vertex_shape, 2), 3)
+        return Habitat(box, tissue, model, backend, tensors)

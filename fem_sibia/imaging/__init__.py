@@ -1,0 +1,1 @@
+"""Images in world space, and what is computed from them alone."""

@@ -1,0 +1,137 @@
+"""Intensities of skull-stripped scans: a common scale for a pair, and checks of a brain."""
+
+import logging
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_sibia.errors import InputError
+from fem_sibia.imaging import pyramid
+from fem_sibia.imaging.anatomy import TISSUES, Anatomy
+from fem_sibia.imaging.image import Image
+
+logger = logging.getLogger(__name__)
+
+_PERCENTILES = (2, 5, 10, 20, 30, 40, 50, 60, 70, 80, 85, 90)
+_WHITE = _PERCENTILES.index(85)  # white matter is the brightest third or so of a T1 brain
+_BRIGHTEST = 1.5
+
+_USUAL_ML = (700, 2100)
+_MOST_ML = 2800
+_USUAL_SHARES = {"gm": (0.30, 0.65), "wm": (0.22, 0.52), "csf": (0.005, 0.40)}
+
+
+def normalise(moving: Image, fixed: Image) -> tuple[Image, Image]:
+    """Both scans on one scale, with the background at 0 and white matter near 1.
+
+    This is the method of Nyúl and Udupa: a piecewise linear map takes the deciles of each brain
+    to the mean of the two. The top tenth, where lesions and vessels are, sets no landmark: it
+    keeps its ratio to white matter. What exceeds 1.5 is not counted, and is cut off there.
+    """
+    own = [_landmarks(moving, "moving"), _landmarks(fixed, "fixed")]
+    common = (own[0] / own[0][_WHITE] + own[1] / own[1][_WHITE]) / 2
+    return _mapped(moving, own[0], common), _mapped(fixed, own[1], common)
+
+
+def _landmarks(image: Image, name: str) -> NDArray:
+    values = _foreground(image.data)
+    if not values.size:
+        raise InputError(f"the {name} image has no positive voxel; give a skull-stripped scan")
+    values = values[values <= _BRIGHTEST * np.percentile(values, _PERCENTILES[_WHITE])]
+    return np.percentile(values, _PERCENTILES).astype(np.float64)
+
+
+def _foreground(data: NDArray) -> NDArray:
+    """The positive values, less the faint ones that interpolation leaves around a brain."""
+    values = data[data > 0]
+    return values[values > 0.05 * values.mean(dtype=np.float64)] if values.size else values
+
+
+def _mapped(image: Image, own: NDArray, common: NDArray) -> Image:
+    top = own[-1] + max(_BRIGHTEST - common[-1], 0) * own[_WHITE]
+    # Where deciles coincide, as in FreeSurfer's flattened white matter, their targets are pooled.
+    knots, group = np.unique(own, return_inverse=True)
+    targets = np.bincount(group, common) / np.bincount(group)
+    inside = image.data > 0
+    data = np.zeros(image.data.shape, np.float32)
+    data[inside] = np.interp(
+        image.data[inside], [0, *knots, top], [0, *np.minimum(targets, _BRIGHTEST), _BRIGHTEST]
+    )
+    return image.with_data(data)
+
+
+def _check_volume(millilitres: float, name: object) -> None:
+    """Refuse a volume that no brain has, and warn of an unusual one."""
+    if millilitres > _MOST_ML:
+        raise InputError(
+            f"{name}: the brain would measure {millilitres / 1000:.1f} litres, where an adult's "
+            "has 1 to 1.9; remove the skull, set the background to 0, and check the voxel size "
+            "in the header"
+        )
+    if not _USUAL_ML[0] <= millilitres <= _USUAL_ML[1]:
+        logger.warning(
+            "%s: the brain measures %.0f mL, where an adult's has 1000 to 1900; check the skull "
+            "stripping and the voxel size in the header",
+            name,
+            millilitres,
+        )
+
+
+def check_brain(image: Image, name: object) -> None:
+    """Refuse a scan that is empty or still has its skull, and warn of an unusual volume."""
+    image = image.cropped()
+    values = _foreground(image.data)
+    if not values.size:
+        raise InputError(f"{name}: the image is empty (no positive voxel); give a T1 scan")
+    if _is_centred(image.data, values):
+        raise InputError(
+            f"{name}: much of the brain is negative, as after z-scoring, and would count as "
+            "background; give the scan with its original intensities"
+        )
+    if _has_skull(image, float(values.mean(dtype=np.float64))):
+        raise InputError(
+            f"{name}: the scan still has its skull (a bright scalp over a dark shell); strip it "
+            "first, for example with SynthStrip or HD-BET"
+        )
+    _check_volume(values.size * image.grid.voxel_volume / 1000, name)
+
+
+def _is_centred(data: NDArray, foreground: NDArray) -> bool:
+    """Whether there are as many negative values as a tissue has, apart from a flat background."""
+    negative = data[data < 0]
+    if negative.size < 0.25 * foreground.size:
+        return False
+    negative = negative[negative != np.median(data[[0, -1]])]
+    return bool(negative.size > 0.25 * foreground.size and -negative.mean() > foreground.mean() / 2)
+
+
+def _has_skull(image: Image, mean: float) -> bool:
+    """Going inward, a stripped T1 only brightens; a head darkens again below the scalp."""
+    from scipy import ndimage
+
+    coarse = pyramid.padded(pyramid.binned(image, 2.0), 2.0)
+    head = ndimage.binary_fill_holes(coarse.data > 0.3 * mean)
+    depth = ndimage.distance_transform_edt(head, sampling=coarse.grid.spacing)
+    layer = np.ceil(depth[head] / 2 - 0.01).astype(int) - 1
+    values = coarse.data[head]
+    profile = [np.median(x) for n in range(15) if (x := values[layer == n]).size > 100]
+    return any(
+        profile[n] < 0.65 * min(max(profile[:n]), max(profile[n:])) for n in range(1, len(profile))
+    )
+
+
+def check_anatomy(anatomy: Anatomy, name: object) -> None:
+    """Refuse or warn of an implausible volume of the brain, and warn of one of a tissue."""
+    scale = anatomy.tissues.grid.voxel_volume / 1000
+    volumes = [float(anatomy.tissues.data[..., c].sum()) * scale for c in range(3)]
+    tumor = 0.0 if anatomy.tumor is None else float(anatomy.tumor.data.sum()) * scale
+    _check_volume(sum(volumes) + tumor, name)
+    for tissue, volume in zip(TISSUES, volumes, strict=True):
+        least, most = _USUAL_SHARES[tissue]
+        share = volume / max(sum(volumes), 1e-9)
+        if not least <= share <= most:
+            logger.warning(
+                "%s: %s measures %.0f mL, %.0f%% of the healthy tissue, where %g%% to %g%% is "
+                "plausible; look at the tissue maps",
+                *(name, tissue, volume, 100 * share, 100 * least, 100 * most),
+            )

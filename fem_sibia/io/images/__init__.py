@@ -1,0 +1,1 @@
+"""Files of voxels: scans, labels, fields and tensors."""

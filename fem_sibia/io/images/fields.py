@@ -1,0 +1,87 @@
+"""ITK displacement fields: (X, Y, Z, 1, 3) vectors in LPS millimetres, with a RAS affine."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_sibia.errors import InputError, SolverError
+from fem_sibia.imaging.image import Grid, Image
+from fem_sibia.io.files import PathLike, replacing
+from fem_sibia.io.images.compression import Piece, deflate, in_threads, write_gzip
+from fem_sibia.io.images.headers import nifti_header, read_header
+from fem_sibia.io.images.volumes import read_image, slab_ranges, warn_of_shear
+from fem_sibia.runtime.ranks import on_root, several
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Comm
+
+_VECTOR_INTENT = 1007
+_RAS_TO_LPS = (-1, -1, 1)
+# Displacements are rounded to this many steps a millimetre: the bits below would not compress.
+_STEPS = 1024
+
+
+def write_field(
+    path: PathLike, grid: Grid, displacement: Callable[[Grid], NDArray], comm: "Comm | None" = None
+) -> None:
+    """Collective: write a .nii.gz field without ever holding it uncompressed.
+
+    `displacement(part)` gives RAS millimetres (X, Y, Z, 3) on a part of `grid`. Each rank calls it
+    on its own share of the parts, so it must not communicate.
+    """
+    group = several(comm)
+    rank, size = (group.rank, group.size) if group else (0, 1)
+    ranges = slab_ranges(grid)
+    parts = (grid.part((0, 0, a), (*grid.shape[:2], b)) for a, b in ranges[rank::size])
+    slabs = list(in_threads(_compress, map(displacement, parts)))
+    failed = None in slabs
+    if any(group.allgather(failed)) if group else failed:
+        raise SolverError(f"{Path(path).name} would hold NaN or infinity; nothing was written")
+    mine = [slab for slab in slabs if slab is not None]
+
+    def gathered() -> Iterator[Piece]:
+        # The file holds all of one component before the next.
+        for axis in range(3):
+            for turn in range(0, len(ranges), size):
+                piece = mine[turn // size][axis] if turn + rank < len(ranges) else None
+                yield from filter(None, (group.gather(piece) or []) if group else [piece])
+
+    def write() -> None:
+        warn_of_shear(grid)
+        header = deflate(nifti_header(grid, (1, 3), np.float32, intent=_VECTOR_INTENT))
+        try:
+            with replacing(path) as stream:
+                write_gzip(stream, (piece for source in ([header], pieces) for piece in source))
+        finally:
+            list(pieces)  # after a failed write the other ranks are still sending
+
+    pieces = gathered()
+    if rank > 0:
+        list(pieces)
+    on_root(comm, write)
+
+
+def _compress(displacement: NDArray) -> list[Piece] | None:
+    """The three components of a slab in the file's order and frame; None if it is not finite."""
+    pieces = []
+    for axis, sign in enumerate(_RAS_TO_LPS):
+        values = np.multiply(displacement[..., axis], sign * _STEPS, dtype=np.float32)
+        if not np.isfinite(values).all():
+            return None
+        np.rint(values, out=values)
+        values *= 1 / _STEPS
+        pieces.append(deflate(np.ascontiguousarray(values.T)))
+    return pieces
+
+
+def read_field(path: PathLike) -> Image:
+    """The displacement (X, Y, Z, 3) in RAS millimetres."""
+    if read_header(path).extra != (1, 3):
+        raise InputError(f"{path} is not an ITK displacement field, of shape (X, Y, Z, 1, 3)")
+    field = read_image(path, channels=True)
+    rows = field.data.reshape(-1, 3 * field.data.shape[2])
+    rows *= np.tile(np.array(_RAS_TO_LPS, np.float32), field.data.shape[2])
+    return field

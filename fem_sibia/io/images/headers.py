@@ -1,0 +1,244 @@
+"""Headers of NIfTI, Analyze and MGH files: where the voxels are, in the file and in the world."""
+
+import logging
+import math
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel
+import numpy as np
+from isal import igzip, isal_zlib
+from nibabel.freesurfer.mghformat import MGHError, MGHHeader
+from nibabel.spatialimages import HeaderDataError
+from numpy.typing import DTypeLike, NDArray
+
+from fem_sibia.errors import InputError
+from fem_sibia.imaging.image import Grid
+from fem_sibia.io.files import PathLike, open_input
+from fem_sibia.io.images.compression import GZIP_MAGIC
+
+logger = logging.getLogger(__name__)
+
+MAX_VOXELS = 800**3
+"""The size limit of one volume."""
+
+_MILLIMETRES = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
+_SILENT = logging.Logger("nibabel's repairs", logging.CRITICAL + 1)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Header:
+    grid: Grid
+    extra: tuple[int, ...]
+    """The lengths of the axes after the third, as stored."""
+    dtype: np.dtype
+    voxel_file: Path
+    offset: int
+    slope: float = 1.0
+    intercept: float = 0.0
+    intent: int = 0
+    time_step: float | None = None
+    """In seconds, if the fourth axis is time."""
+    doubt: str | None = None
+    """A warning about the placement, for whoever reads the voxels."""
+
+    @property
+    def channels(self) -> int:
+        return math.prod(self.extra)
+
+
+@contextmanager
+def decompressed(path: PathLike) -> Iterator[Any]:
+    """The content of a file, gzipped or not, whatever its name says."""
+    with open_input(path) as stream:
+        try:
+            zipped = stream.read(2) == GZIP_MAGIC
+            stream.seek(0)
+            yield igzip.IGzipFile(fileobj=stream, mode="rb") if zipped else stream
+        except (EOFError, OSError, isal_zlib.error):  # type: ignore[misc]  # a slip in its stubs
+            raise damaged(path) from None
+
+
+def damaged(path: PathLike) -> InputError:
+    return InputError(f"{path} is cut off or damaged; copy or export it again")
+
+
+def files_of(path: PathLike) -> tuple[Path, Path]:
+    """The file with the header and the file with the voxels, which differ for .hdr and .img."""
+    path = Path(path)
+    name = path.name.lower().removesuffix(".gz")
+    if not name.endswith((".hdr", ".img")) or not path.is_file():
+        return path, path
+    stem, other = path.name[: len(name) - 4], ".img" if name.endswith(".hdr") else ".hdr"
+    for ending in (other, other.upper(), other + ".gz", other.upper() + ".GZ"):
+        if (partner := path.with_name(stem + ending)).exists():
+            return (path, partner) if other == ".img" else (partner, path)
+    raise InputError(f"{path}: its other half, {stem}{other}, is missing; keep the two together")
+
+
+def read_header(path: PathLike) -> Header:
+    header_file, voxel_file = files_of(path)
+    with decompressed(header_file) as stream:
+        block = stream.read(540)
+    size = next((n for n in (348, 540) for o in "<>" if block[:4] == struct.pack(o + "i", n)), 0)
+    is_mgh = block[:4] == struct.pack(">i", 1)
+    if not size and not is_mgh:
+        what = "is not a NIfTI, Analyze or MGH image" if block else "is empty"
+        raise InputError(f"{path} {what}; give a .nii, .nii.gz, .mgz or .hdr file")
+    if len(block) < (size or 284):
+        raise damaged(path)
+    try:
+        with np.errstate(all="ignore"):
+            header = _mgh(block, voxel_file) if is_mgh else _nifti(block[:size], path, voxel_file)
+    except InputError:
+        raise
+    except (HeaderDataError, MGHError, KeyError, ValueError, OverflowError) as error:
+        raise InputError(f"{path} has an invalid header ({error}); export it again") from None
+    _check(header, path)
+    return header
+
+
+def _split(shape: tuple[int, ...]) -> tuple[tuple[int, int, int], tuple[int, ...]]:
+    nx, ny, nz, *extra = [int(n) for n in shape] + [1] * (3 - len(shape))
+    return (nx, ny, nz), tuple(extra)
+
+
+def _mgh(block: bytes, path: Path) -> Header:
+    raw = MGHHeader(block[:90])
+    shape, extra = _split(raw.get_data_shape())
+    placed = struct.unpack_from(">h", block, 28)[0] > 0
+    return Header(
+        grid=Grid(shape, raw.get_affine().astype(float)),
+        extra=extra,
+        dtype=raw.get_data_dtype(),
+        voxel_file=path,
+        offset=raw.get_data_offset(),
+        doubt=None if placed else _unplaced(path, raw.get_affine()),
+    )
+
+
+def _nifti(block: bytes, path: PathLike, voxel_file: Path) -> Header:
+    magic = block[4:7] if len(block) == 540 else block[344:347]
+    kinds: dict[bytes, Any] = {
+        b"n+1": nibabel.Nifti1Header,
+        b"ni1": nibabel.nifti1.Nifti1PairHeader,
+        b"n+2": nibabel.Nifti2Header,
+        b"ni2": nibabel.nifti2.Nifti2PairHeader,
+    }
+    raw = kinds.get(magic, nibabel.Spm2AnalyzeHeader)(block, check=False)
+    raw.check_fix(logger=_SILENT)
+    shape, extra = _split(raw.get_data_shape())
+    slope, intercept = raw.get_slope_inter()
+    offset, intent, time_step = raw.get_data_offset(), 0, None
+    if magic in kinds:
+        affine, doubt = _placement(raw, shape, path)
+        intent, units = int(raw["intent_code"]), int(raw["xyzt_units"])
+        affine[:3] *= _MILLIMETRES.get(units & 7, 1.0)
+        if seconds := {8: 1.0, 16: 1e-3, 24: 1e-6}.get(units & 56):
+            time_step = float(raw["pixdim"][4]) * seconds
+        if magic[1:2] == b"+":
+            offset = max(offset, len(block) + 4)
+    elif voxel_file.with_suffix(".mat").is_file():  # SPM keeps the orientation there
+        affine, doubt = nibabel.Spm2AnalyzeImage.from_filename(voxel_file).affine, None
+    else:
+        affine = raw.get_best_affine()
+        doubt = _unplaced(path, affine)
+    return Header(
+        grid=Grid(shape, affine),
+        extra=extra,
+        dtype=raw.get_data_dtype(),
+        voxel_file=voxel_file,
+        offset=offset,
+        slope=1.0 if slope is None else slope,
+        intercept=intercept or 0.0,
+        intent=intent,
+        time_step=time_step,
+        doubt=doubt,
+    )
+
+
+def _placement(raw: Any, shape: tuple[int, int, int], path: PathLike) -> tuple[NDArray, str | None]:
+    """NIfTI's rule: the sform if its code is set, or else the qform."""
+    if not raw["sform_code"]:
+        affine = raw.get_best_affine()
+        return affine, None if raw["qform_code"] else _unplaced(path, affine)
+    sform = raw.get_sform()
+    if raw["qform_code"]:
+        try:
+            qform = raw.get_qform()
+        except ValueError:  # a broken quaternion, which is not needed
+            return sform, None
+        grid = Grid(shape, sform)
+        gap = np.linalg.norm(grid.corners() - Grid(shape, qform).corners(), axis=1).max()
+        # A quaternion in single precision resolves half turns to about 1e-3 radians.
+        if gap > 2e-3 * np.linalg.norm(grid.spacing * shape):
+            gap *= _MILLIMETRES.get(int(raw["xyzt_units"]) & 7, 1.0)
+            return sform, (
+                f"{path}: its qform and sform differ by up to {gap:.3g} mm; the sform is used"
+            )
+    return sform, None
+
+
+def _unplaced(path: PathLike, affine: NDArray) -> str:
+    axes = "".join(map(str, nibabel.aff2axcodes(affine)))
+    return (
+        f"{path} does not state its orientation, so its axes are taken as {axes} and left and "
+        "right may be swapped; set its sform if that is wrong"
+    )
+
+
+def _check(header: Header, path: PathLike) -> None:
+    grid = header.grid
+    size = " x ".join(map(str, grid.shape + header.extra))
+    if min(grid.shape + header.extra) < 1 or header.offset < 0:
+        raise InputError(f"{path} has an invalid header (size {size}); export it again")
+    if min(grid.shape) == 1:
+        raise InputError(f"{path} is a single slice ({size}); give a 3D volume")
+    if header.dtype.kind not in "iuf":
+        kind = "complex" if header.dtype.kind == "c" else "colour"
+        raise InputError(f"{path} holds {kind} values; give an image of real numbers")
+    if not np.isfinite(grid.affine).all() or not grid.voxel_volume > 1e-3 * grid.spacing.prod():
+        raise InputError(f"{path}: its affine is singular or not finite; mend its sform or qform")
+    if (voxels := math.prod(grid.shape)) > MAX_VOXELS:
+        raise InputError(
+            f"{path} has {size} voxels, beyond the limit of {MAX_VOXELS:,} (800 cubed); "
+            + coarser(grid, MAX_VOXELS / voxels)
+        )
+
+
+def coarser(grid: Grid, fraction: float) -> str:
+    """The remedy for a grid of which only `fraction` of the voxels fit."""
+    spacing = (grid.voxel_volume / max(fraction, 1e-12)) ** (1 / 3)
+    step = 10.0 ** (math.floor(math.log10(spacing)) - 1)
+    return f"crop it, or resample it to {math.ceil(spacing / step) * step:.2g} mm or coarser"
+
+
+def nifti_header(
+    grid: Grid,
+    extra: tuple[int, ...],
+    dtype: DTypeLike,
+    *,
+    intent: int = 0,
+    time_step: float | None = None,
+) -> bytes:
+    """Everything before the voxels of a .nii file.
+
+    Both forms are set and coded as scanner space: readers differ in which one they prefer.
+    """
+    shape = grid.shape + extra
+    kind = nibabel.Nifti1Header if max(shape) < 2**15 else nibabel.Nifti2Header
+    raw = kind()
+    raw.set_data_shape(shape)
+    raw.set_data_dtype(dtype)
+    raw.set_qform(grid.affine, code="scanner")
+    raw.set_sform(grid.affine, code="scanner")
+    raw.set_xyzt_units("mm", "sec" if time_step else None)
+    raw.set_slope_inter(1, 0)
+    raw["pixdim"][4] = time_step or 1
+    raw["intent_code"] = intent
+    raw["vox_offset"] = kind.single_vox_offset
+    return raw.binaryblock + bytes(4)

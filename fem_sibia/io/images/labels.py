@@ -1,0 +1,232 @@
+"""Label schemes: what each number of a segmentation means, and images of a tumor."""
+
+import logging
+import re
+from pathlib import Path
+
+import numpy as np
+
+from fem_sibia.errors import InputError
+from fem_sibia.imaging.anatomy import TISSUES, Anatomy
+from fem_sibia.imaging.image import Image
+from fem_sibia.io.images.volumes import read_image, read_labels
+from fem_sibia.runtime.journal import note_schemes
+
+logger = logging.getLogger(__name__)
+
+Meanings = dict[int, str]
+"""The role of each label."""
+
+_ROLES = (*TISSUES, "tumor", "background")
+_EXAMPLE = "gm=2,wm=3,csf=1,tumor=4+5"
+_LARGEST_LABEL = 1_000_000
+_LARGEST_TUMOR_ML = 700
+
+# The tumor is the whole tumor, oedema included.
+SCHEMES = {
+    "brats2021": "tumor=1+2+4",
+    "brats2023": "tumor=1-3",
+    "brats2024": "tumor=1-3,background=4",
+    "decathlon": "tumor=1-3",
+    "glia": "tumor=1+2+4,gm=5,wm=6,csf=7+8",
+    "fast": "csf=1,gm=2,wm=3",
+    "freesurfer": (
+        "gm=3+8-13+17-20+26+27+42+47-56+58+59+80-82+1000-2999+11100-12175,"
+        "wm=2+7+16+25+28+41+46+57+60+77-79+85+192+250-255+3000-5002+13100-14175,"
+        "csf=1+4-6+14+15+24+29-31+40+43-45+61-63+72"
+    ),
+}
+
+# The challenge's own file names tell the years in which label 4 is tumor from the later ones.
+_NAMED = {
+    r"brats(17|18|19|20|2021)_": ("brats2021",),
+    r"brats-gli-": ("brats2023", "brats2024"),
+}
+
+
+def parse_labels(text: str) -> Meanings:
+    """Read a mapping such as `gm=2,wm=3,csf=1,tumor=4+5,background=10-12`."""
+    meanings: Meanings = {}
+    for entry in text.split(","):
+        role, _, numbers = (part.strip().lower() for part in entry.partition("="))
+        if role not in _ROLES:
+            raise InputError(
+                f"labels {text!r}: {role!r} is none of {', '.join(_ROLES)}; write as in {_EXAMPLE}"
+            )
+        for term in numbers.split("+"):
+            match = re.fullmatch(r"\s*(\d+)\s*(?:-\s*(\d+)\s*)?", term)
+            first, last = (int(match[1]), int(match[2] or match[1])) if match else (1, 0)
+            if not first <= last <= _LARGEST_LABEL:
+                raise InputError(
+                    f"labels {text!r}: {term!r} is not a label or a range; write as in {_EXAMPLE}"
+                )
+            for label in range(first, last + 1):
+                if meanings.setdefault(label, role) != role:
+                    raise InputError(
+                        f"labels {text!r}: {label} is both {meanings[label]} and {role}; "
+                        "give each label one meaning"
+                    )
+    if meanings.pop(0, "background") != "background":
+        raise InputError(f"labels {text!r}: 0 is always the background; leave it out")
+    return meanings
+
+
+def read_anatomy(
+    path: str | Path, *, scheme: str | None = None, labels: str | None = None
+) -> Anatomy:
+    """The tissues in one label image, and its tumor if it has one."""
+    image = read_labels(path)
+    inside = image.data != 0
+    values = image.data[inside]
+    present = [int(label) for label in np.unique(values)]
+    if not present:
+        raise InputError(f"{path}: the image is empty; give a segmentation of the brain")
+    meanings = _meanings(Path(path), present, "wm", scheme, labels)
+    if unknown := [label for label in present if label not in meanings]:
+        raise InputError(
+            f"{path}: --labels does not say what {_listed(unknown)} stand for; add them to a "
+            "tissue, or leave them out with background=..."
+        )
+    for role in ("gm", "wm"):
+        if not _having(meanings, role, present):
+            raise InputError(
+                f"{path}: none of its labels ({_listed(present)}) is {role}; check --scheme or "
+                "--labels, or for a tumor segmentation alone use --t1 and --seg"
+            )
+    tissues = np.zeros((*image.grid.shape, 3), np.float32)
+    tissues[inside] = np.stack(
+        [np.isin(values, _having(meanings, role, present)) for role in TISSUES], axis=-1
+    )
+    tumor = _having(meanings, "tumor", present)
+    return Anatomy(
+        image.with_data(tissues),
+        image.with_data(np.isin(image.data, tumor).astype(np.float32)) if tumor else None,
+    )
+
+
+def read_tumor(path: str | Path, *, scheme: str | None = None, labels: str | None = None) -> Image:
+    """The tumor, from 0 to 1, in a mask, a probability map or a label image."""
+    image = read_image(path)
+    inside = image.data > 0
+    values = image.data[inside]
+    whole = np.rint(values)
+    present = [int(label) for label in np.unique(whole) if label]
+    integral = bool(np.all(np.abs(values - whole) < 0.02))
+    if scheme is not None or labels is not None:
+        labelled = True
+        if not integral:
+            raise InputError(
+                f"{path}: a scheme was given, but the values are not whole numbers; resample "
+                "labels by nearest neighbour, or for probabilities drop --scheme and --labels"
+            )
+    else:
+        # Percentages and bytes take many values, or just one if they are a mask.
+        scaled = (len(present) > 16 or len(present) == 1) and present[-1] >= 50
+        labelled = integral and (not scaled or _fits("freesurfer", present))
+
+    if labelled and present:
+        meanings = _meanings(Path(path), present, "tumor", scheme, labels)
+        values = np.isin(whole, _having(meanings, "tumor", present)).astype(np.float32)
+    elif values.size:
+        values = np.minimum(values / probability_scale(float(values.max()), path), 1)
+
+    if not np.any(values >= 0.5):
+        raise InputError(
+            f"{path}: the tumor is empty (no voxel is labelled tumor or reaches 0.5); check the "
+            "segmentation, and --scheme or --labels"
+        )
+    millilitres = values.sum(dtype=np.float64) * image.grid.voxel_volume / 1000
+    if millilitres > _LARGEST_TUMOR_ML:
+        raise InputError(
+            f"{path}: the tumor would measure {millilitres:.0f} mL, the size of a brain; give "
+            "the tumor's segmentation, or name its labels with --labels tumor=..."
+        )
+    data = np.zeros_like(image.data, np.float32)
+    data[inside] = values
+    return image.with_data(data)
+
+
+def probability_scale(peak: float, path: str | Path, *, others: float = 1) -> float:
+    """The value that stands for certainty in a map with this maximum: 1, 100 or 255.
+
+    `others` is the scale of the subject's other maps, which decides for a map with a low peak.
+    """
+    if peak <= 1.25:
+        return 1
+    if peak > 280 or (peak < 50 and others == 1):
+        raise InputError(
+            f"{path}: values up to {peak:.4g} are neither labels nor probabilities in 0 to 1, "
+            "100 or 255; rescale the map, or resample labels by nearest neighbour"
+        )
+    scale = others if peak < 90 and others > 1 else 100 if peak <= 110 else 255
+    logger.warning("%s: values reach %.4g, so they were divided by %d", path, peak, scale)
+    return scale
+
+
+def _meanings(
+    path: Path, present: list[int], needed: str, scheme: str | None, labels: str | None
+) -> Meanings:
+    """The user's mapping or scheme, or else the one answer of all schemes that fit."""
+    if scheme is not None and labels is not None:
+        raise InputError(f"{path}: both --scheme and --labels were given; keep one")
+    if labels is not None:
+        return parse_labels(labels)
+    if scheme is not None:
+        if scheme not in SCHEMES:
+            raise InputError(f"{path}: no scheme is called {scheme!r}; use {', '.join(SCHEMES)}")
+        meanings = parse_labels(SCHEMES[scheme])
+        if unknown := [label for label in present if label not in meanings]:
+            raise InputError(
+                f"{path}: the scheme {scheme} has no label {_listed(unknown)}; choose another "
+                f"--scheme, or give --labels as in {_EXAMPLE}"
+            )
+        return meanings
+
+    names = [name for name in SCHEMES if f"{needed}=" in SCHEMES[name] and _fits(name, present)]
+    named = [
+        name
+        for pattern, years in _NAMED.items()
+        for name in names
+        if name in years and re.match(pattern, path.name.lower())
+    ]
+    names = named or names
+    if not names:
+        kind = "a tumor" if needed == "tumor" else "tissues"
+        raise InputError(
+            f"{path}: its labels ({_listed(present)}) fit no known scheme of {kind}; "
+            f"say what they mean with --labels, as in {_EXAMPLE}"
+        )
+    tables = [parse_labels(SCHEMES[name]) for name in names]
+    if doubtful := [label for label in present if len({table[label] for table in tables}) > 1]:
+        readings = ", ".join(
+            f"{table[doubtful[0]].replace('background', 'a resection cavity')} in {name}"
+            for name, table in zip(names, tables, strict=True)
+        )
+        raise InputError(f"{path}: label {doubtful[0]} is {readings}; choose one with --scheme")
+    # Other data sets use the same numbers for parts of the tumor, as BraTS-PED does with 4.
+    if not named and (dropped := _having(tables[0], "background", present)):
+        raise InputError(
+            f"{path}: its labels ({_listed(present)}) fit {names[0]}, which leaves out "
+            f"{_listed(dropped)} as a resection cavity, but elsewhere that is tumor; give "
+            f"--scheme {names[0]}, or --labels tumor={'+'.join(map(str, present))}"
+        )
+    if present != [1]:
+        logger.info("%s: labels %s read as %s", path, _listed(present), " or ".join(names))
+        note_schemes(path, names)
+    return tables[0]
+
+
+def _fits(scheme: str, present: list[int]) -> bool:
+    # FreeSurfer's table covers most small numbers, so it also has to show in what is present.
+    if scheme == "freesurfer" and not (41 in present or any(n >= 1000 for n in present)):
+        return False
+    return parse_labels(SCHEMES[scheme]).keys() >= set(present)
+
+
+def _having(meanings: Meanings, role: str, present: list[int]) -> list[int]:
+    return [label for label in present if meanings.get(label) == role]
+
+
+def _listed(labels: list[int]) -> str:
+    words = [str(label) for label in labels]
+    return ", ".join(words if len(words) <= 8 else [*words[:8], "..."])

@@ -1,0 +1,1 @@
+"""Boxes and arrays that are shared among the ranks."""

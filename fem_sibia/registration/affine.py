@@ -1,0 +1,394 @@
+"""The 12-parameter affine step: a quasi-Newton fit of a robust misfit, from coarse to fine.
+
+The model is f(x) = g(x) m(A x), with a gain g that is linear in x and takes up a difference of
+scale and most of a bias field. The unknown is a 4 x 4 matrix that acts on (x, 1): three rows of
+A and one of g. Both images are first centred on their brain and scaled to unit size, so that
+neither their position nor their size matters, and every constant below is a pure number.
+"""
+
+import logging
+from dataclasses import dataclass
+from functools import partial
+from itertools import permutations, product
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_sibia.errors import InputError, SolverError
+from fem_sibia.imaging import coverage, pyramid
+from fem_sibia.imaging.image import Image, transform
+from fem_sibia.runtime.jit import serial
+from fem_sibia.runtime.ranks import dealt
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+logger = logging.getLogger(__name__)
+
+# The unit of length is the cube root of the brain's volume, about 115 mm: these are 2, 4 and 8 mm.
+_SPACINGS = (1 / 56, 1 / 28, 1 / 14)
+_BLURS = (0.4, 0.6, 0.6)  # in spacings
+_WINDOW = 2.5 * _SPACINGS[0]
+_OUTLIER = 0.35  # the residual, in mean brain intensities, at which a point counts half
+_TOLERANCE = 0.01  # the step, in spacings, that ends a level
+_LEAST_OVERLAP = 0.75
+_LEAST_CORRELATION = 0.15
+_MOST_STRETCH = 2.0
+_LEAST_COVERAGE = 0.45
+
+
+def align(
+    moving: Image,
+    fixed: Image,
+    *,
+    moving_weight: Image | None = None,
+    fixed_weight: Image | None = None,
+    comm: "MPI.Comm | None" = None,
+) -> NDArray:
+    """The 4 x 4 matrix that takes a world point of `fixed` to its match in `moving`.
+
+    Both images show a brain on a background of zero, in the same contrast or as the same
+    channels. A weight, on any grid, is 0 where its image is to be ignored and 1 elsewhere. What
+    lies beyond a field of view that cuts the brain is ignored too.
+    With `comm`, every rank passes the whole images and gets the same matrix.
+
+    Raises SolverError if the best affine map does not make the images alike.
+    """
+    if moving.data[0, 0, 0].size != fixed.data[0, 0, 0].size:
+        raise InputError("the images to align have different numbers of channels")
+    _check_coverage(moving, fixed, "moving")
+    _check_coverage(fixed, moving, "fixed")
+    tasks = [
+        partial(_levels, moving, moving_weight, "moving"),
+        partial(_levels, fixed, fixed_weight, "fixed"),
+    ]
+    pyramids = [task() for task in tasks] if comm is None else dealt(comm, tasks)
+    # The misfit is a mean over the target, which had better be the image that shows less.
+    swap = coverage.cuts(moving).any() and coverage.volume(moving) < coverage.volume(fixed)
+    (source, source_frame), (target, target_frame) = pyramids[::-1] if swap else pyramids
+
+    unknown = _search(_Misfit.between(source[2], target[2], stride=3), comm)
+    for level, stride in ((2, 1), (1, 1), (0, 2)):
+        misfit = _Misfit.between(source[level], target[level], stride=stride, comm=comm)
+        unknown = _refine(misfit, unknown, _TOLERANCE * _SPACINGS[level])
+
+    unit = np.vstack([unknown[:3], [0, 0, 0, 1]])
+    matrix = source_frame @ unit @ np.linalg.inv(target_frame)
+    _check_shape(matrix)
+    _check_match(source[1], target[1], unit)
+    return np.linalg.inv(matrix) if swap else matrix
+
+
+def _levels(image: Image, weight: Image | None, name: str) -> tuple[list[Image], NDArray]:
+    """The pyramid in unit coordinates, and the matrix from those to the world.
+
+    The last channel is one minus the weight, which is rightly zero beyond the grid.
+    """
+    image = image.cropped()
+    unseen = coverage.unseen(image)
+    image = (image.resampled(unseen.grid) if unseen else image.cropped(0)).canonical()
+    data = np.maximum(image.data, 0, dtype=np.float32).reshape(*image.grid.shape, -1)
+    ignored = np.zeros((*image.grid.shape, 1), np.float32)
+    if weight is not None:
+        lesion = weight.with_data(1 - weight.data.astype(np.float32, copy=False))
+        ignored[..., 0] = lesion.cropped().resampled(image.grid).data.clip(0, 1)
+        data *= 1 - ignored
+    if unseen:
+        ignored = np.maximum(ignored, unseen.canonical().data[..., None])
+
+    total = _total(data)
+    if not np.isfinite(total).all() or not total.any():
+        raise SolverError(f"the affine alignment failed: the {name} image is empty or not finite")
+    inside = total > 0.1 * _typical(total)
+    size = float(np.cbrt(np.count_nonzero(inside) * image.grid.voxel_volume))
+    profiles = [inside.sum(axis=others) for others in ((1, 2), (0, 2), (0, 1))]
+    frame = np.diag([size, size, size, 1.0])
+    frame[:3, 3] = transform(image.affine, [p @ np.arange(len(p)) / p.sum() for p in profiles])
+    data /= np.float32(total.sum(dtype=np.float64) / np.count_nonzero(inside))
+
+    level = Image(np.concatenate([data, ignored], axis=3), np.linalg.solve(frame, image.affine))
+    levels = []
+    for spacing, blur in zip(_SPACINGS, _BLURS, strict=True):
+        level = pyramid.binned(level, spacing)
+        smooth = pyramid.padded(level, max(3 * spacing, 2.5 * _WINDOW)).blurred(blur * spacing)
+        # Dividing by the blurred weight keeps the hole of a lesion from darkening its rim.
+        smooth.data[..., :-1] /= np.maximum(1 - smooth.data[..., -1:], 0.1)
+        levels.append(smooth)
+    if data.shape[3] == 1:
+        levels[0] = _local_contrast(levels[0])
+    return levels, frame
+
+
+def _local_contrast(level: Image) -> Image:
+    """A scan less its local mean, over its local deviation.
+
+    The finest level then matches the edges inside the brain, however faint, and not mainly its
+    outline, which depends on how the skull was stripped.
+    """
+    values, weight = level.data[..., 0], 1 - level.data[..., 1]
+    cover = np.maximum(1 - level.with_data(level.data[..., 1]).blurred(_WINDOW).data, 0.05)
+
+    def local_mean(x: NDArray) -> NDArray:
+        return level.with_data(x * weight).blurred(_WINDOW).data / cover
+
+    detail = values - local_mean(values)
+    contrast = 0.2 * detail / np.sqrt(local_mean(detail**2) + 0.05**2)
+    return level.with_data(np.stack([contrast, level.data[..., 1]], axis=-1))
+
+
+def _total(channels: NDArray) -> NDArray:
+    return sum((channels[..., c] for c in range(1, channels.shape[3])), channels[..., 0])
+
+
+def _typical(values: NDArray) -> float:
+    """The intensity of bright tissue, whatever the amount of faint background."""
+    sample = values[values > 0]
+    sample = sample[:: 1 + sample.size // 100_000]
+    return float(np.median(sample[sample >= sample.mean(dtype=np.float64) * 0.999]))
+
+
+@dataclass(frozen=True)
+class _Misfit:
+    """The misfit over this rank's share of the fixed image's voxels."""
+
+    moving: Image
+    points: NDArray
+    values: NDArray
+    comm: "MPI.Comm | None"
+
+    @classmethod
+    def between(
+        cls, moving: Image, fixed: Image, *, stride: int, comm: "MPI.Comm | None" = None
+    ) -> "_Misfit":
+        from scipy import ndimage
+
+        # The shell of background around the brain keeps the moving brain from growing past it.
+        near = ndimage.maximum_filter(np.abs(_total(fixed.data)) > 0.02, size=5)
+        index = np.argwhere(near & (fixed.data[..., -1] < 0.9))
+        index = index[index.sum(axis=1) % stride == 0]
+        if comm is not None:
+            index = np.array_split(index, comm.size)[comm.rank]
+        points = np.column_stack([transform(fixed.affine, index), np.ones(len(index))])
+        return cls(moving, points, fixed.data[tuple(index.T)], comm)
+
+    def __call__(
+        self, unknown: NDArray, *, curvature: bool = True
+    ) -> tuple[float, NDArray, NDArray]:
+        """The mean loss, its gradient (16) and, with `curvature`, its Gauss-Newton matrix."""
+        to_index = np.linalg.inv(self.moving.affine)
+        in_voxels = np.vstack([to_index[:3] @ np.vstack([unknown[:3], [0, 0, 0, 1]]), unknown[3]])
+        sums = np.zeros((21, 16))
+        _accumulate(self.moving.data, in_voxels, self.points, self.values, curvature, sums)
+        if self.comm is not None:
+            sums = np.sum(self.comm.allgather(sums), axis=0)
+        sums /= max(sums[20, 1], 1e-30)
+        to_index[:3, 3] = 0
+        chain = np.kron(to_index, np.eye(4))
+        matrix = sums[:16].reshape(4, 4, 4, 4).transpose(0, 2, 1, 3).reshape(16, 16)
+        return sums[20, 0], chain.T @ sums[16:20, :4].ravel(), chain.T @ matrix @ chain
+
+
+@serial
+def _accumulate(
+    moving: NDArray,
+    unknown: NDArray,
+    points: NDArray,
+    values: NDArray,
+    curvature: bool,
+    sums: NDArray,
+) -> None:
+    """Add up the Cauchy loss and its normal equations, which factor at each point.
+
+    With d the derivative of the residual r in (position, gain) and p the point, rows 0 to 15 of
+    `sums` get (d dT) x (p pT), rows 16 to 19 get r d pT, row 20 the loss and the weight.
+    """
+    nx, ny, nz, last = moving.shape[0], moving.shape[1], moving.shape[2], moving.shape[3] - 1
+    at, d, left, right = np.empty(4), np.empty(4), np.empty(20), np.empty(16)
+    for n in range(points.shape[0]):
+        for a in range(4):
+            at[a] = 0.0
+            for b in range(4):
+                at[a] += unknown[a, b] * points[n, b]
+        # The lattice ends in background, which clamping continues.
+        x = min(max(0.0, at[0]), nx - 1.001)
+        y = min(max(0.0, at[1]), ny - 1.001)
+        z = min(max(0.0, at[2]), nz - 1.001)
+        i, j, k = int(x), int(y), int(z)
+        x, y, z = x - i, y - j, z - k
+        weight, square = 1.0 - values[n, last], 0.0
+        left[:] = 0.0
+        for c in range(last + 1):
+            v00, v01 = moving[i, j, k, c], moving[i, j + 1, k, c]
+            v10, v11 = moving[i + 1, j, k, c], moving[i + 1, j + 1, k, c]
+            z00, z01 = moving[i, j, k + 1, c] - v00, moving[i, j + 1, k + 1, c] - v01
+            z10, z11 = moving[i + 1, j, k + 1, c] - v10, moving[i + 1, j + 1, k + 1, c] - v11
+            y0, y1 = v01 - v00 + z * (z01 - z00), v11 - v10 + z * (z11 - z10)
+            v0, v1 = v00 + z * z00 + y * y0, v10 + z * z10 + y * y1
+            z0, z1 = z00 + y * (z01 - z00), z10 + y * (z11 - z10)
+            d[3] = v0 + x * (v1 - v0)
+            if c == last:
+                weight *= max(1.0 - d[3], 0.0)
+                break
+            d[0] = at[3] * (v1 - v0)
+            d[1] = at[3] * (y0 + x * (y1 - y0))
+            d[2] = at[3] * (z0 + x * (z1 - z0))
+            residual = at[3] * d[3] - values[n, c]
+            square += residual * residual
+            for a in range(4):
+                left[16 + a] += residual * d[a]
+            if curvature:
+                for a in range(16):
+                    left[a] += d[a >> 2] * d[a & 3]
+        ratio = 1.0 + square / _OUTLIER**2
+        sums[20, 0] += weight * 0.5 * _OUTLIER**2 * np.log(ratio)
+        sums[20, 1] += weight
+        weight /= ratio
+        for a in range(4):
+            for b in range(4):
+                sums[16 + a, b] += weight * left[16 + a] * points[n, b]
+        if curvature:
+            for b in range(16):
+                right[b] = weight * points[n, b >> 2] * points[n, b & 3]
+            for a in range(16):
+                for b in range(16):
+                    sums[a, b] += left[a] * right[b]
+
+
+def _damped(matrix: NDArray) -> NDArray:
+    """Damping leaves alone what the images do not determine, such as the turn of a ball."""
+    return matrix + (1e-4 * np.trace(matrix) / len(matrix) + 1e-12) * np.eye(len(matrix))
+
+
+def _refine(misfit: _Misfit, unknown: NDArray, tolerance: float) -> NDArray:
+    """BFGS from the Gauss-Newton matrix, whose own steps are far too short between two people."""
+    loss, gradient, matrix = misfit(unknown)
+    matrix, length = _damped(matrix), 1.0
+    for _ in range(50):
+        step = -length * np.linalg.solve(matrix, gradient)
+        trial = unknown + step.reshape(4, 4)
+        new_loss, new_gradient, _ = misfit(trial, curvature=False)
+        if new_loss < loss:
+            change, expected = new_gradient - gradient, matrix @ step
+            if change @ step > 0.02 * (expected @ step):
+                matrix += np.outer(change, change) / (change @ step)
+                matrix -= np.outer(expected, expected) / (expected @ step)
+            unknown, loss, gradient, length = trial, new_loss, new_gradient, 1.0
+        else:
+            length /= 3
+        if np.abs(step[:12]).max() < tolerance:
+            break
+    return unknown
+
+
+def _fit_rigid(misfit: _Misfit, rotation: NDArray) -> tuple[NDArray, float]:
+    """A few Gauss-Newton steps among the rigid motions, lengthened while they succeed."""
+    unknown = np.eye(4)
+    unknown[:3, :3] = rotation
+    loss, gradient, matrix = misfit(unknown)
+    length = 1.5
+    for _ in range(12):
+        basis = _rigid_motions(unknown)
+        step = -length * np.linalg.solve(_damped(basis @ matrix @ basis.T), basis @ gradient)
+        trial = unknown + (step @ basis).reshape(4, 4)
+        u, _, vt = np.linalg.svd(trial[:3, :3])
+        trial[:3, :3] = u @ vt
+        outcome = misfit(trial)
+        if outcome[0] < loss:
+            unknown, (loss, gradient, matrix) = trial, outcome
+            length = min(1.4 * length, 3)
+        else:
+            length /= 3
+        if np.abs(step).max() < 0.01:
+            break
+    return unknown, loss
+
+
+def _rigid_motions(unknown: NDArray) -> NDArray:
+    """The directions (7, 16) of three turns, three shifts and the constant gain."""
+    basis = np.zeros((7, 4, 4))
+    for axis in range(3):
+        j, k = (axis + 1) % 3, (axis + 2) % 3
+        basis[axis, j, :3], basis[axis, k, :3] = -unknown[k, :3], unknown[j, :3]
+    basis[[3, 4, 5, 6], [0, 1, 2, 3], 3] = 1
+    return basis.reshape(7, 16)
+
+
+def _starts() -> list[NDArray]:
+    """The 24 rotations of a cube, and 45 degrees about each diagonal to fill in near upright."""
+    signs = list(product((1.0, -1.0), repeat=3))
+    cube = [np.eye(3)[list(order)] * sign for order in permutations(range(3)) for sign in signs]
+    axes = [np.cross(np.eye(3), sign) / np.sqrt(3) for sign in signs]
+    tilted = [np.eye(3) + np.sqrt(0.5) * k + (1 - np.sqrt(0.5)) * k @ k for k in axes]
+    return [rotation for rotation in cube if np.linalg.det(rotation) > 0] + tilted
+
+
+def _search(misfit: _Misfit, comm: "MPI.Comm | None") -> NDArray:
+    """The best rigid motion from every start; the ranks take the starts in turn."""
+    rank, size = (0, 1) if comm is None else (comm.rank, comm.size)
+    found = []
+    for number, rotation in list(enumerate(_starts()))[rank::size]:
+        unknown, loss = _fit_rigid(misfit, rotation)
+        # Headers are right as a rule, so a large turn has to match clearly better to win.
+        turn = (3 - np.trace(unknown[:3, :3])) / 4
+        found.append(((loss + 1e-4) * (1 + 0.3 * turn), number, unknown))
+    if comm is not None:
+        found = [entry for share in comm.allgather(found) for entry in share]
+    return min(found, key=lambda entry: entry[:2])[2]
+
+
+def _check_coverage(image: Image, other: Image, name: str) -> None:
+    sides = " and ".join(coverage.sides(image))
+    if not sides:
+        return
+    cut = f"the {name} image's field of view cuts off the brain's {sides}"
+    if (share := coverage.volume(image) / max(coverage.volume(other), 1e-30)) < _LEAST_COVERAGE:
+        raise SolverError(
+            f"the affine alignment failed: {cut}, and leaves {share:.0%} of the other's volume; "
+            "give a scan of the whole brain"
+        )
+    logger.warning("%s; the map is less certain near the cut, and a guess beyond it", cut)
+
+
+def _check_shape(matrix: NDArray) -> None:
+    if not np.linalg.det(matrix[:3, :3]) > 0:
+        raise SolverError(
+            "the affine alignment failed: it ended on a mirrored or collapsed map; check that "
+            "both images are skull-stripped brains"
+        )
+    most, _, least = np.linalg.svd(matrix[:3, :3], compute_uv=False)
+    if max(most, 1 / least, most / least) > _MOST_STRETCH:
+        raise SolverError(
+            f"the affine alignment failed: it scales lengths by {least:.2g} to {most:.2g}; check "
+            "the voxel sizes in the headers, and that both images show a whole brain"
+        )
+
+
+def _check_match(moving: Image, fixed: Image, unit: NDArray) -> None:
+    """Both the outlines and what lies within them have to agree."""
+    from scipy import ndimage
+
+    fixed = pyramid.padded(fixed, 0.2)
+    a = fixed.data
+    b = Image(moving.data, np.linalg.solve(unit, moving.affine)).resampled(fixed.grid).data
+    seen = (a[..., -1] < 0.5) & (b[..., -1] < 0.5)
+    in_a, in_b = (seen & (_total(x[..., :-1]) > 0.25) for x in (a, b))
+    overlap = 2 * (in_a & in_b).sum() / max(in_a.sum() + in_b.sum(), 1)
+    core = ndimage.binary_erosion(in_a & in_b, iterations=3)
+    correlation = 1.0
+    if core.sum() > 100:
+        # Less a wide blur, so that a bias field neither hides a match nor feigns one.
+        da, db = (
+            (x - ndimage.gaussian_filter(x, (3, 3, 3, 0)) / cover)[core][:, :-1]
+            for cover in [ndimage.gaussian_filter(core * 1.0, 3)[..., None] + 1e-9]
+            for x in (a * core[..., None], b * core[..., None])
+        )
+        if max(da.std(), db.std()) > 0.02:  # two plain shapes have no inside to compare
+            correlation = float((da * db).mean() / (da.std() * db.std() + 1e-12))
+    logger.info("affine step: overlap %.3f, correlation %.2f", overlap, correlation)
+    if overlap < _LEAST_OVERLAP or correlation < _LEAST_CORRELATION:
+        raise SolverError(
+            f"the affine alignment failed: at best the outlines overlap by {overlap:.0%} and the "
+            f"insides correlate by {correlation:.2f}; check that both images are whole, "
+            "skull-stripped brains of the same contrast"
+        )

@@ -1,0 +1,108 @@
+"""Local normalised correlation, from the moments of two images in each cube."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_sibia.backends.interface import Partials
+from fem_sibia.parallel.box import Box
+from fem_sibia.runtime.jit import prange, threaded
+
+
+class LocalCorrelation:
+    """∫ w (1 − (cov(a, b) + ε) / √((var a + ε)(var b + ε))) dx, with statistics around each cube.
+
+    The window has the weights (`side`, 1 − 2 `side`, `side`) along each axis, and `floor` is ε: a
+    variance below it counts as noise. `weight` is w, for each cube.
+    """
+
+    def __init__(self, box: Box, weight: NDArray, side: float, floor: float) -> None:
+        self._box, self._side, self._floor = box, side, floor
+        # A 2D box passes as one with a single row of cubes, which is not smoothed across.
+        self._flat = box.dimension == 2
+        nx, nz = len(weight), weight.shape[-1]
+        self._weight = weight.reshape(nx, -1, nz) * weight.dtype.type(box.cell_volume)
+        used = self._weight != 0
+        last = (nz - used[..., ::-1].argmax(axis=2)) * used.any(axis=2)
+        self._spans = np.stack([used.argmax(axis=2), last], axis=-1)
+        shape = (nx, 5, used.shape[1], nz)
+        self._means, self._slopes, self._gradient = (np.zeros(shape, weight.dtype) for _ in "abc")
+
+    def __call__(self, inputs: Sequence[NDArray]) -> float:
+        self._shape = inputs[0].shape
+        self._blur(inputs[0].reshape(self._means.shape), self._means)
+        sums = _correlate(self._spans, self._means, self._weight, self._floor, self._slopes)
+        return self._box.cell_layers.sum(sums.sum())
+
+    def gradient(self, wanted: Sequence[bool]) -> Partials:
+        self._blur(self._slopes, self._gradient)
+        return [self._gradient.reshape(self._shape)]
+
+    def curvature(self, directions: Partials, wanted: Sequence[bool]) -> Partials:
+        raise NotImplementedError("correlation is not a sum of squares; minimise it by L-BFGS")
+
+    def _blur(self, values: NDArray, out: NDArray) -> None:
+        layers = self._box.cell_layers
+        below = layers.window(values, layers.start - 1, layers.start)[0]
+        above = layers.window(values, layers.stop, layers.stop + 1)[0]
+        _blur(values, below, above, self._side, 0.0 if self._flat else self._side, out)
+
+
+@threaded
+def _blur(
+    u: NDArray, below: NDArray, above: NDArray, side: float, across: float, out: NDArray
+) -> None:
+    real = u.dtype.type
+    s, centre = real(side), real(1 - 2 * side)
+    t, middle = real(across), real(1 - 2 * across)
+    nx, channels, ny, nz = u.shape
+    for layer in prange(nx):
+        i = np.int64(layer)
+        plane, line = np.zeros((ny + 2, nz), u.dtype), np.zeros(nz + 2, u.dtype)
+        before, after = u[i - 1] if i > 0 else below, u[i + 1] if i + 1 < nx else above
+        for c in range(channels):
+            for j in range(ny):
+                p, x, q, row = before[c, j], u[i, c, j], after[c, j], plane[j + 1]
+                for k in range(nz):
+                    row[k] = centre * x[k] + s * (p[k] + q[k])
+            for j in range(ny):
+                p, x, q, row = plane[j], plane[j + 1], plane[j + 2], out[i, c, j]
+                for k in range(nz):
+                    line[k + 1] = middle * x[k] + t * (p[k] + q[k])
+                for k in range(nz):
+                    row[k] = centre * line[k + 1] + s * (line[k] + line[k + 2])
+
+
+@threaded
+def _correlate(
+    spans: NDArray, means: NDArray, weight: NDArray, floor: float, slopes: NDArray
+) -> NDArray:
+    real = means.dtype.type
+    epsilon, half = real(floor), real(0.5)
+    sums = np.empty(len(means))
+    for i in prange(len(means)):
+        total = 0.0
+        lines = np.empty((5, means.shape[3]), means.dtype)
+        for j in range(means.shape[2]):
+            first, last = spans[i, j, 0], spans[i, j, 1]
+            ma, mb, w = means[i, 0, j, first:], means[i, 1, j, first:], weight[i, j, first:]
+            aa, bb, ab = means[i, 2, j, first:], means[i, 3, j, first:], means[i, 4, j, first:]
+            part = real(0)
+            for k in range(last - first):
+                a, b = ma[k], mb[k]
+                var_a, var_b = aa[k] - a * a + epsilon, bb[k] - b * b + epsilon
+                scale = w[k] / np.sqrt(var_a * var_b)
+                correlation = (ab[k] - a * b + epsilon) * scale
+                part += w[k] - correlation
+                by_aa, by_bb = half * correlation / var_a, half * correlation / var_b
+                lines[0, k] = scale * b - (a + a) * by_aa
+                lines[1, k] = scale * a - (b + b) * by_bb
+                lines[2, k], lines[3, k], lines[4, k] = by_aa, by_bb, -scale
+            total += part
+            for c in range(5):
+                row = slopes[i, c, j, first:last]
+                for k in range(len(row)):
+                    row[k] = lines[c, k]
+        sums[i] = total
+    return sums

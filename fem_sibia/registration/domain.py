@@ -1,0 +1,134 @@
+"""The nested boxes on which two brains are registered, coarse to fine."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from fem_sibia import runtime
+from fem_sibia.backends.choice import Backend
+from fem_sibia.backends.interface import ImageSpace
+from fem_sibia.imaging.image import Grid, Image, transform
+from fem_sibia.imaging.pyramid import binned, padded
+from fem_sibia.parallel.box import Box, enclosure, lattice_frame
+from fem_sibia.parallel.slabs import Slabs
+
+_SURVEY = 4.0
+"""Millimetres: the resolution at which the brains' outlines are kept."""
+_BLUR = 0.4
+"""The standard deviation of the filter against aliasing, in voxels of a level."""
+_MARGIN = 4.0
+"""Millimetres between the brains and the boundary, where the velocity is zero."""
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    voxel: float
+    """The resolution, in millimetres."""
+    box: Box
+    space: ImageSpace
+
+
+class Domain:
+    """A box along the fixed image's axes that holds both brains after the affine step.
+
+    `affine` takes the fixed world to the moving one. Each resolution must be the finest times a
+    power of two.
+    """
+
+    def __init__(
+        self,
+        moving: Image,
+        fixed: Image,
+        affine: NDArray,
+        resolutions: Sequence[float],
+        backend: Backend,
+        comm: MPI.Comm,
+    ) -> None:
+        self.affine, self.backend, self.comm = affine, backend, comm
+        frame = lattice_frame(fixed)
+        if backend.voxels_per_cell == 2:  # cubes of whole voxels; tetrahedra join voxel centres
+            frame[:3, 3] = transform(frame, [-min(resolutions) / 2] * 3)
+        outlines = [_outline(fixed, np.eye(4)), _outline(moving, affine)]
+        points = [transform(image.affine, np.argwhere(image.data)) for image in outlines]
+        step = max(resolutions) * backend.voxels_per_cell
+        self.frame, steps = enclosure(frame, np.concatenate(points), _MARGIN + _SURVEY / 2, step)
+        self.extent = steps * step
+        self._boxes: dict[float, Box] = {}
+        self._outlines = [
+            Image(image.data, np.linalg.solve(self.frame, image.affine)) for image in outlines
+        ]
+
+    def level(self, voxel: float) -> Level:
+        runtime.release_memory()  # that of the last level, or of the whole images
+        box = self.box(voxel)
+        support = self.occupied(cell_centres(box), max(box.spacing, _SURVEY))
+        return Level(voxel, box, self.backend.image_space(box, support))
+
+    def box(self, voxel: float) -> Box:
+        if voxel not in self._boxes:
+            self._boxes[voxel] = self._partitioned(voxel)
+        return self._boxes[voxel]
+
+    def _partitioned(self, voxel: float) -> Box:
+        spacing = voxel * self.backend.voxels_per_cell
+        cells = np.rint(self.extent / spacing).astype(int)
+        nx, ny, nz = (int(n) for n in np.ceil(self.extent / _SURVEY))
+        survey = Grid((nx, ny, nz), np.diag([_SURVEY] * 3 + [1.0]))
+        area = self.occupied(survey, _SURVEY).mean(axis=(1, 2))
+        centres = (np.arange(cells[0]) + 0.5) * spacing
+        # Transport and misfits skip the empty cells, but transforms and penalties do not.
+        work = 0.5 + np.interp(centres, np.arange(nx) * _SURVEY, area)
+        return Box(self.comm, cells, spacing, self.frame, work)
+
+    def occupied(self, grid: Grid, margin: float) -> NDArray:
+        """Which points of a grid in the box's coordinates are within `margin` of either brain."""
+        near = np.zeros(grid.shape, bool)
+        for outline in self._outlines:
+            wide = padded(outline, margin)
+            for _ in range(round(margin / _SURVEY) - 1):
+                wide = wide.with_data(_dilated(wide.data))
+            near |= wide.resampled(grid).data > 0.01
+        return near
+
+    def fixed(self, image: Image, voxel: float) -> Slabs:
+        """A fixed image at a resolution, for sampling at points of the box."""
+        return self._shared(image, voxel).seen_from(self.frame)
+
+    def moving(self, image: Image, voxel: float) -> Slabs:
+        """A moving image likewise, through the affine."""
+        return self._shared(image, voxel).seen_from(self.affine @ self.frame)
+
+    def _shared(self, image: Image, voxel: float) -> Slabs:
+        if voxel > 1.4 * image.grid.spacing.min():
+            image = padded(binned(image, voxel / 2), voxel).blurred(_BLUR * voxel)
+        return Slabs.share(image, self.comm, self.backend.dtype)
+
+
+def pyramid(finest: float, coarsest: float = 5.6) -> list[float]:
+    """Resolutions that halve down to `finest`, from no coarser than `coarsest` if it can."""
+    levels = [finest]
+    while 2 * levels[0] <= coarsest:
+        levels.insert(0, 2 * levels[0])
+    return levels
+
+
+def cell_centres(box: Box) -> Grid:
+    """This rank's, in the box's coordinates."""
+    start = np.array([box.cell_layers.start, 0, 0]) + 0.5
+    return Grid(box.grid.shape, box.scale).part(start, start + box.cell_shape)
+
+
+def _outline(image: Image, affine: NDArray) -> Image:
+    """The coarse support of an image, in the coordinates that `affine` takes to its world."""
+    coarse = binned(image, _SURVEY)
+    amount = abs(coarse.data).reshape(*coarse.grid.shape, -1).sum(axis=3)
+    inside = amount > 0.02 * np.median(amount[amount > 0])
+    return Image(inside.astype(np.float32), np.linalg.solve(affine, coarse.affine))
+
+
+def _dilated(mask: NDArray) -> NDArray:
+    shifted = [np.roll(mask, step, axis) for axis in range(3) for step in (-1, 1)]
+    return np.maximum.reduce([mask, *shifted])

@@ -1,0 +1,1 @@
+"""`margin`: from its files to a plan."""

@@ -1,0 +1,264 @@
+"""Invasion margins along the brain's fibres (Mosayebi et al.), beside the uniform ones."""
+
+import logging
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from fem_sibia.errors import InputError
+from fem_sibia.geodesic.distance import geodesic_distance
+from fem_sibia.geodesic.plans import jaccard, lowest, uniform_distances
+from fem_sibia.imaging.image import Image, transform
+from fem_sibia.io.files import PathLike
+from fem_sibia.io.images.volumes import read_grid
+from fem_sibia.io.runs.folder import Result, RunFolder
+from fem_sibia.runtime.ranks import on_root
+from fem_sibia.settings.margin import MarginSettings
+from fem_sibia.workflows.margin import outputs
+from fem_sibia.workflows.margin.inputs import (
+    Files,
+    Scene,
+    read_concentration,
+    read_follow_up,
+    read_scene,
+)
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Comm
+
+logger = logging.getLogger(__name__)
+
+_FIRST_REACH_MM = 8.0
+"""Where the search for a uniform margin of a given volume starts."""
+
+type Volumes = dict[str, NDArray]
+"""An array on the scene's grid for each plan, by the plan's name."""
+
+
+def margin(
+    tumor: PathLike,
+    out: PathLike,
+    *,
+    tensor: PathLike | None = None,
+    dwi: PathLike | None = None,
+    bval: PathLike | None = None,
+    bvec: PathLike | None = None,
+    tissues: PathLike | None = None,
+    mask: PathLike | None = None,
+    barrier: PathLike | Sequence[PathLike] | None = None,
+    concentration: PathLike | None = None,
+    follow_up: PathLike | None = None,
+    follow_up_scan: PathLike | None = None,
+    scan: PathLike | None = None,
+    settings: MarginSettings | None = None,
+    force: bool = False,
+    comm: "Comm | None" = None,
+) -> Result:
+    """Write the geodesic distance from `tumor`, and the margin with a uniform margin's volume.
+
+    The metric comes from one of `tensor`, `dwi` (with `bval` and `bvec`) and `tissues`. Paths stay
+    inside `mask` and out of each `barrier`. A simulated `concentration` is cut to the same volume.
+    Each plan is scored against a `follow_up` segmentation, which is first aligned by way of
+    `follow_up_scan` and `scan` if they are given. Under MPI, rank 0 does the work.
+    """
+    settings = settings or MarginSettings()
+    files = Files(
+        tumor=tumor,
+        tensor=tensor,
+        dwi=dwi,
+        bval=bval,
+        bvec=bvec,
+        tissues=tissues,
+        mask=mask,
+        barrier=[barrier] if isinstance(barrier, str | os.PathLike) else list(barrier or ()),
+        concentration=concentration,
+        follow_up=follow_up,
+        follow_up_scan=follow_up_scan,
+        scan=scan,
+    ).completed(settings)
+    settings = settings._completed(tissues=tissues is not None)
+    with RunFolder(
+        out,
+        command="margin",
+        settings=settings,
+        inputs={role: paths for role, paths in asdict(files).items() if paths},
+        force=force,
+        comm=comm,
+        disk_bytes=min(4 * math.prod(read_grid(tumor).shape), 1e8) + 3e7,
+    ) as run:
+        return run.finish(on_root(comm, lambda: _compute(run, files, settings)))
+
+
+def _compute(run: RunFolder, files: Files, settings: MarginSettings) -> dict[str, Any]:
+    scene = read_scene(files, settings)
+    tumor = scene.tumor.data
+    millilitres = scene.tumor.grid.voxel_volume / 1000
+    voxels = 0 if settings.volume_ml is None else round(settings.volume_ml / millilitres)
+    if settings.volume_ml is not None and voxels <= tumor.sum():
+        raise InputError(
+            f"{files.tumor} alone measures {tumor.sum() * millilitres:.4g} mL, and the volume "
+            "includes it; raise --volume-ml"
+        )
+    extra: dict[str, Any] = {}
+    later = None
+    if files.follow_up is not None:
+        later, extra["follow_up_affine"] = read_follow_up(files, settings, scene)
+    simulated = None
+    if files.concentration is not None:
+        simulated = read_concentration(files.concentration, scene)
+
+    logger.info("marching through %s voxels", f"{scene.domain.sum():,}")
+    # Voxels at exactly the margin's distance belong to it, however that was rounded.
+    reach = (settings.margin_mm or _FIRST_REACH_MM) * (1 + 1e-5)
+    wanted = max(voxels, 0 if later is None else int((later | tumor).sum()))
+    ranks = _rankings(scene, reach, wanted, simulated)
+    uniform = {}
+    if not voxels:
+        uniform = {name: ranks[name] <= reach for name in ("euclidean", "euclidean_no_barriers")}
+        voxels = int(uniform["euclidean"].sum())
+    plans = {name: lowest(values, voxels) for name, values in ranks.items()} | uniform
+    _check(files, scene, plans, voxels)
+
+    metrics = _metrics(scene, plans, float(ranks["geodesic"][plans["geodesic"]].max()))
+    tables = {"Plans": _compare(plans, millilitres)}
+    contours: Volumes = {}
+    if later is not None and (later & ~tumor).any():
+        contours, scores = _validate(tumor, later, ranks, plans)
+        tables["Validation against the follow-up"] = scores
+        metrics["new_growth_ml"] = (later & ~tumor).sum() * millilitres
+        for key in ("jaccard", "growth_covered"):
+            metrics |= {f"{key}_{row['plan']}": row[key] for row in scores}
+    elif later is not None:
+        logger.warning("%s shows no growth, so there is nothing to validate", files.follow_up)
+
+    outcome = outputs.Outcome(scene, ranks["geodesic"], plans, later, contours)
+    del ranks
+    logger.info("writing the margins and the report")
+    outputs.write_volumes(run, read_grid(files.tumor), outcome)
+    record = run.record(
+        metrics=metrics,
+        stopped="the front has passed every voxel within reach",
+        notes=["These margins have not been validated on patients' recurrences."],
+        tables=tables,
+        unreachable_distance=outputs.UNREACHABLE,
+        **extra,
+    )
+    outputs.write_pictures(run, record, outcome, files.scan)
+    return record
+
+
+def _rankings(scene: Scene, reach: float, voxels: int, simulated: NDArray | None) -> Volumes:
+    """The order in which each plan takes in voxels: the tumor first, and never an infinite one."""
+    tumor, box = scene.tumor.data, scene.box
+    geodesic = np.full(tumor.shape, np.inf, np.float32)
+    source = Image(tumor[box], scene.field.affine)
+    geodesic[box] = geodesic_distance(source, scene.domain[box], scene.field.data)
+    geodesic[tumor] = 0
+    around, straight = uniform_distances(scene.tumor, scene.domain, reach, voxels)
+    ranks = {"geodesic": geodesic, "euclidean": around, "euclidean_no_barriers": straight}
+    if simulated is not None:
+        needed = max(voxels, int((around <= reach).sum()))
+        ranks["simulated"] = _rank_concentration(scene, simulated, needed)
+    return ranks
+
+
+def _rank_concentration(scene: Scene, simulated: NDArray, voxels: int) -> NDArray:
+    """Highest first. A simulation's tail ends in zeros, and from there the plan grows evenly."""
+    tumor = scene.tumor.data
+    positive = (scene.domain & (simulated > 0)) | tumor
+    if positive.sum() < voxels:
+        logger.warning(
+            "the concentration is positive in only %.4g mL; its plan goes on with a uniform margin",
+            positive.sum() * scene.tumor.grid.voxel_volume / 1000,
+        )
+        rank = uniform_distances(scene.tumor.with_data(positive), scene.domain, 8, voxels)[0]
+    else:
+        rank = np.full(tumor.shape, np.inf, np.float32)
+    rank[positive] = -simulated[positive]
+    rank[tumor] = np.finfo(np.float32).min
+    return rank
+
+
+def _check(files: Files, scene: Scene, plans: Volumes, voxels: int) -> None:
+    millilitres = scene.tumor.grid.voxel_volume / 1000
+    chosen = plans["geodesic"]
+    if chosen.sum() < voxels:
+        raise InputError(
+            f"only {chosen.sum() * millilitres:.4g} mL of brain can be reached from {files.tumor}; "
+            "lower --volume-ml, or check the mask and the barriers"
+        )
+    if chosen.sum() == scene.tumor.data.sum():
+        raise InputError(
+            f"the margin adds no voxel to {files.tumor}; raise --margin-mm above the voxel size, "
+            "or check that the barriers do not enclose the tumor"
+        )
+    either = chosen | plans["euclidean"]
+    if any(either.take([0, -1], axis).any() for axis in range(3)):
+        logger.warning(
+            "a margin is cut off by the edge of %s; pad that image if the brain goes on",
+            files.tumor,
+        )
+    near = scene.tumor.with_data(either).cropped()
+    rim = np.argwhere(ndimage.binary_dilation(near.data) & ~near.data)
+    index = transform(np.linalg.solve(scene.extent.affine, near.affine), rim)
+    if ((index < -0.5) | (index >= np.subtract(scene.extent.shape, 0.5))).any():
+        logger.warning(
+            "a margin reaches the edge of the grid of %s, beyond which the metric is unknown; if "
+            "the brain goes on there, the margin is distorted or cut short",
+            files.tensor or files.dwi or files.tissues,
+        )
+
+
+def _compare(plans: Volumes, millilitres: float) -> list[dict[str, Any]]:
+    """Each plan against the uniform margin with barriers."""
+    uniform = plans["euclidean"]
+    return [
+        {
+            "plan": name,
+            "volume_ml": plan.sum() * millilitres,
+            "spared_ml": (uniform & ~plan).sum() * millilitres,
+            "added_ml": (plan & ~uniform).sum() * millilitres,
+            "jaccard_with_geodesic": jaccard(plan, plans["geodesic"]),
+        }
+        for name, plan in plans.items()
+    ]
+
+
+def _metrics(scene: Scene, plans: Volumes, level: float) -> dict[str, Any]:
+    chosen = plans["geodesic"]
+    masks = {
+        "tumor_ml": scene.tumor.data,
+        **{f"{name}_ml": plan for name, plan in plans.items()},
+        "spared_ml": plans["euclidean"] & ~chosen,
+        "added_ml": chosen & ~plans["euclidean"],
+        "spared_no_barriers_ml": plans["euclidean_no_barriers"] & ~chosen,
+        "added_no_barriers_ml": chosen & ~plans["euclidean_no_barriers"],
+    }
+    millilitres = scene.tumor.grid.voxel_volume / 1000
+    volumes = {name: mask.sum() * millilitres for name, mask in masks.items()}
+    return volumes | {"distance_level": level} | scene.counts
+
+
+def _validate(
+    tumor: NDArray, later: NDArray, ranks: Volumes, plans: Volumes
+) -> tuple[Volumes, list[dict[str, Any]]]:
+    """Section 3.1 of the paper: cut each ranking to the later tumor's volume, and compare.
+
+    Every plan contains the earlier tumor, so where that has receded it counts as tumor still.
+    """
+    reference, growth = tumor | later, later & ~tumor
+    contours = {name: lowest(values, int(reference.sum())) for name, values in ranks.items()}
+    return contours, [
+        {
+            "plan": name,
+            "jaccard": jaccard(contour, reference),
+            "growth_covered": (growth & plans[name]).sum() / growth.sum(),
+        }
+        for name, contour in contours.items()
+    ]

@@ -1,0 +1,267 @@
+"""The inputs of `margin`, checked and brought onto the tumor's grid."""
+
+import logging
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from fem_sibia import runtime
+from fem_sibia.errors import InputError
+from fem_sibia.geodesic.distance import BYTES_PER_NODE
+from fem_sibia.imaging import tensors
+from fem_sibia.imaging.image import Grid, Image, transform
+from fem_sibia.imaging.masks import carry_mask, carry_wall
+from fem_sibia.io.files import PathLike
+from fem_sibia.io.images import dwi
+from fem_sibia.io.images.headers import coarser
+from fem_sibia.io.images.masks import read_barrier, read_mask
+from fem_sibia.io.images.tensors import Repairs, read_counting
+from fem_sibia.io.images.volumes import find_image, read_grid, read_image
+from fem_sibia.registration import affine
+from fem_sibia.settings.margin import MarginSettings
+from fem_sibia.workflows.margin.labels import read_later_tumor, read_present_tumor, read_tissues
+
+logger = logging.getLogger(__name__)
+
+_LARGEST_BRAIN_ML = 2200
+_BYTES_PER_VOXEL = 50
+
+
+@dataclass(frozen=True, kw_only=True)
+class Files:
+    """The paths given to `margin`, by the names of its arguments."""
+
+    tumor: PathLike
+    tensor: PathLike | None
+    dwi: PathLike | None
+    bval: PathLike | None
+    bvec: PathLike | None
+    tissues: PathLike | None
+    mask: PathLike | None
+    barrier: list[PathLike]
+    concentration: PathLike | None
+    follow_up: PathLike | None
+    follow_up_scan: PathLike | None
+    scan: PathLike | None
+
+    def completed(self, settings: MarginSettings) -> "Files":
+        """With the implied paths filled in, if the given ones belong together."""
+        if sum(path is not None for path in (self.tensor, self.dwi, self.tissues)) != 1:
+            raise InputError("margin needs one metric; give one of --tensor, --dwi and --tissues")
+        weighted = settings.weighting not in (None, "none")
+        for flag, given, partner, present in (
+            ("--bval", self.bval, "--dwi", self.dwi),
+            ("--bvec", self.bvec, "--dwi", self.dwi),
+            ("--tensor-format", settings.tensor_format, "--tensor", self.tensor),
+            ("--weighting", weighted, "--tensor or --dwi", self.tensor or self.dwi),
+            ("--tissue-ratio", settings.tissue_ratio, "--tissues", self.tissues),
+            ("--follow-up-scheme", settings.follow_up_scheme, "--follow-up", self.follow_up),
+            ("--follow-up-labels", settings.follow_up_labels, "--follow-up", self.follow_up),
+            ("--barrier-labels", settings.barrier_labels, "--barrier", self.barrier),
+            ("--follow-up-scan", self.follow_up_scan, "--follow-up", self.follow_up),
+            ("--follow-up-scan", self.follow_up_scan, "--scan", self.scan),
+        ):
+            if given and not present:
+                raise InputError(f"{flag} needs {partner}; add that, or drop {flag}")
+        if len(settings.barrier_labels) not in (0, len(self.barrier)):
+            raise InputError(
+                f"--barrier-labels has {len(settings.barrier_labels)} entries and --barrier "
+                f"{len(self.barrier)}; give one for each file, in order: its labels, as in "
+                "4+5+14-15, or the word mask for a mask or probabilities"
+            )
+        files = self
+        if self.dwi is not None:
+            read_grid(self.dwi)  # a missing scan is the first thing to say
+            bval = self.bval or dwi.beside(self.dwi, "bval")
+            files = replace(files, bval=bval, bvec=self.bvec or dwi.beside(self.dwi, "bvec"))
+        if self.concentration is not None and Path(self.concentration).is_dir():
+            if (found := find_image(self.concentration, "tumor")) is None:
+                raise InputError(
+                    f"{self.concentration} has no tumor.nii.gz; give the OUT of couple or fit"
+                )
+            files = replace(files, concentration=found)
+        return files
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """Everything on the tumor's voxels, with the axes in their canonical order."""
+
+    tumor: Image
+    domain: NDArray
+    """Where cells can go: the brain and the tumor, less the barriers."""
+    walls: NDArray
+    """The barriers that were given as such."""
+    field: Image
+    """The tensors of tumor cells all over the domain, on the part `box` of the grid."""
+    box: tuple[slice, ...]
+    extent: Grid
+    """That of the file which the metric comes from."""
+    background: Image
+    """FA, or the white matter, on its own grid."""
+    fitted: Image | None
+    """The water tensors, if they were fitted here."""
+    counts: dict[str, int]
+
+
+def read_scene(files: Files, settings: MarginSettings) -> Scene:
+    _require_memory(files.tumor)
+    tumor = read_present_tumor(files.tumor, files.tissues, settings).canonical()
+    grid = tumor.grid
+    mask = None if files.mask is None else read_mask(files.mask)
+    fitted, repairs = None, Repairs(0, 0)
+    if files.tissues is not None:
+        assert settings.tissue_ratio is not None
+        origin = files.tissues
+        anatomy = read_tissues(origin, files.tumor, settings)
+        extent = anatomy.tissues.grid
+        cells = tensors.from_tissues(anatomy, settings.tissue_ratio).cropped()
+        background = cells.with_data(np.sqrt(cells.data[..., 0]))
+        del anatomy
+    else:
+        assert settings.weighting is not None
+        if files.tensor is not None:
+            origin = files.tensor
+            water, repairs = read_counting(origin, settings.tensor_format)
+        else:
+            assert files.dwi and files.bval and files.bvec
+            origin = files.dwi
+            logger.info("fitting tensors to %s", origin)
+            fitted, repairs = dwi.fit_tensors(origin, files.bval, files.bvec, mask)
+            water = fitted
+        extent, water = water.grid, water.cropped()
+        background = water.with_data(tensors.fractional_anisotropy(water.data))
+        cells = tensors.weighted(water, settings.weighting)
+        del water
+
+    measured = carry_mask(cells.with_data(tensors.valid(cells)), grid)
+    _require_contact(tumor, measured, files.tumor, origin)
+    brain = measured
+    if mask is not None:
+        brain = carry_mask(mask, grid)
+        _require_contact(tumor, brain, files.tumor, files.mask)
+        if files.tissues is not None:
+            brain = brain & measured  # where the maps have no tissue is CSF, not a gap in the data
+    if (millilitres := brain.sum() * grid.voxel_volume / 1000) > _LARGEST_BRAIN_ML:
+        logger.warning(
+            "%s covers %.0f mL, more than a brain, so the margin may leave it; give a brain --mask",
+            files.mask or origin,
+            millilitres,
+        )
+    walls = _read_walls(files.barrier, settings.barrier_labels, grid)
+    domain = (brain | tumor.data) & ~walls
+    if not (tumor.data & domain).any():
+        raise InputError(f"{files.tumor} lies wholly in a barrier; check --barrier and its labels")
+
+    box = ndimage.find_objects((domain | measured).view(np.uint8))[0]
+    part = grid.part([axis.start for axis in box], [axis.stop for axis in box])
+    field = tensors.resample(cells, part)
+    gaps = int((domain[box] & ~tumor.data[box] & ~tensors.valid(field)).sum())
+    if gaps:
+        logger.warning(
+            "%d of the mask's %d voxels have no tensor in %s, and were filled in",
+            gaps,
+            domain.sum(),
+            Path(origin).name,
+        )
+    elif mask is None and files.tissues is None:
+        _warn_of_holes(origin, (brain | tumor.data)[box], walls[box])
+    counts = {
+        "tensors_repaired": repairs.repaired,
+        "tensors_discarded": repairs.discarded,
+        "voxels_filled": gaps,
+    }
+    field = tensors.filled(field, domain[box])
+    return Scene(tumor, domain, walls, field, box, extent, background, fitted, counts)
+
+
+def read_concentration(path: PathLike, scene: Scene) -> NDArray:
+    """A simulated concentration on the scene's grid."""
+    values = read_image(path).resampled(scene.tumor.grid).data
+    if not (values[scene.tumor.data] > 0).any():
+        raise InputError(
+            f"{path} is zero all over the tumor; give the tumor.nii.gz of couple or fit, "
+            "which is in the patient's space"
+        )
+    return values
+
+
+def read_follow_up(files: Files, settings: MarginSettings, scene: Scene) -> tuple[NDArray, NDArray]:
+    """The later tumor on the scene's grid, and the affine from the earlier world to the later."""
+    assert files.follow_up is not None
+    later, matrix = read_later_tumor(files.follow_up, settings), np.eye(4)
+    if files.follow_up_scan is not None and files.scan is not None:
+        logger.info("aligning %s to %s", files.follow_up_scan, files.scan)
+        moving, fixed = read_image(files.follow_up_scan), read_image(files.scan)
+        moving_weight, fixed_weight = (
+            scan.with_data((~carry_mask(tumor, scan.grid)).astype(np.float32))
+            for scan, tumor in ((moving, later), (fixed, scene.tumor))
+        )
+        matrix = affine.align(moving, fixed, moving_weight=moving_weight, fixed_weight=fixed_weight)
+    aligned = Image(later.data, np.linalg.solve(matrix, later.affine))
+    found = carry_mask(aligned, scene.tumor.grid)
+    if not (found & (scene.domain | scene.tumor.data)).any():
+        raise InputError(
+            f"{files.follow_up} lies outside the brain; align it with --follow-up-scan and --scan"
+        )
+    if (found & scene.tumor.data).sum() < 0.5 * min(scene.tumor.data.sum(), found.sum()):
+        logger.warning(
+            "%s overlaps the earlier tumor by less than half; check that the two are aligned",
+            files.follow_up,
+        )
+    return found, matrix
+
+
+def _require_memory(tumor: PathLike) -> None:
+    grid = read_grid(tumor)
+    voxels = float(np.prod(grid.shape, dtype=float))
+    nodes = min(voxels, 1000 * _LARGEST_BRAIN_ML / grid.voxel_volume)
+    # One rank does all the work, where the check assumes that each has its share.
+    needed = _BYTES_PER_VOXEL * voxels + BYTES_PER_NODE * nodes
+    remedy = coarser(grid, runtime.available_memory() / needed)
+    runtime.require_memory(needed / runtime.local_ranks(), f"a margin around {tumor}", remedy)
+
+
+def _read_walls(paths: list[PathLike], labels: tuple[str, ...], grid: Grid) -> NDArray:
+    walls = np.zeros(grid.shape, bool)
+    for path, entry in zip_longest(paths, labels):
+        carried = carry_wall(read_barrier(path, entry), grid)
+        if not carried.any():
+            raise InputError(
+                f"{path} has no barrier on the tumor's grid; check its space and --barrier-labels"
+            )
+        walls |= carried
+    return walls
+
+
+def _require_contact(tumor: Image, brain: NDArray, name: PathLike, other: PathLike | None) -> None:
+    """A mask or a fit may leave the tumor out, but then the brain still surrounds it."""
+    near = tumor.cropped()
+    shell = np.argwhere(ndimage.binary_dilation(near.data) & ~near.data)
+    around = tumor.with_data(brain).sample(transform(near.affine, shell), nearest=True)
+    if not around.any():
+        raise InputError(
+            f"{name} lies outside the brain of {other}; register the two, so that their headers "
+            "place them in one space"
+        )
+    if around.mean() < 0.5:
+        logger.warning(
+            "only %.0f%% of the tumor's surface borders the brain of %s; check their alignment",
+            100 * around.mean(),
+            other,
+        )
+
+
+def _warn_of_holes(origin: PathLike, brain: NDArray, walls: NDArray) -> None:
+    parts = ndimage.label(np.pad(~brain, 1, constant_values=True))[0]
+    if holes := int(((parts[1:-1, 1:-1, 1:-1] > 1) & ~walls).sum()):
+        logger.warning(
+            "%d voxels inside the brain have no tensor in %s and act as barriers; "
+            "give a --mask to fill them in",
+            holes,
+            Path(origin).name,
+        )

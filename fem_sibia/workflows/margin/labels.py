@@ -1,0 +1,66 @@
+"""Which of the label settings of `margin` describe which of its files."""
+
+import logging
+import re
+from pathlib import Path
+
+from fem_sibia.errors import InputError
+from fem_sibia.imaging.anatomy import TISSUES, Anatomy
+from fem_sibia.imaging.image import Image
+from fem_sibia.io.files import PathLike
+from fem_sibia.io.images import subjects
+from fem_sibia.io.images.labels import SCHEMES, parse_labels, read_anatomy, read_tumor
+from fem_sibia.io.images.volumes import find_image
+from fem_sibia.settings.margin import MarginSettings
+
+logger = logging.getLogger(__name__)
+
+
+def read_present_tumor(path: PathLike, tissues: PathLike | None, settings: MarginSettings) -> Image:
+    """TUMOR as a mask. A scheme or labels that name no tumor are left to an image of tissues."""
+    if tissues is not None and not Path(tissues).is_dir():
+        return _segmentation(path, *_naming(settings, {"tumor"}))
+    return _segmentation(path, settings.scheme, settings.labels)
+
+
+def read_later_tumor(path: PathLike, settings: MarginSettings) -> Image:
+    """The follow-up as a mask. After surgery, a label may mean something else than before."""
+    scheme, labels = settings.follow_up_scheme, settings.follow_up_labels
+    if scheme is None and labels is None and _naming(settings, {"tumor"})[1]:
+        logger.warning(
+            "--labels does not apply to %s, whose whole tumor counts; give --follow-up-labels to "
+            "choose among its labels",
+            path,
+        )
+    try:
+        return _segmentation(path, scheme, labels)
+    except InputError as error:
+        raise InputError(re.sub(r" --(scheme|labels)\b", r" --follow-up-\1", str(error))) from None
+
+
+def read_tissues(path: PathLike, tumor: PathLike, settings: MarginSettings) -> Anatomy:
+    """A label image, or a folder of maps."""
+    if not Path(path).is_dir():
+        scheme, labels = _naming(settings, set(TISSUES))
+        return read_anatomy(Path(path), scheme=scheme, labels=labels)
+    if (own := find_image(path, "tumor")) is None:
+        return subjects.read_atlas(Path(path)).anatomy
+    scheme, labels = (settings.scheme, settings.labels) if own.samefile(tumor) else (None, None)
+    return subjects.read_patient(Path(path), scheme=scheme, labels=labels).anatomy
+
+
+def _naming(settings: MarginSettings, roles: set[str]) -> tuple[str | None, str | None]:
+    """The scheme and the labels, each only if it gives a label to one of `roles`."""
+
+    def names(labels: str | None) -> bool:
+        return labels is not None and not roles.isdisjoint(parse_labels(labels).values())
+
+    return (
+        settings.scheme if settings.scheme and names(SCHEMES[settings.scheme]) else None,
+        settings.labels if names(settings.labels) else None,
+    )
+
+
+def _segmentation(path: PathLike, scheme: str | None, labels: str | None) -> Image:
+    image = read_tumor(Path(path), scheme=scheme, labels=labels)
+    return image.with_data(image.data >= 0.5)

@@ -1,0 +1,1 @@
+"""`transfer`: a mesh through the map of a run."""

@@ -1,0 +1,1 @@
+"""The tumor's commands: `couple`, `fit` and `grow`."""

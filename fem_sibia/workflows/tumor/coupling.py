@@ -1,0 +1,207 @@
+"""The coupled inversion against one atlas, from its images to the files of its folder."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from fem_sibia import runtime
+from fem_sibia.backends.choice import Backend
+from fem_sibia.coupling.agreement import agreement, distance
+from fem_sibia.coupling.matching import Brains
+from fem_sibia.coupling.picard import Picard
+from fem_sibia.errors import InputError
+from fem_sibia.growth import search as seed_search
+from fem_sibia.growth.habitat import Brain
+from fem_sibia.imaging import coverage
+from fem_sibia.imaging.image import Grid, Image
+from fem_sibia.imaging.pyramid import binned
+from fem_sibia.io.images.volumes import write_image
+from fem_sibia.io.runs.parameters import AtlasReference, Parameters, write_parameters
+from fem_sibia.io.xdmf import write_fields
+from fem_sibia.maps.whole import Map
+from fem_sibia.parallel.layers import Layers
+from fem_sibia.parallel.slabs import Slabs
+from fem_sibia.registration import affine
+from fem_sibia.registration.domain import Domain, pyramid
+from fem_sibia.report import Panel, write_report
+from fem_sibia.runtime.ranks import dealt
+from fem_sibia.settings.couple import CoupleSettings
+from fem_sibia.workflows import outputs
+from fem_sibia.workflows.tumor import simulation
+from fem_sibia.workflows.tumor.findings import Findings
+from fem_sibia.workflows.tumor.patients import channel, threshold, volumes
+
+logger = logging.getLogger(__name__)
+
+_PROBE_SPACING = 2.0
+"""Millimetres between the voxels at which each iteration's agreement is measured."""
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """Each rank's share of the patient (four channels) and of the atlas, and their files' grids."""
+
+    patient: Slabs
+    patient_grid: Grid
+    atlas: Slabs
+    atlas_grid: Grid
+    reference: AtlasReference
+    tensors: Image | None
+    label: str = ""
+    """What starts its warnings, if it is one of several."""
+
+
+class Truth(Protocol):
+    """What is known of a synthetic patient."""
+
+    @property
+    def note(self) -> str: ...
+
+    def errors(self, picard: Picard) -> dict[str, float]:
+        """Of the present iterate. Collective."""
+
+
+def set_up(
+    case: Case,
+    settings: CoupleSettings,
+    resolution: float,
+    comm: MPI.Comm,
+    matrix: NDArray | None = None,
+) -> Picard:
+    """The iteration, ready to start. The affine step is skipped if its `matrix` is known."""
+    patient, atlas, backend = case.patient.gather(), case.atlas.gather(), Backend.of(settings, comm)
+    tumor = channel(patient, 3)
+    if matrix is None and settings.affine:
+        logger.info("affine step")
+        healthy = tumor.with_data(1 - tumor.data)
+        matrix = affine.align(atlas, channel(patient, slice(3)), fixed_weight=healthy, comm=comm)
+    if not settings.affine:
+        _require_aligned(atlas, patient)
+    levels = pyramid(resolution)
+    domain = Domain(atlas, patient, np.eye(4) if matrix is None else matrix, levels, backend, comm)
+    brains = {v: _brains(domain, atlas, patient, v) for v in levels}
+    brain = Brain.share(atlas, set(seed_search.resolutions(resolution)), comm)
+    search = seed_search.SeedSearch(brain, settings, threshold(settings, tumor), backend)
+
+    stride = np.maximum(np.floor(_PROBE_SPACING / patient.grid.spacing + 0.01), 1).astype(int)
+    shape = -(-np.array(patient.grid.shape) // stride)
+    mine = Layers.even(comm, shape[0])
+    to_box = np.linalg.solve(domain.frame, patient.affine) @ np.diag([*stride, 1])
+    probes = Grid(patient.grid.shape, to_box).part((mine.start, 0, 0), (mine.stop, *shape[1:]))
+    return Picard(domain, brains, search, settings, probes.points().reshape(-1, 3), case.tensors)
+
+
+def _brains(domain: Domain, atlas: Image, patient: Image, voxel: float) -> Brains:
+    unseen = coverage.unseen(patient, reach=2 * voxel)
+    hidden = domain.fixed(unseen, voxel) if unseen else None
+    return Brains(domain.moving(atlas, voxel), domain.fixed(patient, voxel), hidden)
+
+
+def _require_aligned(atlas: Image, patient: Image) -> None:
+    first, second = (binned(x.with_data(x.support()), 4.0) for x in (atlas, patient))
+    volumes = [float(x.data.sum()) * x.grid.voxel_volume for x in (first, second)]
+    shared = np.minimum(first.resampled(second.grid).data, second.data).sum()
+    if (overlap := 2 * shared * second.grid.voxel_volume / sum(volumes)) < 0.75:
+        raise InputError(
+            f"by their headers the two brains overlap by only {overlap:.0%}; leave out --no-affine"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Coupled:
+    """The end of an iteration: the map, the tumor, and both on the patient's cropped grid."""
+
+    case: Case
+    whole: Map
+    found: Findings
+    grown: simulation.Simulation
+    tensors: Image | None
+    patient: Image
+    atlas: Image
+    pulled: Image
+    metrics: dict[str, Any]
+
+    @classmethod
+    def of(cls, picard: Picard, case: Case, settings: CoupleSettings, comm: MPI.Comm) -> "Coupled":
+        runtime.release_memory()
+        found = Findings.of(picard.search, picard.observation(), settings, case.label)
+        whole, in_atlas = Map.of(picard.affine, picard.deformation), picard.tensors()
+        patient, atlas = case.patient.gather(), case.atlas.gather()
+        tensors = in_atlas and in_atlas(atlas.grid)
+        brain = patient.with_data(patient.support())
+        regularity = whole.unfold(settings.min_determinant, brain, comm)
+        logger.info("growing the tumor in the whole atlas")
+        grown = simulation.simulate(found.tumor, atlas, tensors, Backend.of(settings, comm), comm)
+
+        # The atlas may reach beyond the patient's box, and that counts against it.
+        wide = patient.grid.part((-4, -4, -4), np.add(patient.grid.shape, 4))
+        target = np.pad(patient.data, [(4, 4)] * 3 + [(0, 0)]).reshape(-1, 4)
+        aligned = Image(atlas.data, np.linalg.solve(whole.affine, atlas.affine)).resampled(wide)
+        initial = distance(aligned.data.reshape(-1, 3), target, MPI.COMM_SELF)
+        pulled, seen = (
+            whole.pull(atlas, wide, comm),
+            found.seen(whole.pull(grown.final, wide, comm)),
+        )
+        values = pulled.data.reshape(-1, 3), seen.data.reshape(-1, 1)
+        metrics = agreement(*values, target, initial, MPI.COMM_SELF)
+        found.check_fit(metrics["dice_tumor"])
+        last = picard.history[-1]
+        metrics |= {name: last[name] for name in ("relative_gradient", "beta_v")}
+        seeds = whole.rough_preimage(np.array(found.metrics["seed_mm"]))
+        metrics |= regularity | found.metrics | {"seed_patient_mm": seeds.round(2).tolist()}
+        metrics |= volumes(patient)
+        return cls(case, whole, found, grown, tensors, patient, atlas, pulled, metrics)
+
+    def tumor(self, comm: MPI.Comm) -> Image:
+        """The simulated concentration on the patient's own grid."""
+        tumor = self.whole.pull(self.grown.final, self.case.patient_grid, comm)
+        return tumor.with_data(tumor.data.clip(0, 1))
+
+    def write(self, folder: Path, record: dict[str, Any], comm: MPI.Comm) -> None:
+        """Collective: everything but result.json."""
+        case, whole, grown = self.case, self.whole, self.grown
+        logger.info("writing the map and the tumor")
+        outputs.write_map(folder, whole, case.atlas_grid, case.patient_grid, comm)
+        tumor, observed = self.tumor(comm), channel(self.patient, 3)
+        brain = self.patient.with_data(self.patient.support().astype(np.float32))
+        parameters = Parameters(
+            self.found.tumor, case.reference, "tensors.nii.gz" if self.tensors else None
+        )
+        fields = {"tumor": tumor, "observed_tumor": observed}
+        fields |= {"patient_wm": channel(self.patient, 1), "atlas_wm": channel(self.pulled, 1)}
+        tasks: list[Callable[[], object]] = [
+            lambda: write_image(folder / "tumor.nii.gz", tumor),
+            lambda: write_image(
+                folder / "tumor_atlas.nii.gz", simulation.on_grid(grown.final, case.atlas_grid)
+            ),
+            lambda: grown.write(folder / "growth.xdmf", self.atlas),
+            lambda: write_fields(
+                folder / "fields.xdmf", fields | outputs.map_fields(whole), region=brain
+            ),
+            lambda: write_report(
+                folder, record, self._panels(tumor, brain), focus=outputs.centre_of(observed)
+            ),
+            lambda: write_parameters(folder / "parameters.json", parameters),
+        ]
+        if tensors := self.tensors:
+            tasks.append(lambda: write_image(folder / "tensors.nii.gz", tensors))
+        dealt(comm, tasks)
+
+    def _panels(self, tumor: Image, brain: Image) -> list[Panel]:
+        whole, observed = self.whole, channel(self.patient, 3)
+        outlines = {"observed tumor": observed, "simulated tumor": self.found.seen(tumor)}
+        aligned = Image(self.atlas.data, np.linalg.solve(whole.affine, self.atlas.affine))
+        seed = whole.pull(self.grown.seed, brain.grid)
+        return [
+            Panel("Patient", channel(self.patient, slice(3)), "tissue", observed, maximum=1),
+            Panel("Atlas, before", aligned, "tissue", None, {"observed tumor": observed}),
+            Panel("Atlas and tumor, after", self.pulled, "tissue", tumor, outlines, maximum=1),
+            Panel("Seed", self.pulled, "tissue", seed, {"observed tumor": observed}),
+            Panel("det J", outputs.brain_determinant(whole, brain), "jacobian"),
+        ]

@@ -1,0 +1,138 @@
+"""`fit`: the tumor inversion alone, in the patient's own anatomy."""
+
+import logging
+from collections.abc import Callable
+from functools import partial
+
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from fem_sibia.backends.choice import Backend
+from fem_sibia.coupling.agreement import tumor_agreement
+from fem_sibia.growth import search as seed_search
+from fem_sibia.growth.habitat import Brain
+from fem_sibia.imaging import tensors as tensor_fields
+from fem_sibia.io.files import PathLike
+from fem_sibia.io.images.volumes import write_image
+from fem_sibia.io.runs.folder import Result, RunFolder
+from fem_sibia.io.runs.parameters import Parameters, write_parameters
+from fem_sibia.parallel.slabs import Slabs
+from fem_sibia.report import Panel, write_report
+from fem_sibia.runtime.ranks import dealt
+from fem_sibia.segmentation import fill_under_tumor
+from fem_sibia.settings.fit import FitSettings
+from fem_sibia.workflows import outputs, resources
+from fem_sibia.workflows.tumor import patients, simulation
+from fem_sibia.workflows.tumor.findings import Findings
+
+logger = logging.getLogger(__name__)
+
+_BYTES_PER_VOXEL = 200
+
+
+def fit(
+    patient: PathLike | None,
+    out: PathLike,
+    *,
+    t1: PathLike | None = None,
+    seg: PathLike | None = None,
+    tensor: PathLike | None = None,
+    settings: FitSettings | None = None,
+    force: bool = False,
+    comm: MPI.Comm | None = None,
+) -> Result:
+    """Find the seed of a patient's tumor, and write it with the simulated tumor to `out`.
+
+    Give `patient` (a folder, or a label image), or None and both `t1` and `seg`.
+    """
+    settings, comm = settings or FitSettings(), comm or MPI.COMM_WORLD
+    source, backend = (
+        patients.PatientSource.of(patient, t1, seg, settings),
+        Backend.of(settings, comm),
+    )
+    resolution = resources.resolution_for(settings.resolution, source.grid)
+    resources.require_room(
+        "the inversion", source.grid, resolution, _BYTES_PER_VOXEL, backend, comm
+    )
+    inputs = {"patient": source.files, "tensor": tensor}
+    with RunFolder(
+        out,
+        command="fit",
+        settings=settings,
+        inputs=inputs,
+        folders=["healthy", *source.folders],
+        force=force,
+        comm=comm,
+        disk_bytes=1e8,
+    ) as run:
+        tensors = simulation.tumor_tensors(
+            tensor, settings.tensor_format, settings.weighting, settings.anisotropic_diffusivity
+        )
+        anatomy = source.read(settings, None, comm)
+        assert anatomy.tumor is not None
+        if tensors:
+            simulation.require_overlap(tensors, anatomy.brain(), tensor, "the patient's")
+        healthy = fill_under_tumor(anatomy)
+        levels = seed_search.resolutions(resolution)
+        brain = Brain.share(healthy.tissues, set(levels), comm)
+        threshold = patients.threshold(settings, anatomy.tumor)
+        search = seed_search.SeedSearch(brain, settings, threshold, backend)
+        shared = Slabs.share(anatomy.tumor.cropped().canonical(), comm)
+
+        def observed(points: NDArray) -> NDArray:
+            return shared.sample(points)[:, 0]
+
+        on_grid = partial(tensor_fields.resample, tensors) if tensors else None
+        search.begin(observed, on_grid)
+        history: list[dict[str, float]] = []
+        for voxel in levels:
+            search.prepare(voxel, on_grid)
+            outcome = search.solve(observed)
+            history += [
+                {"iteration": len(history) + n, "resolution_mm": voxel, "objective": value}
+                for n, value in enumerate(outcome.values)
+            ]
+            logger.info("%g mm: %d iterations (%s)", voxel, outcome.iterations, outcome.stopped)
+        found = Findings.of(search, observed, settings)
+        del search, brain
+
+        grown = simulation.simulate(found.tumor, healthy.tissues, tensors, backend, comm)
+        tumor = simulation.on_grid(grown.final, source.grid)
+        seen = found.seen(tumor)
+        metrics = tumor_agreement(seen.data.ravel(), anatomy.tumor.data.ravel(), MPI.COMM_SELF)
+        found.check_fit(metrics["dice_tumor"])
+        metrics |= found.metrics | {"seed_patient_mm": found.metrics["seed_mm"]}
+        record = run.record(
+            metrics=metrics | patients.volumes(patients.stacked(anatomy)),
+            history=history,
+            stopped=outcome.stopped,
+            notes=found.notes,
+            tables=found.tables,
+            profile=found.profile,
+        )
+        tissues = healthy.tissues.cropped()
+        outlines = {"observed": anatomy.tumor, "simulated": seen}
+        panels = [
+            Panel("Patient", anatomy.tissues, "tissue", anatomy.tumor, maximum=1),
+            Panel("Seed, in the filled anatomy", tissues, "tissue", grown.seed, outlines),
+            Panel("Simulated tumor", tissues, "tissue", tumor, outlines, maximum=1),
+        ]
+
+        def write_for_grow() -> None:
+            patients.write_anatomy(run.path("healthy"), healthy)
+            atlas = patients.own_atlas(run.path("healthy"))
+            parameters = Parameters(found.tumor, atlas, "tensors.nii.gz" if tensors else None)
+            write_parameters(run.path("parameters.json"), parameters)
+
+        tasks: list[Callable[[], object]] = [
+            lambda: write_image(run.path("tumor.nii.gz"), tumor),
+            write_for_grow,
+            lambda: grown.write(run.path("growth.xdmf"), tissues),
+            lambda: write_report(run.path(""), record, panels, focus=outputs.centre_of(tumor)),
+        ]
+        if source.scans:
+            tasks.append(lambda: patients.write_anatomy(run.path("patient"), anatomy))
+        if tensors:
+            tasks.append(lambda: write_image(run.path("tensors.nii.gz"), tensors))
+        dealt(comm, tasks)
+        return run.finish(record)

@@ -1,0 +1,139 @@
+"""`grow`: simulate a tumor from a parameter file."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_sibia.backends.choice import Backend
+from fem_sibia.errors import InputError
+from fem_sibia.imaging.image import Image
+from fem_sibia.io.files import PathLike
+from fem_sibia.io.images.subjects import atlas_path, list_atlas, read_atlas
+from fem_sibia.io.images.volumes import read_image, write_image
+from fem_sibia.io.runs.folder import Result, RunFolder
+from fem_sibia.io.runs.parameters import AtlasReference, read_parameters
+from fem_sibia.report import Panel, write_report
+from fem_sibia.runtime.ranks import dealt
+from fem_sibia.settings.grow import GrowSettings
+from fem_sibia.workflows import outputs, resources
+from fem_sibia.workflows.tumor import simulation
+
+logger = logging.getLogger(__name__)
+
+BYTES_PER_VOXEL = 120
+
+
+def grow(
+    parameters: PathLike,
+    out: PathLike,
+    *,
+    atlas: PathLike | None = None,
+    tensor: PathLike | None = None,
+    settings: GrowSettings | None = None,
+    force: bool = False,
+    comm: MPI.Comm | None = None,
+) -> Result:
+    """Grow the tumor of a parameter file, and write it on the atlas's grid to the folder `out`.
+
+    `atlas` and `tensor` replace those that the file names.
+    """
+    settings, comm = settings or GrowSettings(), comm or MPI.COMM_WORLD
+    given = read_parameters(parameters)
+    tumor = replace(given.tumor, resolution=settings.resolution or given.tumor.resolution)
+    path = atlas_path(given.atlas.path if atlas is None else atlas)
+    if atlas is None and path and not path.exists():
+        raise InputError(f"{parameters}: its atlas {path} is not there; give --atlas")
+    listing, backend = list_atlas(path), Backend.of(settings, comm)
+    resources.require_room("growth", listing.grid, tumor.resolution, BYTES_PER_VOXEL, backend, comm)
+    inputs = {"parameters": parameters, "atlas": listing.files, "tensor": tensor or given.tensor}
+    with RunFolder(
+        out,
+        command="grow",
+        settings=settings,
+        inputs=inputs,
+        force=force,
+        comm=comm,
+        disk_bytes=5e7,
+    ) as run:
+        if given.atlas.sha256 and given.atlas.sha256 != run.hashes("atlas"):
+            logger.warning("this is not the atlas that %s was fitted in", parameters)
+        scheme: str | None = settings.scheme
+        labels = settings.labels
+        if (scheme, labels) == (None, None) and path and path.is_file():
+            scheme, labels = _meaning_of_labels(given.atlas, path, run.hashes("atlas"))
+        anatomy = read_atlas(path, scheme=scheme, labels=labels).anatomy
+        factor = tumor.model.anisotropic_diffusivity
+        if tensor is None and given.tensor and factor and settings.tensor_format is None:
+            if settings.weighting is not None:
+                raise InputError(
+                    f"weighting has no effect on {given.tensor}, which is weighted already; leave "
+                    "it out, or give water's tensors with --tensor"
+                )
+            tensors: Image | None = _stored_tensors(given.tensor)
+        else:
+            form, weighting = settings.tensor_format, settings.weighting or "linear"
+            tensors = simulation.tumor_tensors(tensor, form, weighting, factor)
+        if tensors:
+            simulation.require_overlap(
+                tensors, anatomy.brain(), tensor or given.tensor, "the atlas's"
+            )
+
+        logger.info("growing to t = %g at %g mm", settings.until, tumor.resolution)
+        grown = simulation.simulate(tumor, anatomy.tissues, tensors, backend, comm, settings.until)
+        voxel = grown.final.grid.voxel_volume / 1000
+        history = [
+            {
+                "time": time,
+                "volume_ml": float(np.count_nonzero(frame.data >= 0.5) * voxel),
+                "burden_ml": float(frame.data.sum(dtype=np.float64) * voxel),
+            }
+            for time, frame in grown.frames
+        ]
+        metrics = {name: history[-1][name] for name in ("volume_ml", "burden_ml")}
+        record = run.record(metrics=metrics, history=history, notes=["This tumor is simulated."])
+        tissues = anatomy.tissues.cropped()
+        panels = [
+            Panel(f"t = {time:.2g}", tissues, "tissue", frame, {"c = 0.5": frame}, maximum=1)
+            for time, frame in (grown.frames[n] for n in (0, len(grown.frames) // 2, -1))
+        ]
+        concentration = simulation.on_grid(grown.final, listing.grid)
+        focus = outputs.centre_of(grown.final)
+        dealt(
+            comm,
+            [
+                lambda: write_image(run.path("tumor.nii.gz"), concentration),
+                lambda: grown.write(run.path("growth.xdmf"), tissues),
+                lambda: write_report(run.path(""), record, panels, focus=focus),
+            ],
+        )
+        return run.finish(record)
+
+
+def _meaning_of_labels(
+    named: AtlasReference, path: Path, hashes: tuple[str, ...]
+) -> tuple[str | None, str | None]:
+    """The parameter file's scheme and labels, if the image at `path` is the one that it names."""
+    if named.sha256 == hashes or Path(named.path).resolve() == path.resolve():
+        return named.scheme, named.labels
+    if meaning := named.scheme or named.labels:
+        logger.warning(
+            "%s is not read as %s, which describes the parameter file's own atlas; if it "
+            "applies, give it as --scheme or --labels",
+            *(path, meaning),
+        )
+    return None, None
+
+
+def _stored_tensors(path: str) -> Image:
+    """T itself, as `couple` and `fit` keep it. Water's tensors here would do next to nothing."""
+    field = read_image(path, channels=True)
+    sizes = field.data[field.data[..., 0] > 0, :3] if field.data.shape[3:] == (6,) else np.zeros(0)
+    if not sizes.size or not 0.5 < np.median(sizes.mean(axis=1)) < 2:
+        raise InputError(
+            f"{path} is not a field of tumor tensors scaled to 1, which is what the parameter "
+            "file's tensor names; give a diffusion tensor image with --tensor and --tensor-format"
+        )
+    return field

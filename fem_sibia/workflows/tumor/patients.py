@@ -1,0 +1,118 @@
+"""The patient of `couple` and `fit`: tissue maps as given, or estimated from a T1."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_sibia.errors import InputError
+from fem_sibia.imaging.anatomy import TISSUES, Anatomy
+from fem_sibia.imaging.image import Grid, Image
+from fem_sibia.io.files import PathLike
+from fem_sibia.io.images import subjects
+from fem_sibia.io.images.volumes import read_grid, write_image
+from fem_sibia.io.runs.folder import hashes_of
+from fem_sibia.io.runs.parameters import AtlasReference
+from fem_sibia.settings.fit import TumorSettings
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class PatientSource:
+    """Where a patient is, known from headers alone."""
+
+    path: PathLike | None
+    scans: tuple[Path, Path] | None
+    files: list[Path]
+    grid: Grid
+
+    @classmethod
+    def of(
+        cls,
+        patient: PathLike | None,
+        t1: PathLike | None,
+        seg: PathLike | None,
+        settings: TumorSettings | None = None,
+    ) -> "PatientSource":
+        if "" in (patient, t1, seg):  # which Path would take for the current folder
+            raise InputError("the name of the patient, or of one of its scans, is empty")
+        if patient is not None and t1 is None and seg is None:
+            labelled = settings is not None and (settings.scheme, settings.labels) != (None, None)
+            listing = subjects.list_patient(Path(patient), labelled=labelled)
+            return cls(patient, subjects.find_scans(Path(patient)), listing.files, listing.grid)
+        if patient is not None or t1 is None or seg is None:
+            raise InputError("give either PATIENT, or both --t1 and --seg")
+        read_grid(seg)  # a missing file is found before any work
+        return cls(None, (Path(t1), Path(seg)), [Path(t1), Path(seg)], read_grid(t1))
+
+    @property
+    def folders(self) -> list[str]:
+        """Those that a run writes for this patient."""
+        return ["patient"] if self.scans else []
+
+    def read(self, settings: TumorSettings, priors: Anatomy | None, comm: MPI.Comm) -> Anatomy:
+        """`priors` guide the tissue maps of a T1; without them, the default atlas does."""
+        scheme, labels = settings.scheme, settings.labels
+        if self.scans is None:
+            assert self.path is not None
+            return subjects.read_patient(Path(self.path), scheme=scheme, labels=labels).anatomy
+        from fem_sibia.segmentation import estimate_tissues
+
+        t1, tumor = subjects.read_scans(*self.scans, scheme=scheme, labels=labels)
+        logger.info("estimating the tissue maps from %s", self.scans[0])
+        return estimate_tissues(t1, tumor, priors or subjects.read_atlas(None).anatomy, comm=comm)
+
+
+def write_anatomy(folder: Path, anatomy: Anatomy) -> None:
+    """As a folder that can be given as PATIENT or, without a tumor, as ATLAS."""
+    folder.mkdir(exist_ok=True)
+    for c, name in enumerate(TISSUES):
+        tissue = anatomy.tissues.with_data(anatomy.tissues.data[..., c])
+        write_image(folder / f"{name}.nii.gz", tissue)
+    if anatomy.tumor is not None:
+        write_image(folder / "tumor.nii.gz", anatomy.tumor)
+
+
+def own_atlas(folder: Path) -> AtlasReference:
+    """For an atlas that a run has written into its own folder, and that moves with it."""
+    return AtlasReference(path=folder.name, sha256=hashes_of(subjects.list_atlas(folder).files))
+
+
+def stacked(anatomy: Anatomy) -> Image:
+    """The three tissues and the tumor as channels, cropped and turned to RAS."""
+    assert anatomy.tumor is not None
+    channels = np.concatenate([anatomy.tissues.data, anatomy.tumor.data[..., None]], axis=3)
+    return anatomy.tissues.with_data(channels).cropped().canonical()
+
+
+def channel(image: Image, which: int | slice) -> Image:
+    return image.with_data(np.ascontiguousarray(image.data[..., which]))
+
+
+def volumes(patient: Image) -> dict[str, float]:
+    """Of a `stacked` patient, in mL."""
+    return {
+        f"{name}_ml": float(patient.data[..., c].sum(dtype=np.float64))
+        * patient.grid.voxel_volume
+        / 1000
+        for c, name in enumerate((*TISSUES, "observed_tumor"))
+    }
+
+
+def threshold(settings: TumorSettings, tumor: Image) -> float | None:
+    """The threshold of the observation model, or None if the image shows the concentration."""
+    segmented = settings.observation == "segmentation"
+    if settings.observation == "auto" and settings.estimate:
+        from scipy import ndimage
+
+        # A concentration has a tail; a mask ends within two voxels, even after resampling.
+        tumor = tumor.cropped(3)
+        near = ndimage.binary_dilation(tumor.data >= 0.5, np.ones((3, 3, 3)), iterations=2)
+        segmented = tumor.data[~near].sum() < 1e-3 * tumor.data.sum()
+        logger.info("the tumor is read as a %s", "segmentation" if segmented else "concentration")
+        if not segmented and settings.threshold != TumorSettings.threshold:
+            logger.warning("the threshold is not used; to use it, set --observation segmentation")
+    return settings.threshold if segmented else None

@@ -1,0 +1,180 @@
+"""Synthetic patients with a known tumor and a known map, for demonstrations and validation."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from fem_sibia.backends.choice import Backend
+from fem_sibia.backends.smoothing import Smoothing
+from fem_sibia.coupling.picard import Picard
+from fem_sibia.growth.gaussians import Gaussians
+from fem_sibia.growth.tumor import Tumor
+from fem_sibia.imaging.anatomy import Anatomy
+from fem_sibia.imaging.image import Grid, Image, transform
+from fem_sibia.imaging.pyramid import binned
+from fem_sibia.io.files import PathLike
+from fem_sibia.io.images.subjects import atlas_path, list_atlas, read_atlas
+from fem_sibia.io.runs.folder import Result, RunFolder
+from fem_sibia.maps.flows import Deformation
+from fem_sibia.maps.whole import Map
+from fem_sibia.parallel.box import Box, enclosure, lattice_frame
+from fem_sibia.runtime.ranks import on_root
+from fem_sibia.settings.couple import CoupleSettings
+from fem_sibia.workflows.tumor.couple import solve_into
+from fem_sibia.workflows.tumor.patients import PatientSource, write_anatomy
+from fem_sibia.workflows.tumor.simulation import Simulation, simulate
+
+logger = logging.getLogger(__name__)
+
+_CORRELATION_LENGTH = 12.0
+"""Millimetres, of the random velocity."""
+
+
+@dataclass(frozen=True, eq=False)
+class SyntheticPatient:
+    """`whole` goes from the patient to the atlas, in which the tumor was `grown`."""
+
+    anatomy: Anatomy
+    tumor: Tumor
+    grown: Simulation
+    whole: Map
+    velocity: Image
+    atlas: Image | None = None
+    """The tissues to invert in, if not those of the atlas as it is."""
+    note = (
+        "This patient is synthetic: a tumor grown in the atlas, with the whole brain then deformed."
+    )
+
+    def errors(self, picard: Picard) -> dict[str, float]:
+        """The map's mean error in the brain, the seed's, and e_v and e_c0 of Scheufele et al."""
+        box, seed = picard.deformation.box, picard.search.tumor().seed
+        layers, brain = box.vertex_layers, self.anatomy.brain().resampled(box.local_grid).data > 0.5
+        mapped = box.vertices() + picard.deformation.displacement.data
+        mapped = transform(picard.affine @ box.frame, mapped[brain])
+        exact = (box.local_grid.points() + self.whole.displacement(box.local_grid))[brain]
+        error = layers.sum(np.linalg.norm(mapped - exact, axis=1).sum()) / layers.sum(brain.sum())
+        errors = {"map_error_mm": error}
+
+        def relative(found: NDArray, true: NDArray) -> float:
+            return (layers.sum(np.sum((found - true) ** 2)) / layers.sum(np.sum(true**2))) ** 0.5
+
+        if np.allclose(picard.affine, self.whole.affine):  # else the velocities are not comparable
+            total = np.sum([flow.velocity(box) for flow in picard.deformation.flows], axis=0)
+            found = np.moveaxis(total, 2, -1)[brain] @ box.frame[:3, :3].T
+            errors["e_v"] = relative(found, self.velocity.resampled(box.local_grid).data[brain])
+        habitat = picard.search.problem.habitat
+        true = self.grown.seed.resampled(habitat.box.local_grid).data.astype(np.float64)
+        found = Gaussians(habitat, seed.centres, seed.sigmas).field(seed.weights)
+        errors["e_c0"] = relative(found, true)
+        if len(seed.weights):
+            errors["seed_error_mm"] = float(np.linalg.norm(seed.centre - self.tumor.seed.centre))
+        return errors
+
+
+def random_velocity(atlas: Image, speed: float, seed: int) -> tuple[Box, NDArray]:
+    """A smooth velocity around a brain, with the root mean square `speed` in it, in mm."""
+    corners = atlas.cropped().grid.corners()
+    frame, cells = enclosure(lattice_frame(atlas), corners, 20.0, 2.0)
+    box = Box(MPI.COMM_SELF, cells, 2.0, frame)
+    smoothing = Smoothing(box, lambda x: (1 + _CORRELATION_LENGTH**2 * x) ** -2.0, band=0.4)
+    noise = np.random.default_rng(seed).standard_normal(smoothing.shape, np.float32)
+    velocity = smoothing([noise])
+    inside = atlas.with_data(atlas.support()).resampled(box.grid).data > 0.5
+    return box, velocity * np.float32(speed / np.sqrt((velocity**2).sum(axis=2)[inside].mean()))
+
+
+def flow_map(box: Box, velocity: NDArray, affine: NDArray | None = None) -> Map:
+    return Map.of(np.eye(4) if affine is None else affine, Deformation(box).then(velocity))
+
+
+def make_patient(
+    atlas: Image,
+    tumor: Tumor,
+    flow: tuple[Box, NDArray],
+    grid: Grid,
+    *,
+    affine: NDArray | None = None,
+    threshold: float | None = None,
+) -> SyntheticPatient:
+    """Grow a tumor in an atlas's tissues and deform both; this rank does it alone.
+
+    All of it is done at the tumor's resolution, and then averaged onto `grid`. With a `threshold`,
+    the patient's tumor is a segmentation: 1 where the concentration passes it.
+    """
+    atlas = atlas.cropped().canonical()
+    grown = simulate(tumor, atlas, None, Backend(), MPI.COMM_SELF)
+    box, velocity = flow
+    whole = flow_map(box, velocity, affine)
+    fine = subdivided(grid, tumor.resolution)
+    tissues, concentration = whole.pull(atlas, fine), whole.pull(grown.final, fine)
+    seen = concentration.data.clip(0, 1)
+    if threshold is not None:
+        seen = (seen >= threshold).astype(np.float32)
+    tissues.data[:] *= 1 - seen[..., None]
+    spacing = float(grid.spacing.min())
+    anatomy = Anatomy(binned(tissues, spacing), binned(tissues.with_data(seen), spacing))
+    in_world = Image(np.moveaxis(velocity, 2, -1) @ box.frame[:3, :3].T, box.grid.affine)
+    return SyntheticPatient(anatomy, tumor, grown, whole, in_world)
+
+
+def recover(
+    out: PathLike,
+    make: Callable[[Image], SyntheticPatient],
+    settings: CoupleSettings,
+    *,
+    atlas: PathLike | None = None,
+    command: str = "couple",
+    force: bool = False,
+    comm: MPI.Comm | None = None,
+    then: Callable[[RunFolder, dict[str, Any]], None] | None = None,
+) -> Result:
+    """Make a patient from the atlas's tissues, in `out/patient`, and run `couple` on it.
+
+    `then` may add files to the run before it is published.
+    """
+    comm, path = comm or MPI.COMM_WORLD, atlas_path(atlas)
+    inputs = {"atlas": list_atlas(path).files}
+    with RunFolder(
+        out,
+        command=command,
+        settings=settings,
+        inputs=inputs,
+        folders=["patient"],
+        force=force,
+        comm=comm,
+        disk_bytes=2e8,
+    ) as run:
+        logger.info("making a synthetic patient")
+        patient, folder = make(read_atlas(path).anatomy.tissues), run.path("patient")
+        on_root(comm, lambda: write_anatomy(folder, patient.anatomy))
+        if patient.atlas:
+            path, healthy = run.claim("atlas"), Anatomy(patient.atlas)
+            on_root(comm, lambda: write_anatomy(run.path("atlas"), healthy))
+        source = PatientSource.of(folder, None, None)
+        record = solve_into(run, source, {"atlas": path}, None, settings, comm, patient)
+        if then:
+            then(run, record)
+        return run.finish(record)
+
+
+def subdivided(grid: Grid, spacing: float) -> Grid:
+    """A grid of cubes with each cut into equal ones about `spacing` wide."""
+    n = max(round(float(grid.spacing.min()) / spacing), 1)
+    step = np.diag([1 / n] * 3 + [1.0])
+    step[:3, 3] = (1 / n - 1) / 2
+    nx, ny, nz = (n * count for count in grid.shape)
+    return Grid((nx, ny, nz), grid.affine @ step)
+
+
+def cube_around(brain: Image, voxels: int, spacing: float) -> Grid:
+    """A cubic RAS grid centred on a brain, whose voxel faces lie on the brain's own."""
+    part = brain.cropped(0).canonical()
+    affine = np.diag([spacing] * 3 + [1.0])
+    corner = transform(part.affine, np.array(part.grid.shape) // 2 - 0.5)
+    affine[:3, 3] = corner - spacing * (voxels - 1) / 2
+    return Grid((voxels, voxels, voxels), affine)
