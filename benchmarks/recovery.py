@@ -1,80 +1,111 @@
-"""How well `couple --estimate` recovers ρ, k and the seed, when the map is unknown too.
+"""How well `couple --estimate` recovers a known tumor, and whether its intervals hold the truth.
 
-    python benchmarks/recovery.py -o OUT [--threshold 0.25]
+    python benchmarks/recovery.py DATA -o OUT [--patients 20]
 
-Five seeded patients are made at 1 mm and inverted at 2 mm, from guesses a factor of 3 off.
+Each tumor grows at 1 mm in one of four brains of DATA, and pushes it. Its thresholds and its
+diffusivity in grey matter are not quite those that the inversion assumes, and its outlines are a
+millimetre off. The inversion runs at 2 mm, with the default atlas.
 """
 
 import argparse
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+from measure import table
+from scipy.special import expit, logit
 
 import fem_sibia
-from fem_sibia.growth.tumor import GrowthModel, Seed, Tumor
+from fem_sibia.growth.search import given_model
+from fem_sibia.growth.tumor import Levels, Seed, Tumor, volume_changes
 from fem_sibia.imaging.image import Image, transform
 from fem_sibia.imaging.pyramid import binned
+from fem_sibia.io.images.subjects import read_atlas
 from fem_sibia.workflows.tumor import synthetic
+from fem_sibia.workflows.tumor.patients import write_anatomy
 
-GUESSES = ((3, 3), (1 / 3, 1 / 3), (3, 1 / 3), (1 / 3, 3), (1 / 3, 1 / 3))
-
-
-def model(number: int) -> GrowthModel:
-    rho, k = np.random.default_rng([number, 0]).uniform((7, 25), (12, 60))
-    return GrowthModel(rho=rho, diffusivity=k)
+BRAINS = ("sri24", "ernie/wmparc.mgz", "abby/wmparc.mgz", "bert/wmparc.mgz")
+SETTINGS = fem_sibia.CoupleSettings(resolution=2.0, estimate=True, profile=False)
 
 
-def patient(number: int, threshold: float | None, atlas: Image) -> synthetic.SyntheticPatient:
-    random = np.random.default_rng([number, 1])
-    white = binned(atlas.with_data(atlas.data[..., 1]).cropped(), 2.0).blurred(4.0)
-    centre = transform(white.affine, random.choice(np.argwhere(white.data > 0.85)))
+def patient(number: int, brain: Image) -> synthetic.SyntheticPatient:
+    random, model = np.random.default_rng(number), given_model(SETTINGS)
+    rho, travel = random.uniform((11, 30), (16, 38))
+    grey = model.grey_diffusion * np.exp(random.normal(0, 0.3))
+    model = replace(model, rho=rho, diffusivity=travel**2 / 4 / rho, grey_diffusion=grey)
+    white = binned(brain.with_data(brain.data[..., 1]).cropped(), 2.0).blurred(4.0)
+    places = transform(white.affine, np.argwhere(white.data > 0.8))
+    centre = random.choice(places[places[:, 2] > np.quantile(places[:, 2], 0.1)])
     seed = Seed(centre[None] + random.uniform(-1, 1, 3), np.array([2.0]), np.array([1.0]))
-    affine = np.eye(4)
-    turn = Rotation.from_rotvec(random.normal(0, 4, 3), degrees=True)
-    affine[:3] = np.column_stack(
-        [turn.as_matrix() * random.uniform(1, 1.1, 3), random.normal(0, 2, 3)]
+    low, high = expit(logit([0.5, 0.9]) + random.normal(0, 0.3, 2))
+    levels = Levels(threshold=low, core_threshold=high)
+    tumor = Tumor(model, seed, 1.0, levels, mass_effect=random.uniform(0.3, 1.2))
+    grid = synthetic.cube_around(brain, 112, 2.0)
+    noise = Image(random.standard_normal((*grid.shape, 3), np.float32), grid.affine).blurred(4.0)
+    error = noise.with_data(noise.data / noise.data.std())
+    flow = synthetic.random_velocity(brain, speed=2.0, seed=number)
+    return synthetic.make_patient(brain, tumor, flow, grid, outline_error=error)
+
+
+def truths(made: synthetic.SyntheticPatient) -> dict[str, float]:
+    tumor, final = made.tumor, made.grown.final
+    core = np.sum(final.data >= tumor.levels.core_threshold) * final.grid.voxel_volume / 1000
+    assert made.push is not None
+    return {
+        "rho": tumor.model.rho,
+        "total_diffusivity": tumor.model.total_diffusivity,
+        "infiltration_length_mm": tumor.model.infiltration_length,
+        "front_travel_mm": tumor.model.front_travel,
+        "displaced_ml": float(core * np.expm1(volume_changes(tumor.mass_effect)[0, 0])),
+        "largest_push_mm": float(np.linalg.norm(made.push.forth.data, axis=3).max()),
+    }
+
+
+def trial(number: int, data: Path, out: Path) -> dict[str, tuple[float, float, bool]]:
+    """For each estimate: its error, the half width of its interval, and whether that holds."""
+    made = patient(number, read_atlas(data / BRAINS[number % len(BRAINS)]).anatomy.tissues)
+    write_anatomy(out / f"patient_{number}", made.anatomy)
+    run = out / f"patient_{number}", out / f"run_{number}"
+    found, outcome = fem_sibia.couple(*run, settings=SETTINGS, force=True).metrics, {}
+    for name, true in truths(made).items():
+        low, high = found["intervals"][name]
+        errors = 100 * (found[name] / true - 1), 50 * (high - low) / true
+        outcome[f"{name}, %"] = *errors, low <= true <= high
+    error = float(np.linalg.norm(found["seed_patient_mm"][0] - made.origin))
+    spread = found["seed_patient_spread_mm"][0]
+    outcome["origin, mm"] = error, spread, error <= spread
+    core = made.anatomy.core
+    assert core is not None
+    middle = transform(core.affine, np.argwhere(core.data >= 0.5).mean(axis=0))
+    outcome["the core's centre, mm"] = float(np.linalg.norm(middle - made.origin)), np.nan, False
+    print(
+        number,
+        {name: (round(e, 1), round(w, 1)) for name, (e, w, _) in outcome.items()},
+        flush=True,
     )
-    flow = synthetic.random_velocity(atlas, speed=3.5, seed=number + 10)
-    grid, tumor = synthetic.cube_around(atlas, 112, 2.0), Tumor(model(number), seed, 1.0)
-    return synthetic.make_patient(atlas, tumor, flow, grid, affine=affine, threshold=threshold)
+    return outcome
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("data", type=Path)
     parser.add_argument("-o", "--out", type=Path, required=True)
-    parser.add_argument("--atlas", type=Path)
-    parser.add_argument("--threshold", type=float, help="observe a segmentation at this level")
-    parser.add_argument("--optimiser", choices=("lbfgs", "gauss-newton"), default="lbfgs")
+    parser.add_argument("--patients", type=int, default=20)
     given = parser.parse_args()
-    print(
-        "| patient | ρ | found | k | found | seed error, mm | map error, mm | tumor Dice | flags |"
+    given.out.mkdir(parents=True, exist_ok=True)
+    trials = [trial(number, given.data, given.out) for number in range(given.patients)]
+    columns = {name: np.array([one[name] for one in trials]).T for name in trials[0]}
+    table(
+        {
+            "estimate": name,
+            "median error": np.median(abs(errors)),
+            "worst": abs(errors).max(),
+            "bias": np.median(errors),
+            "half width": np.median(widths),
+            "held": int(held.sum()),
+        }
+        for name, (errors, widths, held) in columns.items()
     )
-    errors = []
-    for number, (by_rho, by_k) in enumerate(GUESSES):
-        true = model(number)
-        settings = fem_sibia.CoupleSettings(
-            resolution=2.0,
-            estimate=True,
-            rho=true.rho * by_rho,
-            diffusivity=true.diffusivity * by_k,
-            threshold=given.threshold or 0.5,
-            optimiser=given.optimiser,
-        )
-        make, out = partial(patient, number, given.threshold), given.out / str(number)
-        found = synthetic.recover(out, make, settings, atlas=given.atlas, force=True).metrics
-        ratios = found["rho"] / true.rho, found["total_diffusivity"] / true.diffusivity
-        errors.append([*(100 * abs(ratio - 1) for ratio in ratios), found["seed_error_mm"]])
-        print(
-            f"| {number} | {true.rho:.2f} | {found['rho']:.2f} | {true.diffusivity:.1f} | "
-            f"{found['diffusivity']:.1f} | {found['seed_error_mm']:.1f} | "
-            f"{found['map_error_mm']:.2f} | {found['dice_tumor']:.3f} | "
-            f"{', '.join(found['on_bound'] + found['not_identified'])} |",
-            flush=True,
-        )
-    for name, values in (("median", np.median(errors, axis=0)), ("worst", np.max(errors, axis=0))):
-        print("{}: ρ {:.1f}%, k {:.1f}%, seed {:.1f} mm".format(name, *values))
 
 
 if __name__ == "__main__":

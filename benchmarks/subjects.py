@@ -78,7 +78,8 @@ def read_case(folder: Path) -> tuple[Image, Image, Image | None]:
         t1 = read_image(folder / "brain.mgz").cropped()
         labels = subjects.read_atlas(folder / "wmparc.mgz").anatomy.tissues
         return t1, t1.with_data(0 * t1.data), labels.resampled(t1.grid)
-    t1, tumor = subjects.read_scans(folder / "t1.nii.gz", folder / "seg.nii.gz")
+    t1, lesion = subjects.read_scans(folder / "t1.nii.gz", folder / "seg.nii.gz")
+    tumor = lesion.tumor
     if subjects.find_scans(folder):
         return t1, tumor, None
     return t1, tumor, subjects.read_patient(folder).anatomy.tissues

@@ -131,6 +131,8 @@ def experiment(
     settings = {
         "resolution": 2.0,
         "affine": False,
+        "mass_effect": False,
+        "sulci": 0.0,
         "rho": case.rho if rho is None else rho,
         "diffusivity": (case.k if k is None else k) * PAPER_UNIT**2,
         "grey_growth": 0.0,

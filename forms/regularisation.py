@@ -25,6 +25,11 @@ def h1_norm(
     return w**2 / 2 * dx + length**2 * ufl.jump(w) ** 2 / (2 * distance) * dS
 
 
+def incompressibility(w: Expr, stiffness: Expr, dx: ufl.Measure) -> ufl.Form:
+    """½ ∫ m w² dx: what keeps a map from changing volumes where m is large."""
+    return stiffness * w**2 / 2 * dx
+
+
 def smoothing(v: Expr, u: Expr, alpha: float, beta: float, dx: ufl.Measure) -> ufl.Form:
     """The left side of αv − βΔv = ṽ, with v = 0 on the boundary."""
     return (alpha * ufl.inner(v, u) + beta * ufl.inner(ufl.grad(v), ufl.grad(u))) * dx

@@ -95,8 +95,17 @@ class ImageSpace(Protocol):
     def roughness(self, beta: float) -> Functional:
         """β S_v of a velocity."""
 
-    def compression(self, beta: float, length: float, offset: NDArray | None = None) -> Functional:
-        """β S_w of a velocity, with w = div v − offset, and an offset for each cube."""
+    def compression(
+        self,
+        beta: float,
+        length: float,
+        offset: NDArray | None = None,
+        stiffness: NDArray | None = None,
+    ) -> Functional:
+        """β S_w of a velocity with w = div v − offset, and its `incompressibility`.
+
+        Each cube has its own offset and stiffness.
+        """
 
 
 class Diffusion(Protocol):

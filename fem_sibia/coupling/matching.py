@@ -1,7 +1,6 @@
 """The registration problem of the coupled scheme, (13) of Scheufele et al., on one level."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,16 +8,19 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fem_sibia import runtime
-from fem_sibia.backends.interface import Functional, Partials
+from fem_sibia.backends.interface import Functional
 from fem_sibia.backends.smoothing import Smoothing
+from fem_sibia.coupling.operators import Joint, Pushing, Seeding, Thinning
 from fem_sibia.growth.habitat import Habitat
 from fem_sibia.growth.problem import TumorProblem
+from fem_sibia.growth.push import PushPath
+from fem_sibia.imaging.image import Image
 from fem_sibia.inverse.minimise import Optimiser, Outcome, minimise, projected
 from fem_sibia.inverse.tape import Field, Objective, Term, apply
 from fem_sibia.inverse.terms import Squares
-from fem_sibia.maps.flows import Deformation, Flow
+from fem_sibia.maps.flows import Deformation, Flow, Shift
 from fem_sibia.parallel.slabs import Slabs
-from fem_sibia.registration.domain import Domain
+from fem_sibia.registration.domain import Domain, cell_centres
 from fem_sibia.registration.meeting import SOURCE_LENGTH, Meeting
 from fem_sibia.settings.couple import CoupleSettings
 
@@ -26,18 +28,27 @@ PAPER_UNIT = 256 / (2 * np.pi)
 """Millimetres in the paper's unit of length, whose box of 256 mm is 2π wide."""
 _DAMPING = 0.02
 """The weight of ½‖v‖², per mm², for a velocity that only adds to the map."""
+_STIFFNESS = 1.0
+"""The weight of ½(div v)² where the tissue is firm."""
+_LEVER = 0.5
+"""The control of a push is this much of the L2 norm of its displacement."""
+_HEADROOM = 1.3
+"""The push stays this many times above the bound on det J, to leave the anatomy some room."""
 _PRECONDITIONER = 4.0
 """β of the smoothing that takes the control to the velocity, in voxels²."""
 
 
 @dataclass(frozen=True, eq=False)
 class Brains:
-    """One level's images, for points of the box: three tissues, and the patient's tumor too."""
+    """One level's images, for points of the box: three tissues, and a fourth channel.
+
+    That is the patient's tumor, and for the atlas the room where a tumor can be.
+    """
 
     atlas: Slabs
     patient: Slabs
     unseen: Slabs | None = None
-    """1 where the patient's field of view has ended."""
+    """1 where the patient's field of view has ended, and in a cavity."""
 
 
 class Matching:
@@ -64,52 +75,78 @@ class Matching:
             band=0.7 if voxel < 1.4 else 1.0,
         )
 
-    def follow(self, flows: tuple[Flow, ...]) -> None:
-        """Resample the atlas through the flows that are finished."""
+    def follow(
+        self, flows: tuple[Flow, ...], push: Shift | None = None, firm: Image | None = None
+    ) -> None:
+        """Resample the atlas through the flows that are finished, and through the push.
+
+        Where `firm` is 1, in the box's coordinates, a change of volume is left to the push.
+        """
+        self._stiffness = _STIFFNESS * firm.resampled(cell_centres(self.box)).data if firm else None
         self.base = Deformation(self.box, flows)
         self._points = self.base.pull(self._space.points)
+        if push:
+            self._points = push.pull(self._points)
         self._tissues = self._atlas.sample(self._points)
 
     def zeros(self) -> NDArray:
         return np.zeros(self.box.velocity_shape, self._space.dtype)
 
-    def seeding(self, habitat: Habitat) -> "_Seeding":
+    def seeding(self, habitat: Habitat) -> Seeding:
         """G of equation (15): from the tumor at a habitat's vertices to the atlas that bears it."""
-        return _Seeding(self, habitat)
+        return Seeding(self._space, habitat, self._to_atlas, self._points, self._tissues[:, :3])
 
     def objective(self, seeded: NDArray | None, velocity: NDArray, beta_v: float) -> Objective:
         """J_R, of the smoothed control. With no `seeded` atlas, of the healthy tissue alone."""
-        comm, space = self.box.comm, self._space
-        if seeded is None:
-            # The patient's tissue as it would be without the tumor, trusted where some is left.
-            healthy = (1 - self._patient[3:]).clip(0)
-            target = self._patient / np.maximum(healthy, 1e-3)
-            target[3] = 0
-            seeded = space.state(np.pad(self._tissues, ((0, 0), (0, 1))))
-            seen = 1 if self._seen is None else self._seen
-            misfit = space.misfit([1, 1, 1, 0], healthy**2 * seen)
-        else:
-            target, misfit = self._patient, self._misfit
+        comm = self.box.comm
+        atlas = Field(self._space.state(self._tissues) if seeded is None else seeded, comm)
 
         def build(control: Field) -> list[Term]:
-            v = apply(self._smoothing, control)
-            return self._terms(misfit, Field(seeded, comm), Field(target, comm), v, beta_v)
+            return self._terms(atlas, apply(self._smoothing, control), beta_v, seeded is None)
 
         return Objective(build, Field(self._smoothing.control(velocity), comm))
 
     def solve(
         self, seeded: NDArray | None, velocity: NDArray, beta_v: float
     ) -> tuple[NDArray, Outcome]:
-        settings, objective = self._settings, self.objective(seeded, velocity, beta_v)
-        optimiser = Optimiser(
-            method=settings.optimiser,
-            iterations=settings.registration_iterations // (3 if self.voxel < 1.4 else 1) or 1,
-            tolerance=settings.tolerance,
-            prefix="registration_",
-        )
-        outcome = minimise(objective, optimiser, size=lambda c: 2 * self._smoothing.reach(c))
+        objective = self.objective(seeded, velocity, beta_v)
+        outcome = minimise(objective, self._optimiser(), size=self._size)
         objective.close()
         return self._smoothing([outcome.control]), outcome
+
+    def pushed_objective(
+        self, path: PushPath, place: float, velocity: NDArray, beta_v: float
+    ) -> tuple[Objective, Joint]:
+        """J_R of the healthy tissue, in the smoothed control and the push's place on its path."""
+        rate = path.back(place)
+        length = float(np.linalg.norm(rate.data[..., 3:])) * rate.grid.voxel_volume**0.5
+        joint = Joint(self.box.comm, self._smoothing.shape, _LEVER * max(length, 1e-9))
+        pushing = Pushing(self._space, path, self._atlas, self._points)
+
+        def build(control: Field) -> list[Term]:
+            v = apply(self._smoothing, apply(joint.array, control))
+            atlas = apply(pushing, apply(joint.number, control, comm=MPI.COMM_SELF), comm=v.comm)
+            return self._terms(atlas, v, beta_v, healthy=True)
+
+        control = joint.pack(self._smoothing.control(velocity), place)
+        return Objective(build, Field(control, self.box.comm)), joint
+
+    def solve_pushed(
+        self, path: PushPath, place: float, velocity: NDArray, beta_v: float
+    ) -> tuple[NDArray, float, Outcome]:
+        """Both at once: a velocity that had settled first would leave the push nothing to gain."""
+        end = path.end(_HEADROOM * self._settings.min_determinant)
+        objective, joint = self.pushed_objective(path, min(place, end), velocity, beta_v)
+        free = np.full(self._smoothing.shape, np.inf)
+        outcome = minimise(
+            objective,
+            replace(self._optimiser(), few_bounds=True),
+            size=lambda c: max(self._size(joint.array([c])), abs(joint.number([c])[0])),
+            bounds=(joint.pack(-free, 0.0), joint.pack(free, end)),
+        )
+        objective.close()
+        control, found = (part([outcome.control]) for part in (joint.array, joint.number))
+        return self._smoothing([control]), float(found[0]), outcome
 
     def coupled(
         self, problem: TumorProblem, control: NDArray, velocity: NDArray, beta_v: float
@@ -118,10 +155,9 @@ class Matching:
         comm = self.box.comm
 
         def build(unknowns: Field, v: Field) -> list[Term]:
-            tumor, regularisers = problem.record(unknowns)
-            seeded = apply(self.seeding(problem.habitat), tumor)
-            patient = Field(self._patient, comm)
-            return [*self._terms(self._misfit, seeded, patient, v, beta_v), *regularisers]
+            seen, regularisers = problem.record(unknowns)
+            seeded = apply(self.seeding(problem.habitat), seen[0])
+            return [*self._terms(seeded, v, beta_v, healthy=False), *regularisers]
 
         return Objective(build, Field(control, MPI.COMM_SELF), Field(velocity, comm))
 
@@ -144,45 +180,33 @@ class Matching:
     def _misfit(self) -> Functional:
         return self._space.misfit([1, 1, 1, self._settings.tumor_weight], self._seen)
 
-    def _terms(
-        self, misfit: Functional, atlas: Field, patient: Field, v: Field, beta_v: float
-    ) -> list[Term]:
+    def _optimiser(self) -> Optimiser:
+        settings = self._settings
+        return Optimiser(
+            method=settings.optimiser,
+            iterations=settings.registration_iterations // (3 if self.voxel < 1.4 else 1) or 1,
+            tolerance=settings.tolerance,
+            prefix="registration_",
+        )
+
+    def _size(self, change: NDArray) -> float:
+        return 2 * self._smoothing.reach(change)
+
+    def _terms(self, atlas: Field, v: Field, beta_v: float, healthy: bool) -> list[Term]:
+        """If the atlas is `healthy`, the patient's own tumor is laid over it where they meet."""
+        space, comm = self._space, self.box.comm
         offset = np.log(self.base.determinants.clip(0.02)) if self.base.flows else None
+        met = self._meeting.record(atlas, Field(self._patient, comm), v)
+        if healthy:
+            met[0] = apply(Thinning(space), *met)
+        compression = space.compression(
+            self._settings.beta_w, SOURCE_LENGTH, offset, self._stiffness
+        )
         terms: list[Term] = [
-            (misfit, self._meeting.record(atlas, patient, v)),
-            (self._space.roughness(beta_v), [v]),
-            (self._space.compression(self._settings.beta_w, SOURCE_LENGTH, offset), [v]),
+            (self._misfit, met),
+            (space.roughness(beta_v), [v]),
+            (compression, [v]),
         ]
         if self.base.flows:
-            terms.append((Squares(self.box.comm, _DAMPING * self.box.cell_volume), [v]))
+            terms.append((Squares(comm, _DAMPING * self.box.cell_volume), [v]))
         return terms
-
-
-class _Seeding:
-    """c → (m (1 − c), c), as a state."""
-
-    def __init__(self, matching: Matching, habitat: Habitat) -> None:
-        self._space, self._habitat, self._to_atlas = matching._space, habitat, matching._to_atlas
-        self._points, self._tissues = matching._points, matching._tissues
-
-    def __call__(self, inputs: Sequence[NDArray]) -> NDArray:
-        return self._state(inputs[0], 1.0)
-
-    def tangent(self, directions: Partials) -> NDArray:
-        assert directions[0] is not None
-        return self._state(directions[0], 0.0)
-
-    def adjoint(self, cotangent: NDArray, wanted: Sequence[bool]) -> Partials:
-        values = self._space.values(cotangent)
-        by_tumor = values[:, 3] - np.einsum("nc,nc->n", values[:, :3], self._tissues)
-        lattice = self._slabs(np.zeros(self._habitat.inside.shape, values.dtype))
-        return [lattice.spread(by_tumor[:, None], self._points)[..., 0]]
-
-    def _slabs(self, tumor: NDArray) -> Slabs:
-        return self._habitat.slabs(tumor).seen_from(self._to_atlas)
-
-    def _state(self, tumor: NDArray, one: float) -> NDArray:
-        values = np.empty((len(self._points), 4), self._space.dtype)
-        values[:, 3:] = self._slabs(tumor).sample(self._points)
-        np.multiply(self._tissues, one - values[:, 3:], out=values[:, :3])
-        return self._space.state(values)

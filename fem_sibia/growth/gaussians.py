@@ -1,16 +1,12 @@
 """Sums of Gaussians on a habitat's vertices, and where to put them for an observed tumor."""
 
-import logging
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.errors import InputError
 from fem_sibia.growth.habitat import Habitat
-from fem_sibia.imaging.image import Image, transform
-
-logger = logging.getLogger(__name__)
+from fem_sibia.growth.observation import Focus
+from fem_sibia.imaging.image import transform
 
 SPACING = 1.5
 """Between the Gaussians of a basis, in standard deviations, as in Scheufele et al."""
@@ -74,43 +70,6 @@ class Gaussians:
 
     def _axes(self, moved: int | None) -> list[NDArray]:
         return [(self._slopes if axis == moved else self._factors)[axis] for axis in range(3)]
-
-
-@dataclass(frozen=True, eq=False)
-class Focus:
-    """One connected part of a tumor."""
-
-    points: NDArray
-    volume: float
-    """In mm³."""
-    core: NDArray
-    """Its point deepest inside."""
-
-
-def find_foci(observed: Image) -> list[Focus]:
-    """The parts above half of the tumor's peak, largest first, without the specks."""
-    from scipy import ndimage
-
-    if observed.data.max() <= 0:
-        raise InputError("the tumor lies outside the brain that it is to grow in; check both")
-    mask = observed.data >= min(observed.data.max(), 1) / 2
-    labels, _ = ndimage.label(mask, np.ones((3, 3, 3)))
-    counts = np.bincount(labels[mask])
-    depth = ndimage.gaussian_filter(ndimage.distance_transform_edt(mask), 1.0)
-    foci: list[Focus] = []
-    for label in np.argsort(-counts, kind="stable"):
-        volume = counts[label] * observed.grid.voxel_volume
-        if not counts[label] or (foci and volume < max(0.005 * foci[0].volume, 50)):
-            break
-        index = np.argwhere(labels == label)
-        weights = depth[*index.T] ** 4
-        points = transform(observed.affine, index)
-        core = points[np.argmin(np.linalg.norm(points - weights @ points / weights.sum(), axis=1))]
-        foci.append(Focus(points, volume, core))
-    dropped = mask.sum() * observed.grid.voxel_volume - sum(focus.volume for focus in foci)
-    if dropped > 100:
-        logger.warning("%.1f mL of the tumor is in specks too small to get a seed", dropped / 1000)
-    return foci
 
 
 def place_basis(

@@ -14,12 +14,10 @@ from fem_sibia.growth.tumor import GrowthModel
 from fem_sibia.imaging import tensors as tensor_fields
 from fem_sibia.imaging.image import Image, transform
 from fem_sibia.imaging.pyramid import binned
+from fem_sibia.imaging.walls import LEAST_TISSUE, Walls
 from fem_sibia.parallel.box import Box, enclosure, lattice_frame
 from fem_sibia.parallel.layers import HALO
 from fem_sibia.parallel.slabs import Slabs
-
-LEAST_TISSUE = 0.25
-"""A vertex with less grey and white matter than this is CSF or outside: no cell gets there."""
 
 
 class Habitat:
@@ -68,18 +66,18 @@ class Habitat:
 
 @dataclass(frozen=True, eq=False)
 class Brain:
-    """A healthy brain's grey and white matter, shared among the ranks, at several resolutions."""
+    """A healthy brain's tissues, shared among the ranks, at several resolutions."""
 
     frame: NDArray
     corners: NDArray
     levels: dict[float, Slabs]
+    walls: Walls
 
     @classmethod
     def share(cls, tissues: Image, resolutions: set[float], comm: MPI.Comm) -> "Brain":
         tissues = tissues.cropped(0).canonical()
-        solid = tissues.with_data(np.ascontiguousarray(tissues.data[..., :2]))
-        levels = {voxel: Slabs.share(binned(solid, voxel), comm) for voxel in sorted(resolutions)}
-        return cls(lattice_frame(tissues), tissues.grid.corners(), levels)
+        levels = {voxel: Slabs.share(binned(tissues, voxel), comm) for voxel in sorted(resolutions)}
+        return cls(lattice_frame(tissues), tissues.grid.corners(), levels, Walls.of(tissues))
 
     def box(self, resolution: float, around: NDArray | None = None, margin: float = 0.0) -> Box:
         """The brain's box, or its part within `margin` of some points, on the same lattice."""
@@ -96,7 +94,12 @@ class Brain:
     def habitat(
         self, box: Box, model: GrowthModel, backend: Backend, tensors: NDArray | None = None
     ) -> Habitat:
-        tissue = self.levels[box.spacing].sample(box.local_grid.points().reshape(-1, 3))
+        points = box.local_grid.points().reshape(-1, 3)
+        tissue = self.levels[box.spacing].sample(points)
+        if model.sulci:
+            fluid, wall = self.walls.shares(points, tissue, box.spacing)
+            tissue[:, 0] += model.sulci * fluid
+            tissue[wall] = 0
         # Rounding takes the noise of the coordinates out of a comparison with LEAST_TISSUE.
-        tissue = np.round(tissue.reshape(*box.vertex_shape, 2), 3)
+        tissue = np.round(tissue.reshape(*box.vertex_shape, 3), 3)
         return Habitat(box, tissue, model, backend, tensors)

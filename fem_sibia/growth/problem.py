@@ -9,47 +9,56 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fem_sibia.growth.habitat import Habitat
-from fem_sibia.growth.tumor import GrowthModel
-from fem_sibia.growth.unknowns import Origins, Unknowns
+from fem_sibia.growth.origins import Origins
+from fem_sibia.growth.tumor import GrowthModel, Levels
+from fem_sibia.growth.weights import Weights
 from fem_sibia.inverse.minimise import Optimiser, Outcome, minimise
 from fem_sibia.inverse.tape import Field, Objective, Term, apply
 from fem_sibia.inverse.terms import Squares, Visibility
 
 logger = logging.getLogger(__name__)
 
+Unknowns = Weights | Origins
+
 SHARPNESS = 4
 """Of the observation model: 90% of its step lies within a factor 2 of the threshold's odds."""
+_CORE_EMPHASIS = 0.5
+"""In an estimate, the core's misfit counts as the tumor's volume over the core's, to this power."""
+_CORE_WEIGHT = 0.5
+"""The same weight otherwise. A given ρ and k fix the front's width, so the two levels conflict."""
 _PROFILE_FACTORS = (2**0.5, 2.0)
 
 
 @dataclass(frozen=True, eq=False)
 class TumorProblem:
-    """`threshold` is where a segmentation begins to show the tumor; None if c itself is seen."""
+    """What is `observed` is an `Observation` at the vertices: (X, Y, Z, 3)."""
 
     habitat: Habitat
     unknowns: Unknowns
     beta_p: float
-    threshold: float | None = None
+    levels: Levels = Levels()
 
     def model(self, control: NDArray) -> GrowthModel:
         return self.unknowns.model(control, self.habitat.model)
 
-    def record(self, control: Field, sharpness: int = SHARPNESS) -> tuple[Field, list[Term]]:
-        """What a scan would show of the grown tumor, and the seed's regularisers, on the tape."""
+    def record(self, control: Field, sharpness: int = SHARPNESS) -> tuple[list[Field], list[Term]]:
+        """What a scan would show of the tumor and its core, and the regularisers, on the tape."""
         box = self.habitat.box
         seed, coefficients, terms = self.unknowns.record(self.habitat, control)
-        seen = apply(self.habitat.growth(self.model(control.array)), seed, coefficients)
-        if self.threshold is not None:
-            seen = apply(Visibility(self.threshold, sharpness), seen)
+        grown = apply(self.habitat.growth(self.model(control.array)), seed, coefficients)
+        seen = [
+            grown if threshold is None else apply(Visibility(threshold, sharpness), grown)
+            for threshold in self.levels.thresholds
+        ]
         return seen, [(Squares(box.comm, self.beta_p * box.cell_volume), [seed]), *terms]
 
     def forward(self, control: NDArray) -> NDArray:
-        """`record`'s tumor, at this rank's vertices."""
+        """`record`'s whole tumor, at this rank's vertices."""
         results = []
 
         def build(field: Field) -> list[Term]:
             seen, regularisers = self.record(field)
-            results.append(seen.array)
+            results.append(seen[0].array)
             return regularisers
 
         Objective(build, Field(control, MPI.COMM_SELF)).close()
@@ -58,13 +67,23 @@ class TumorProblem:
     def objective(
         self, observed: NDArray, control: NDArray, sharpness: int = SHARPNESS
     ) -> Objective:
-        """J_T = D_c + β_p ½‖Φp‖², for the observed tumor at the vertices."""
+        """J_T = D_c + β_p ½‖Φp‖², with a D_c for each level."""
         box = self.habitat.box
-        misfit = Squares(box.comm, box.cell_volume, observed.astype(self.habitat.dtype))
+        *targets, weight = np.array(np.moveaxis(observed, -1, 0), self.habitat.dtype, order="C")
+        volumes = [box.vertex_layers.sum((target * weight).sum()) for target in targets]
+        ratio = min(volumes[0] / max(volumes[1], 1e-9), 25.0)
+        emphases = (
+            1.0,
+            ratio**_CORE_EMPHASIS if isinstance(self.unknowns, Origins) else _CORE_WEIGHT,
+        )
+        misfits = [
+            Squares(box.comm, emphasis * box.cell_volume * weight, target)
+            for emphasis, target in zip(emphases, targets, strict=True)
+        ]
 
         def build(field: Field) -> list[Term]:
             seen, regularisers = self.record(field, sharpness)
-            return [(misfit, [seen]), *regularisers]
+            return [(misfit, [x]) for misfit, x in zip(misfits, seen, strict=False)] + regularisers
 
         return Objective(build, Field(control, MPI.COMM_SELF))
 
@@ -79,7 +98,7 @@ class TumorProblem:
         rounds = [SHARPNESS]
         if cold and isinstance(self.unknowns, Origins):
             control = self._sized(observed, control)
-        if cold and (self.threshold is not None or isinstance(self.unknowns, Origins)):
+        if cold and (self.levels.threshold is not None or isinstance(self.unknowns, Origins)):
             rounds = [1, 2, SHARPNESS]
         for sharpness in rounds:
             outcome = self._minimise(
@@ -140,7 +159,10 @@ class TumorProblem:
         low, high = (bound[0] for bound in self.unknowns.bounds())
         for _ in range(6):
             control[0] = (low + high) / 2
-            small = layers.sum(self.forward(control).sum() - observed.sum()) < 0
+            small = (
+                layers.sum(np.sum((self.forward(control) - observed[..., 0]) * observed[..., 2]))
+                < 0
+            )
             low, high = (control[0], high) if small else (low, control[0])
         return control
 

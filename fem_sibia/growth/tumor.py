@@ -9,6 +9,23 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+_LARGEST_SWELLING = math.log(10)
+_OEDEMA_SWELLING = 0.25
+"""Its rate, against the core's."""
+
+
+def volume_changes(strength: float) -> NDArray:
+    """What a push of strength γ does: rows for core and oedema, columns for two changes.
+
+    The first is the logarithm of the swelling. A scan shows only the sum of the new volumes, which
+    is put down to the core until that has grown tenfold, and then to the oedema. The second is the
+    share of the sulci there that have closed, in step with the core's swelling.
+    """
+    core = min(strength, _LARGEST_SWELLING)
+    oedema = min(_OEDEMA_SWELLING * (strength - core), _LARGEST_SWELLING)
+    closed = core / _LARGEST_SWELLING
+    return np.array([[core, closed], [oedema, closed]], np.float32)
+
 
 @dataclass(frozen=True, eq=False)
 class Seed:
@@ -39,6 +56,8 @@ class GrowthModel:
     """ρ in grey matter over ρ in white."""
     grey_diffusion: float = 0.1
     """The same for k₀."""
+    sulci: float = 0.0
+    """The share of grey matter that CSF counts as, but for the walls. With 0, all CSF is wall."""
 
     @property
     def total_diffusivity(self) -> float:
@@ -61,9 +80,27 @@ class GrowthModel:
         return 2 * math.sqrt(self.total_diffusivity * self.rho)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Levels:
+    """The concentrations above which a scan shows tumor, and its core."""
+
+    threshold: float | None = None
+    """None if the scan shows the concentration itself."""
+    core_threshold: float | None = None
+    """None if it shows no core; then all of the tumor swells as a core does."""
+
+    @property
+    def thresholds(self) -> list[float | None]:
+        """One for each thing shown."""
+        return [self.threshold] + ([self.core_threshold] if self.core_threshold else [])
+
+
 @dataclass(frozen=True, eq=False)
 class Tumor:
     model: GrowthModel
     seed: Seed
     resolution: float
     """The spacing of the mesh that it grows on, in mm."""
+    levels: Levels = Levels()
+    mass_effect: float = 0.0
+    """γ, the strength of its push."""

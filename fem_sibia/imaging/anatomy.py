@@ -8,6 +8,21 @@ TISSUES = ("gm", "wm", "csf")
 
 
 @dataclass(frozen=True, eq=False)
+class Lesion:
+    """What a segmentation shows, each from 0 to 1 on one grid."""
+
+    tumor: Image
+    """The whole tumor, oedema included."""
+    core: Image | None = None
+    """Only where core and oedema are both there, and told apart."""
+    cavity: Image | None = None
+    """Of a resection."""
+
+    def parts(self) -> dict[str, Image]:
+        return {name: image for name, image in vars(self).items() if image is not None}
+
+
+@dataclass(frozen=True, eq=False)
 class Anatomy:
     """Probability maps on one grid, in single precision, that sum to at most 1 with the tumor."""
 
@@ -15,6 +30,14 @@ class Anatomy:
     """(X, Y, Z, 3), in the order of `TISSUES`."""
     tumor: Image | None = None
     """(X, Y, Z): the observed tumor."""
+    core: Image | None = None
+    cavity: Image | None = None
+    """As in `Lesion`."""
+
+    @property
+    def lesion(self) -> Lesion:
+        assert self.tumor is not None
+        return Lesion(self.tumor, self.core, self.cavity)
 
     def brain(self) -> Image:
         """The probability of being inside the brain, tumor included."""

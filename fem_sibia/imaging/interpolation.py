@@ -52,6 +52,38 @@ def at_points(data: NDArray, matrix: NDArray, points: NDArray) -> NDArray:
     return out
 
 
+@inline
+def _rates(x: float, n: int) -> tuple[float, float]:
+    """The derivatives by x of the weights of `_locate`."""
+    return -1.0 if 0 <= x < n else 0.0, 1.0 if -1 <= x < n - 1 else 0.0
+
+
+@threaded
+def slopes(data: NDArray, matrix: NDArray, points: NDArray, directions: NDArray) -> NDArray:
+    """The derivative of `at_points` as each point moves in its direction."""
+    out = np.zeros((points.shape[0], data.shape[3]), data.dtype)
+    for n in prange(points.shape[0]):
+        p, d = points[n], directions[n]
+        x, y = _row(matrix, 0, p[0], p[1], p[2]), _row(matrix, 1, p[0], p[1], p[2])
+        z = _row(matrix, 2, p[0], p[1], p[2])
+        dx = _row(matrix, 0, d[0], d[1], d[2]) - matrix[0, 3]
+        dy = _row(matrix, 1, d[0], d[1], d[2]) - matrix[1, 3]
+        dz = _row(matrix, 2, d[0], d[1], d[2]) - matrix[2, 3]
+        i0, i1, a0, a1 = _locate(x, data.shape[0])
+        j0, j1, b0, b1 = _locate(y, data.shape[1])
+        k0, k1, c0, c1 = _locate(z, data.shape[2])
+        da0, da1 = _rates(x, data.shape[0])
+        db0, db1 = _rates(y, data.shape[1])
+        dc0, dc1 = _rates(z, data.shape[2])
+        for i, a, da in ((i0, a0, da0), (i1, a1, da1)):
+            for j, b, db in ((j0, b0, db0), (j1, b1, db1)):
+                across, along = da * dx * b + a * db * dy, a * b * dz
+                low, high = across * c0 + along * dc0, across * c1 + along * dc1
+                for c in range(data.shape[3]):
+                    out[n, c] += low * data[i, j, k0, c] + high * data[i, j, k1, c]
+    return out
+
+
 @threaded
 def on_lattice(data: NDArray, matrix: NDArray, shape: tuple[int, int, int]) -> NDArray:
     """Values (*shape, C) at the index positions `matrix @ (i, j, k, 1)`."""

@@ -34,6 +34,8 @@ class Optimiser:
     gradient_tolerance: float = 1e-4
     """Or when the gradient has fallen to this share of the first."""
     krylov_iterations: int = 10
+    few_bounds: bool = False
+    """Whether nearly all of the control is free."""
     prefix: str = "fem_sibia_"
     """Of the PETSc options that override all this."""
 
@@ -44,6 +46,8 @@ class Outcome:
     values: list[float]
     """The objective at the start and after each iteration."""
     stopped: str
+    slopes: tuple[float, float]
+    """The norm of the projected gradient at the start, and at the end."""
 
     @property
     def iterations(self) -> int:
@@ -140,10 +144,11 @@ def minimise(
             raise
         # At a bound, rounding can break an assumption of Moré and Thuente's search.
         reason = PETSc.TAO.Reason.DIVERGED_LS_FAILURE  # type: ignore
+    slopes = slope, tao.getSolutionStatus()[2]
     tao.destroy()
     solution.destroy()
     PETSc.garbage_cleanup(start.comm)
-    return Outcome(best.array, [*values[:-1], least], _why(reason))
+    return Outcome(best.array, [*values[:-1], least], _why(reason), slopes)
 
 
 def projected(gradient: NDArray, control: NDArray, bounds: tuple[NDArray, NDArray]) -> NDArray:
@@ -184,8 +189,8 @@ def _options(optimiser: Optimiser, bounded: bool, step: float) -> dict[str, Any]
             f"{inner}ksp_rtol": 0.1,
             f"{inner}pc_type": "none",
         }
-    # Without bounds the two take the same steps, and blmvm has half the work on long vectors.
-    kind, pairs = ("bqnls", 20) if bounded else ("blmvm", 5)
+    # Away from bounds the two take the same steps, and blmvm has half the work on long vectors.
+    kind, pairs = ("bqnls", 20) if bounded and not optimiser.few_bounds else ("blmvm", 5)
     return options | {
         "tao_type": kind,
         f"tao_{kind}_mat_lmvm_scale_type": "scalar",

@@ -10,19 +10,22 @@ from fem_sibia.backends.interface import Functional, Partials
 
 
 class Squares:
-    """½ scale ‖x − target‖²: an L2 norm, where the mass matrix is `scale` times the identity."""
+    """½ scale ‖x − target‖²: an L2 norm whose mass matrix is diagonal, with `scale` on it."""
 
-    def __init__(self, comm: MPI.Comm, scale: float, target: NDArray | None = None) -> None:
-        self._comm, self._scale, self._target = comm, float(scale), target
+    def __init__(
+        self, comm: MPI.Comm, scale: float | NDArray, target: NDArray | None = None
+    ) -> None:
+        self._comm, self._target = comm, target
+        self._scale = scale if isinstance(scale, np.ndarray) else float(scale)
 
     def __call__(self, inputs: Sequence[NDArray]) -> float:
-        r = self._residual = inputs[0] if self._target is None else inputs[0] - self._target
-        rows = r.reshape(len(r), -1)
-        total = np.vecdot(rows, rows).sum(dtype=np.float64)
-        return self._scale / 2 * self._comm.allreduce(float(total))
+        r = inputs[0] if self._target is None else inputs[0] - self._target
+        self._slope = self._scale * r
+        total = np.vecdot(r.reshape(len(r), -1), self._slope.reshape(len(r), -1))
+        return self._comm.allreduce(float(total.sum(dtype=np.float64))) / 2
 
     def gradient(self, wanted: Sequence[bool]) -> Partials:
-        return [self._scale * self._residual]
+        return [self._slope]
 
     def curvature(self, directions: Partials, wanted: Sequence[bool]) -> Partials:
         assert directions[0] is not None
@@ -56,8 +59,12 @@ class Visibility:
 
     def __call__(self, inputs: Sequence[NDArray]) -> NDArray:
         c, m = inputs[0].clip(0, 1), self._power
-        lower, upper = c ** (m - 1), self._odds * (1 - c) ** (m - 1)
-        total = lower * c + upper * (1 - c)
+        rest, lower, upper = 1 - c, np.ones_like(c), np.full_like(c, self._odds)
+        c[c < 1e-8] = 0  # whose powers would be subnormal, and slow
+        for _ in range(m - 1):
+            lower *= c
+            upper *= rest
+        total = lower * c + upper * rest
         self._slope = m * lower * upper / total**2
         return lower * c / total
 

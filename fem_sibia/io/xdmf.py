@@ -95,13 +95,13 @@ def write_fields(
 def write_series(
     path: str | Path,
     name: str,
-    frames: Iterable[tuple[float, Image]],
+    frames: Iterable[tuple[float, Mapping[str, Image]]],
     *,
     region: Image | None = None,
     static: Mapping[str, Image] | None = None,
     spacing: float = 2.0,
 ) -> None:
-    """Write the field `name` at a sequence of times, with `static` fields that do not change.
+    """Write fields at a sequence of times, with `static` fields that do not change.
 
     With a `region`, the frames are taken one at a time. Without one they are all held, and the
     mesh covers them all and the static fields.
@@ -109,7 +109,8 @@ def write_series(
     static = static or {}
     if region is None:
         frames = list(frames)
-        points, cells = _cover([*static.values(), *(image for _, image in frames)], spacing)
+        changing = (image for _, fields in frames for image in fields.values())
+        points, cells = _cover([*static.values(), *changing], spacing)
     else:
         points, cells = _cover([region], spacing)
     with Document(Path(path), compress=True) as document:
@@ -118,9 +119,9 @@ def write_series(
         series = xml.SubElement(
             document.domain, "Grid", Name=name, GridType="Collection", CollectionType="Temporal"
         )
-        for time, image in frames:
+        for time, fields in frames:
             stamp = xml.Element("Time", Value=repr(float(time)))
-            add_grid(series, name, [stamp, *shared, *_attributes(document, {name: image}, points)])
+            add_grid(series, name, [stamp, *shared, *_attributes(document, fields, points)])
 
 
 def _attributes(

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_sibia.imaging.image import Image
 from fem_sibia.maps import kernels
 from fem_sibia.parallel.box import Box
 from fem_sibia.parallel.slabs import Slabs
@@ -49,6 +50,53 @@ class Flow:
         data, _, first = self.field.near(points, self.speed * self.spacing * abs(time))
         steps = max(math.ceil(_STEPS_PER_CELL * self.speed), 1)
         kernels.flow(data, first, self.spacing, time, steps, points)
+
+
+@dataclass(frozen=True, eq=False)
+class Shift:
+    """A smooth motion, whole on every rank: displacements on a cubic lattice along the axes."""
+
+    back: Image
+    """From where tissue is to where it was."""
+    forth: Image
+
+    def pull(self, points: NDArray) -> NDArray:
+        return points + self.back.sample(points)
+
+    def push(self, points: NDArray) -> NDArray:
+        return points + self.forth.sample(points)
+
+    def then(self, velocity: Image) -> "Shift":
+        """Followed by the flow of a velocity on the same lattice."""
+        points, corner = velocity.grid.points(), velocity.affine[:3, 3].astype(np.float32)
+        spacing = float(velocity.affine[0, 0])
+        field = velocity.data / np.float32(spacing)
+        steps = max(math.ceil(_STEPS_PER_CELL * abs(field).max()), 1)
+        earlier, later = points - corner, points - corner + self.forth.data
+        for moved, time in ((earlier, -1.0), (later, 1.0)):
+            kernels.flow(field, 0, spacing, time, steps, moved.reshape(-1, 3))
+        ends = self.pull(earlier + corner), later + corner
+        return Shift(*(velocity.with_data(end - points) for end in ends))
+
+    @cached_property
+    def least_determinant(self) -> float:
+        """Of the way back."""
+        return float(determinants(self.back).data.min())
+
+    def swelling(self, points: NDArray) -> NDArray:
+        """The factor by which the tissue that was at some points has grown."""
+        return 1 + self._growth.sample(points)
+
+    @cached_property
+    def _growth(self) -> Image:
+        ratio = determinants(self.forth)
+        return ratio.with_data(ratio.data - 1)
+
+
+def determinants(field: Image) -> Image:
+    """det J of a displacement on a cubic lattice along the axes, at the centres of its cells."""
+    mean = kernels.determinants(field.data / np.float32(field.affine[0, 0]))[1]
+    return Image(mean, field.grid.part((0.5, 0.5, 0.5), np.add(mean.shape, 0.5)).affine)
 
 
 class Deformation:
@@ -110,3 +158,24 @@ class Deformation:
             flow.carry(points.reshape(-1, 3), time)
         points -= vertices
         return Slabs(self.box.vertex_layers, points, self.box.scale)
+
+
+class Shifted(Deformation):
+    """A deformation of an image that a shift has moved first."""
+
+    def __init__(self, shift: Shift, rest: Deformation) -> None:
+        super().__init__(rest.box, rest.flows)
+        self._shift, self._rest = shift, rest
+
+    def pull(self, points: NDArray) -> NDArray:
+        return self._shift.pull(self._rest.pull(points))
+
+    def push(self, points: NDArray) -> NDArray:
+        return self._rest.push(self._shift.push(points))
+
+    def _traced(self, flows: tuple[Flow, ...], time: float) -> Slabs:
+        vertices = self.box.vertices(np.float32)
+        moved = (self.push if time > 0 else self.pull)(vertices.reshape(-1, 3))
+        field = moved.reshape(vertices.shape) - vertices
+        field *= self.box.interior()[..., None]
+        return Slabs(self.box.vertex_layers, field, self.box.scale)

@@ -49,6 +49,11 @@ class Slabs:
         data, matrix, _ = self.near(points)
         return interpolation.at_points(data, matrix, points)
 
+    def slopes(self, points: NDArray, directions: NDArray) -> NDArray:
+        """The derivative of `sample` as each point moves in its direction. Collective."""
+        data, matrix, _ = self.near(points)
+        return interpolation.slopes(data, matrix, points, directions)
+
     def spread(self, values: NDArray, points: NDArray) -> NDArray:
         """The transpose of `sample`, as this rank's layers. Collective."""
         data, matrix, start = self.near(points)

@@ -57,8 +57,8 @@ class Journal(logging.Handler):
     def __init__(self, outer: "Journal | None", command_line: Sequence[str] | None) -> None:
         super().__init__(logging.WARNING)
         self.warnings: list[str] = list(outer.warnings) if outer else []
-        self.schemes: dict[str, list[str]] = dict(outer.schemes) if outer else {}
-        """For the absolute path of a label image, the schemes that it was inferred to have."""
+        self.readings: dict[str, dict[str, list]] = dict(outer.readings) if outer else {}
+        """For the absolute path of a label image, how its labels were read."""
         self.command_line: Sequence[str] | None = command_line or (
             outer.command_line if outer else None
         )
@@ -80,10 +80,11 @@ def _journals() -> list[Journal]:
     return [handler for handler in _LOGGER.handlers if isinstance(handler, Journal)]
 
 
-def note_schemes(path: Path, names: list[str]) -> None:
-    """Keep, for the record, the label schemes that an image was inferred to have."""
+def note_reading(path: Path, **facts: list) -> None:
+    """Keep, for the record, how an image's labels were read."""
     for journal in _journals():
-        journal.schemes[str(path.absolute())] = names
+        name = str(path.absolute())
+        journal.readings[name] = journal.readings.get(name, {}) | facts
 
 
 @contextmanager

@@ -18,6 +18,12 @@ def fill_under_tumor(patient: Anatomy) -> Anatomy:
     """
     if patient.tumor is None or not patient.tumor.data.any():
         return Anatomy(patient.tissues)
+    if patient.cavity is not None:  # it held tissue, and then tumor
+        kept = patient.tissues.with_data(
+            patient.tissues.data * (1 - patient.cavity.data[..., None])
+        )
+        whole = np.maximum(patient.tumor.data, patient.cavity.data)
+        return fill_under_tumor(Anatomy(kept, patient.tumor.with_data(whole)))
     used = np.nonzero(patient.tumor.data)
     margin = np.ceil(3 * _REACH / patient.tumor.grid.spacing).astype(int)
     start = np.maximum(np.min(used, axis=1) - margin, 0)

@@ -19,10 +19,14 @@ def option(
     minimum: float | None = None,
     maximum: float | None = None,
     above: float | None = None,
+    released: Any = None,
 ) -> Any:
-    """Declare a setting. The bounds apply to a number, or to each number of a tuple."""
+    """Declare a setting. The bounds apply to a number, or to each number of a tuple.
+
+    `released` is the value that runs of format 1 had by default, if that was another.
+    """
     details = {"help": help, "minimum": minimum, "maximum": maximum, "above": above}
-    return field(default=default, metadata=details)
+    return field(default=default, metadata=details | {"released": released})
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -47,6 +51,7 @@ class Option:
     minimum: float | None = None
     maximum: float | None = None
     above: float | None = None
+    released: Any = None
 
     def validated(self, value: Any) -> Any:
         """`value` in this setting's own type, or an InputError."""
@@ -135,7 +140,8 @@ class Settings:
         `as_dict` leaves them out, or a record would be refused once their default has changed.
         """
         for name in names:
-            if getattr(self, name) != self.options()[name].default:
+            described, value = self.options()[name], getattr(self, name)
+            if value != described.default and (value is None or value != described.released):
                 raise InputError(f"{name} has no effect {when}; leave it out")
             vars(self)["_unused"].add(name)
 
@@ -151,6 +157,11 @@ class Settings:
     @classmethod
     def options(cls) -> dict[str, Option]:
         return _options(cast(type, cls))
+
+    @classmethod
+    def released(cls) -> dict[str, Any]:
+        """The defaults of format 1 that are no longer the defaults."""
+        return {name: x.released for name, x in cls.options().items() if x.released is not None}
 
     @classmethod
     def validated(cls, values: Mapping[str, Any]) -> dict[str, Any]:

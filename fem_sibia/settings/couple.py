@@ -16,6 +16,9 @@ DEFAULT_ATLAS = "template:mni152"
 class CoupleSettings(TumorSettings):
     """Those of the tumor inversion, and of the registration and the Picard iteration."""
 
+    mass_effect: bool = option(
+        True, "let the tumor push the brain; without it, the map takes up the push", released=False
+    )
     beta_v_start: float = option(2.0, "the first weight β_v of the velocity's H1 seminorm", above=0)
     beta_v: float = option(0.02, "the last β_v; it falls tenfold in each iteration", above=0)
     beta_w: float = option(1e-2, "the weight of the H1 norm of div v", minimum=0)
@@ -38,3 +41,8 @@ class CoupleSettings(TumorSettings):
         super().__post_init__()
         if self.beta_v > self.beta_v_start:
             raise InputError(f"beta_v cannot be above beta_v_start, which is {self.beta_v_start:g}")
+
+    @property
+    def levelled(self) -> bool:
+        """A tumor that pushes needs its core, or `grow` could not play the push."""
+        return self.estimate or self.mass_effect

@@ -24,16 +24,34 @@ class TumorSettings(SolverSettings):
     rho: float = option(
         8.0, "growth rate ρ in white matter; --estimate finds its own start", minimum=0, maximum=50
     )
-    diffusivity: float = option(8.0, "k₀ in white matter, in mm²", minimum=0, maximum=2000)
+    diffusivity: float = option(
+        1.0, "k₀ in white matter, in mm²", minimum=0, maximum=2000, released=8.0
+    )
     anisotropic_diffusivity: float = option(
         0.0, "kₐ, in mm², the factor of the tensors of --tensor", minimum=0, maximum=2000
     )
-    grey_growth: float = option(0.2, "ρ in grey matter over ρ in white", minimum=0, maximum=2)
-    grey_diffusion: float = option(0.1, "k₀ in grey matter over k₀ in white", minimum=0, maximum=2)
+    grey_growth: float = option(
+        1.0, "ρ in grey matter over ρ in white", minimum=0, maximum=2, released=0.2
+    )
+    grey_diffusion: float = option(
+        0.6, "k₀ in grey matter over k₀ in white", minimum=0, maximum=2, released=0.1
+    )
+    sulci: float = option(
+        0.7,
+        "the share of grey matter that CSF counts as, outside the ventricles and the falx; with 0, "
+        "all CSF is a wall",
+        minimum=0,
+        maximum=1,
+        released=0.0,
+    )
     tensor_format: TensorFormat | None = option(None, TENSOR_FORMAT_HELP)
     weighting: Weighting = option("linear", WEIGHTING_HELP)
     gaussians: int = option(
-        1000, "about how many Gaussians lie within the tumor", minimum=1, maximum=20_000
+        5000,
+        "about how many Gaussians lie within the tumor",
+        minimum=1,
+        maximum=20_000,
+        released=1000,
     )
     sigma: float | None = option(
         None,
@@ -49,18 +67,34 @@ class TumorSettings(SolverSettings):
     beta_p: float = option(2.5e-4, "the weight of the seed's L2 norm", minimum=0)
     estimate: bool = option(False, "estimate ρ and k too, with a sparse seed in place of the basis")
     seed_gaussians: int = option(
-        3, "with --estimate: the Gaussians of each focus's seed", minimum=1, maximum=20
+        6,
+        "with --estimate: the most Gaussians in a focus's seed",
+        minimum=1,
+        maximum=20,
+        released=3,
     )
     seed_sigma: float = option(
         2.0, "with --estimate: their standard deviation, in mm", minimum=0.5, maximum=20
     )
     profile: bool = option(True, "with --estimate: profile the misfit around the estimates")
+    intervals: bool = option(
+        True,
+        "with --estimate: give intervals, by fitting again under other assumptions",
+        released=False,
+    )
     observation: Literal["auto", "concentration", "segmentation"] = option(
         "auto",
-        "what the tumor image shows; auto takes a binary one for a segmentation when estimating",
+        "what the tumor image shows; with --estimate or a push, auto takes a binary one for a "
+        "segmentation",
     )
     threshold: float = option(
         0.5, "the concentration above which a segmentation shows tumor", minimum=0.01, maximum=0.95
+    )
+    core_threshold: float | None = option(
+        None,
+        "the same for the core (default: four fifths of the way from the threshold to 1)",
+        minimum=0.02,
+        maximum=0.999,
     )
     optimiser: Literal["lbfgs", "gauss-newton"] = option("lbfgs", "TAO's method")
     tumor_iterations: int = option(
@@ -79,17 +113,28 @@ class TumorSettings(SolverSettings):
         if self.estimate:
             self._forbid(("gaussians", "sigma"), "with estimate, whose seed is set by seed_sigma")
         else:
-            self._forbid(("seed_gaussians", "seed_sigma", "profile"), "without estimate")
+            self._forbid(
+                ("seed_gaussians", "seed_sigma", "profile", "intervals"), "without estimate"
+            )
         if self.observation == "concentration" or (
-            self.observation == "auto" and not self.estimate
+            self.observation == "auto" and not self.levelled
         ):
-            self._forbid(("threshold",), "unless the observation is a segmentation")
+            self._forbid(
+                ("threshold", "core_threshold"), "unless the observation is a segmentation"
+            )
+        if self.core_threshold is not None and self.core_threshold <= self.threshold:
+            raise InputError(f"core_threshold must be above threshold, which is {self.threshold:g}")
         if not self.diffuses:
             absent = ("diffusivity", "rho") if self.model == "basis" else ("diffusivity",)
             self._forbid([name for name in absent if getattr(self, name) != 0], "in this model")
         if not self.diffuses and (self.estimate or self.anisotropic_diffusivity):
             name = "estimate" if self.estimate else "anisotropic_diffusivity"
             raise InputError(f"{name} needs the model reaction-diffusion, not {self.model}")
+
+    @property
+    def levelled(self) -> bool:
+        """Whether a mask is read as a level of the concentration unless `observation` says."""
+        return self.estimate
 
     @property
     def diffuses(self) -> bool:

@@ -5,4 +5,4 @@ from typing import Literal
 Scheme = Literal["brats2021", "brats2023", "brats2024", "decathlon", "glia", "fast", "freesurfer"]
 
 SCHEME_HELP = "the label scheme of the segmentation, where its labels leave a doubt"
-LABELS_HELP = "what each label means, in place of a scheme, as in gm=2,wm=3,csf=1,tumor=4+5"
+LABELS_HELP = "what each label means, in place of a scheme, as in core=1+4,oedema=2"

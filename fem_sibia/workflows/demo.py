@@ -1,13 +1,15 @@
 """`demo`: the main job on a synthetic patient, with no download."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from scipy.spatial.transform import Rotation
 
-from fem_sibia.growth.tumor import GrowthModel, Seed, Tumor
+from fem_sibia.growth.search import given_model
+from fem_sibia.growth.tumor import Levels, Seed, Tumor
 from fem_sibia.imaging.image import Image
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.runs.folder import Result, RunFolder
@@ -20,16 +22,18 @@ from fem_sibia.workflows.tumor import synthetic
 
 logger = logging.getLogger(__name__)
 
+_SETTINGS = CoupleSettings(resolution=2.0, estimate=True)
 _TUMOR = Tumor(
-    GrowthModel(rho=9.0, diffusivity=40.0),
+    replace(given_model(_SETTINGS), rho=12.0, diffusivity=22.0),
     Seed(np.array([[28.0, -18.0, 30.0]]), np.array([2.0]), np.array([1.0])),
     resolution=1.0,
+    levels=Levels(threshold=0.5, core_threshold=0.9),
+    mass_effect=0.8,
 )
-_SETTINGS = CoupleSettings(resolution=2.0, estimate=True, diffusivity=15.0)
 
 
 def demo(out: PathLike, *, force: bool = False, comm: MPI.Comm | None = None) -> Result:
-    """Grow a tumor in the MNI152 atlas, deform it into a patient, and recover tumor and map.
+    """Let a tumor grow and push in the MNI152 atlas, deform it into a patient, and recover it.
 
     `out` is then a run like `couple`'s, with the patient in `patient/` and the atlas's ventricles
     carried to the patient in `ventricles.xdmf`.

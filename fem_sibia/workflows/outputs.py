@@ -15,6 +15,10 @@ def write_map(folder: Path, whole: Map, moving: Grid, fixed: Grid, comm: MPI.Com
     write_field(folder / "inverse_warp.nii.gz", moving, whole.inverse_displacement, comm)
 
 
+def write_push(folder: Path, push: Image, grid: Grid, comm: MPI.Comm) -> None:
+    write_field(folder / "push.nii.gz", grid, lambda part: push.resampled(part).data, comm)
+
+
 def map_fields(whole: Map) -> dict[str, Image]:
     """For ParaView. Warping by `displacement` takes the fixed brain to the moving one."""
     field = Image(whole.displacement(whole.lattice), whole.lattice.affine)

@@ -127,7 +127,7 @@ def test_a_record_still_loads_when_an_unused_setting_has_another_default():
         seed_sigma: float = option(3.0, "changed")
         gaussians: int = option(500, "changed")
 
-    assert Later.from_dict(fem_sibia.FitSettings().as_dict()).gaussians == 1000
+    assert Later.from_dict(fem_sibia.FitSettings().as_dict()).gaussians == 5000
     assert Later.from_dict(fem_sibia.FitSettings(estimate=True).as_dict()).seed_sigma == 2
 
 

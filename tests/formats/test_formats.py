@@ -1,8 +1,9 @@
 """Files as a release wrote them, which every later one has to open. Never write them again.
 
 The folder `1` is a run of `couple` on a phantom at 8 mm, with its checkpoint after two iterations.
-`1/register` is a run of `register`, with its checkpoint after two of three velocities. Their paths
-were made relative. A new version of a format gets a folder of its own.
+`1/register` is a run of `register`, with its checkpoint after two of three velocities.
+`2` is like `1`, for a tumor that pushes; its checkpoint was deflated. Their paths were made
+relative. A new version of a format gets a folder of its own.
 """
 
 import shutil
@@ -12,6 +13,7 @@ import pytest
 
 import fem_sibia
 from fem_sibia.io.runs.folder import open_run
+from fem_sibia.io.runs.parameters import read_parameters
 from fem_sibia.io.runs.settings import read_settings, recorded_atlases
 
 STORED = Path(__file__).with_name("1")
@@ -45,6 +47,43 @@ def test_the_checkpoint_resumes_to_the_same_result(tmp_path):
     assert record["metrics"].keys() <= result.metrics.keys()
     for name in ("dice_brain", "dice_tumor"):
         assert result.metrics[name] == pytest.approx(record["metrics"][name], abs=0.01)
+
+
+def test_the_parameters_of_version_1_mean_what_they_did():
+    tumor = read_parameters(STORED / "parameters.json").tumor
+    assert (tumor.model.sulci, tumor.mass_effect, tumor.levels.threshold) == (0, 0, None)
+    assert not stored_settings().mass_effect
+
+
+def test_the_command_that_began_a_run_resumes_it_with_the_defaults_it_had(tmp_path):
+    (tmp_path / ".out.fem-sibia-partial").mkdir()
+    shutil.copy(STORED / "checkpoint.npz", tmp_path / ".out.fem-sibia-partial")
+    record, options = open_run(STORED).record, fem_sibia.CoupleSettings.options()
+    given = {n: x for n, x in record["settings"].items() if x != options[n].released}
+    assert "grey_growth" not in given
+    result = fem_sibia.couple(
+        STORED / "patient.nii.gz",
+        tmp_path / "out",
+        atlas=STORED / "atlas.nii.gz",
+        settings=fem_sibia.CoupleSettings(**given),
+        resume=True,
+    )
+    assert result.history[:3] == record["history"][:3]
+    assert "displaced_ml" not in result.metrics
+
+
+def test_version_2_resumes_and_plays_its_push(tmp_path):
+    stored = STORED.with_name("2")
+    (tmp_path / ".out.fem-sibia-partial").mkdir()
+    shutil.copy(stored / "checkpoint.npz", tmp_path / ".out.fem-sibia-partial")
+    record = open_run(stored).record
+    settings = fem_sibia.CoupleSettings.from_dict(record["settings"])
+    options = {"atlas": STORED / "atlas.nii.gz", "settings": settings, "resume": True}
+    result = fem_sibia.couple(stored / "patient.nii.gz", tmp_path / "out", **options)
+    assert result.history[:3] == record["history"][:3]
+    for name in ("dice_brain", "dice_tumor", "mass_effect"):
+        assert result.metrics[name] == pytest.approx(record["metrics"][name], abs=0.01)
+    assert fem_sibia.grow(stored / "parameters.json", tmp_path / "grown").metrics["largest_push_mm"]
 
 
 def test_a_registration_resumes_to_the_same_result(tmp_path):

@@ -1,5 +1,7 @@
 """Taylor tests of every block and of the whole objectives, and Gauss–Newton's Hessian."""
 
+from dataclasses import replace
+
 import numpy as np
 import phantoms
 import pytest
@@ -9,13 +11,18 @@ from fem_sibia import CoupleSettings
 from fem_sibia.backends.choice import Backend
 from fem_sibia.backends.smoothing import Smoothing
 from fem_sibia.backends.transport import Transport
+from fem_sibia.coupling.mass_effect import MassEffect
 from fem_sibia.coupling.matching import Brains, Matching
 from fem_sibia.growth.gaussians import cubic_basis
 from fem_sibia.growth.habitat import Brain
+from fem_sibia.growth.observation import Scan
+from fem_sibia.growth.origins import Origins
 from fem_sibia.growth.problem import TumorProblem
-from fem_sibia.growth.tumor import GrowthModel
-from fem_sibia.growth.unknowns import Origins, Weights
+from fem_sibia.growth.tumor import GrowthModel, Levels
+from fem_sibia.growth.weights import Weights
+from fem_sibia.imaging.anatomy import Lesion
 from fem_sibia.imaging.image import Image
+from fem_sibia.imaging.walls import Walls
 from fem_sibia.inverse.tape import Field, Objective, apply
 from fem_sibia.inverse.terms import Shifted, Squares, Visibility
 from fem_sibia.maps.flows import Deformation
@@ -170,22 +177,40 @@ def weights(habitat):
 
 def origins(habitat):
     centres = np.array([[20.0, 10.0, 15.0], [24.0, 5.0, 13.0]])
-    unknowns = Origins(centres, np.full(2, 5.0), np.full(2, 0.5), np.full(2, 20.0), np.ones(1))
+    weights, focus = np.array([0.7, 0.3]), np.zeros(2, int)
+    middles, one = weights[None] @ centres, np.ones(1)
+    unknowns = Origins(
+        centres, np.full(2, 5.0), weights, np.full(2, 20.0), focus, one, middles, one, np.array(3.0)
+    )
     return unknowns, unknowns.start(habitat.model)
 
 
+def seen(whole, core=0.0, weight=1.0):
+    return np.stack(np.broadcast_arrays(whole, core, weight), axis=-1)
+
+
+@pytest.mark.parametrize("levels", [Levels(), Levels(threshold=0.2, core_threshold=0.5)])
 @pytest.mark.parametrize("kind", [weights, origins])
-def test_tumor_objective(habitat, kind):
+def test_tumor_objective(habitat, kind, levels):
     unknowns, control = kind(habitat)
-    observed = phantoms.ball([24, 12, 15], 12)(habitat.box.local_grid.points())
-    objective = TumorProblem(habitat, unknowns, 0.1).objective(observed, control)
+    points = habitat.box.local_grid.points()
+    whole, core = (phantoms.ball([24, 12, 15], radius)(points) for radius in (12, 6))
+    problem = TumorProblem(habitat, unknowns, 0.1, levels)
+    objective = problem.objective(seen(whole, core, 1 + core), control)
+    assert_taylor(objective, [noise(len(control), 2)], step=3e-4)
+
+
+def test_the_priors_of_an_estimate(habitat):
+    unknowns, control = origins(habitat)
+    unknowns = replace(unknowns, middles=unknowns.middles + 3)
+    objective = Objective(lambda x: unknowns.record(habitat, x)[2], Field(control, COMM))
     assert_taylor(objective, [noise(len(control), 2)], step=1e-3)
 
 
 @pytest.mark.parametrize("index", [0, 1], ids=["rho", "k"])
 def test_growth_block_in_each_coefficient(habitat, index):
     unknowns, control = origins(habitat)
-    objective = TumorProblem(habitat, unknowns, 0.0).objective(habitat.inside / 9, control)
+    objective = TumorProblem(habitat, unknowns, 0.0).objective(seen(habitat.inside / 9), control)
     direction = np.eye(len(control))[index]
     assert_taylor(objective, [direction], step=1e-2)
 
@@ -193,8 +218,8 @@ def test_growth_block_in_each_coefficient(habitat, index):
 @pytest.mark.parametrize(("kind", "threshold"), [(weights, None), (origins, None), (origins, 0.3)])
 def test_tumor_hessian(habitat, kind, threshold):
     unknowns, control = kind(habitat)
-    problem = TumorProblem(habitat, unknowns, 0.0, threshold)
-    objective = problem.objective(problem.forward(control), control)
+    problem = TumorProblem(habitat, unknowns, 0.0, Levels(threshold=threshold))
+    objective = problem.objective(seen(problem.forward(control)), control)
     assert_gauss_newton(objective, noise(len(control), 2), noise(len(control), 3))
 
 
@@ -223,11 +248,31 @@ def patient(atlas):
     return atlas.with_data(np.concatenate([phantoms.tissues(points) * (1 - c), c], axis=3))
 
 
-def test_coupled_objective(atlas, patient, habitat):
-    domain = Domain(atlas, patient, np.eye(4), [8.0], DOUBLE, COMM)
-    brains = Brains(domain.moving(atlas, 8.0), domain.fixed(patient, 8.0))
+def matching_on(domain, atlas, patient):
+    roomy = atlas.with_data(np.concatenate([atlas.data, atlas.data.sum(3, keepdims=True)], axis=3))
+    brains = Brains(domain.moving(roomy, 8.0), domain.fixed(patient, 8.0))
     matching = Matching(domain, 8.0, brains, CoupleSettings())
     matching.follow(())
+    return matching
+
+
+def test_objective_in_the_strength_of_the_push(atlas, patient):
+    """The atlas is linear here, since an interpolated image has kinks."""
+    domain = Domain(atlas, patient, np.eye(4), [8.0], DOUBLE, COMM)
+    ramps = np.float32(0.4 + phantoms.grid(8.0, 240.0).points() / 50)
+    matching = matching_on(domain, Image(ramps, phantoms.grid(8.0, 240.0).affine), patient)
+    scan = Scan.of(Lesion(patient.with_data(patient.data[..., 3])))
+    path = MassEffect(domain, atlas, Walls.of(atlas), scan).path(matching.base)
+    v = velocity(matching.box, 1) / 3
+    objective, joint = matching.pushed_objective(path, 1.2, v, 0.1)
+    shape = joint.array([objective.controls[0].control.array]).shape
+    assert_taylor(objective, [joint.pack(np.zeros(shape), 1.0)], step=1.6)
+    assert_taylor(objective, [joint.pack(noise(shape, 2), 1.0)], step=1.0)
+
+
+def test_coupled_objective(atlas, patient, habitat):
+    domain = Domain(atlas, patient, np.eye(4), [8.0], DOUBLE, COMM)
+    matching = matching_on(domain, atlas, patient)
     unknowns, control = weights(habitat)
     v = velocity(matching.box, 1) / 3
     objective = matching.coupled(TumorProblem(habitat, unknowns, 0.01), control, v, 0.1)

@@ -72,7 +72,8 @@ def test_cubes_are_positive_and_hug_the_region(tmp_path):
 def test_growth_plays_as_a_time_series(tmp_path, region):
     frames = ((time, ball(4 + 8 * time)) for time in (0.0, 0.5, 1.0))
     path = tmp_path / "growth.xdmf"
-    write_series(path, "tumor", frames, region=region, static={"core": ball(6)}, spacing=1.0)
+    series = ((time, {"tumor": image}) for time, image in frames)
+    write_series(path, "tumor", series, region=region, static={"core": ball(6)}, spacing=1.0)
     reader = reader_of(path)
     times = reader.GetOutputInformation(0).Get(vtkStreamingDemandDrivenPipeline.TIME_STEPS())
     assert times == (0.0, 0.5, 1.0)

@@ -73,7 +73,8 @@ def test_a_bright_rim_is_not_white_matter(atlas, healthy, tumor):
 
 
 def test_thick_slices_permuted_and_turned_give_the_same_tissues(atlas, data, caplog):
-    t1, tumor = subjects.read_scans(*subjects.find_scans(data / "glioma_thick_slices"))
+    t1, lesion = subjects.read_scans(*subjects.find_scans(data / "glioma_thick_slices"))
+    tumor = lesion.tumor
     upright = estimate_tissues(t1, tumor, atlas)
     turn = np.eye(4)
     turn[:3, :3] = Rotation.from_rotvec(np.radians(25) * np.array([0.6, 0, 0.8])).as_matrix()

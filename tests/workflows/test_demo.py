@@ -12,8 +12,10 @@ def test_the_demo_recovers_its_patient_and_is_a_run_like_any_other(tmp_path):
     assert result.metrics["map_error_mm"] < 1.5
     assert result.metrics["dice_tumor"] > 0.95
     assert (result.metrics["rho"], result.metrics["total_diffusivity"]) == pytest.approx(
-        (9, 40), rel=0.15
+        (12, 22), rel=0.15
     )
+    low, high = result.metrics["intervals"]["mass_effect"]
+    assert 0 < low < 0.8 < high
     assert "This patient is synthetic" in (result.folder / "report.html").read_text()
 
     mesh = read_mesh(result.folder / "ventricles.xdmf")

@@ -128,9 +128,15 @@ class Compression:
     """See `ImageSpace.compression`."""
 
     def __init__(
-        self, mesh: BoxMesh, velocities: Lattice, beta: float, length: float, offset: NDArray | None
+        self,
+        mesh: BoxMesh,
+        velocities: Lattice,
+        beta: float,
+        length: float,
+        offset: NDArray | None,
+        stiffness: NDArray | None,
     ) -> None:
-        self._mesh, self._velocities, self._beta = mesh, velocities, beta
+        self._mesh, self._velocities = mesh, velocities
         cubes = mesh.cubes()
         self._v = fem.Function(velocities.space)
         self._w, self._multiplier = fem.Function(cubes.space), fem.Function(cubes.space)
@@ -142,8 +148,10 @@ class Compression:
         if offset is not None:
             self._offset = cubes.function(offset).x.array[: len(self._volumes)].copy()
 
-        ell = fem.Constant(mesh.mesh, float(length))
-        norm = regularisation.h1_norm(self._w, centres, ell, mesh.dx, mesh.dS)
+        weight, ell = (fem.Constant(mesh.mesh, float(x)) for x in (beta, length))
+        local = fem.Function(cubes.space) if stiffness is None else cubes.function(stiffness)
+        norm = weight * regularisation.h1_norm(self._w, centres, ell, mesh.dx, mesh.dS)
+        norm += regularisation.incompressibility(self._w, local, mesh.dx)
         self._value, self._slope = compiled(norm), compiled(ufl.derivative(norm, self._w))
         self._source = compiled(regularisation.divergence(self._v, q, mesh.dx))
         u = ufl.TestFunction(velocities.space)
@@ -151,7 +159,7 @@ class Compression:
 
     def __call__(self, inputs: Sequence[NDArray]) -> float:
         self._gradient = self._derivative(inputs[0], self._offset)
-        return self._beta * self._mesh.total(self._value)
+        return self._mesh.total(self._value)
 
     def gradient(self, wanted: Sequence[bool]) -> Partials:
         return [self._gradient]
@@ -164,4 +172,4 @@ class Compression:
         self._velocities.assign(self._v, np.moveaxis(v, 2, -1))
         set_owned(self._w, owned_vector(self._source) / self._volumes - offset)
         set_owned(self._multiplier, owned_vector(self._slope) / self._volumes)
-        return self._beta * np.moveaxis(self._velocities.assemble(self._transposed), -1, 2)
+        return np.moveaxis(self._velocities.assemble(self._transposed), -1, 2)

@@ -50,5 +50,11 @@ class AssembledSpace:
     def roughness(self, beta: float) -> Functional:
         return functionals.Roughness(self.mesh, self.velocities, beta)
 
-    def compression(self, beta: float, length: float, offset: NDArray | None = None) -> Functional:
-        return functionals.Compression(self.mesh, self.velocities, beta, length, offset)
+    def compression(
+        self,
+        beta: float,
+        length: float,
+        offset: NDArray | None = None,
+        stiffness: NDArray | None = None,
+    ) -> Functional:
+        return functionals.Compression(self.mesh, self.velocities, beta, length, offset, stiffness)

@@ -38,8 +38,16 @@ class Roughness:
 class Compression:
     """See `ImageSpace.compression`."""
 
-    def __init__(self, box: Box, beta: float, length: float, offset: NDArray | None) -> None:
+    def __init__(
+        self,
+        box: Box,
+        beta: float,
+        length: float,
+        offset: NDArray | None,
+        stiffness: NDArray | None,
+    ) -> None:
         self._box, self._offset = box, offset
+        self._local = None if stiffness is None else stiffness * box.cell_volume
         self._mass, self._stiffness = beta * box.cell_volume, beta * length**2 * box.spacing
 
     def __call__(self, inputs: Sequence[NDArray]) -> float:
@@ -61,7 +69,15 @@ class Compression:
         ends = (layers.start == 0, layers.stop == layers.count)
         out = np.empty_like(w[:, :, None])
         padded = layers.padded(w[:, :, None], 1)
-        return out[:, :, 0], _helmholtz(padded, *ends, self._mass, self._stiffness, out).sum()
+        energy, slope = (
+            _helmholtz(padded, *ends, self._mass, self._stiffness, out).sum(),
+            out[:, :, 0],
+        )
+        if self._local is not None:
+            force = self._local * w
+            slope += force
+            energy += np.vecdot(force, w).sum(dtype=np.float64) / 2
+        return slope, energy
 
     def _transposed(self, slope: NDArray) -> NDArray:
         box = self._box

@@ -70,8 +70,14 @@ class MatrixFreeSpace:
     def roughness(self, beta: float) -> Functional:
         return penalties.Roughness(self.box, beta)
 
-    def compression(self, beta: float, length: float, offset: NDArray | None = None) -> Functional:
-        return penalties.Compression(self.box, beta, length, offset)
+    def compression(
+        self,
+        beta: float,
+        length: float,
+        offset: NDArray | None = None,
+        stiffness: NDArray | None = None,
+    ) -> Functional:
+        return penalties.Compression(self.box, beta, length, offset, stiffness)
 
     @cached_property
     def _vertex_spans(self) -> NDArray:

@@ -7,28 +7,28 @@ from pathlib import Path
 import numpy as np
 
 from fem_sibia.errors import InputError
-from fem_sibia.imaging.anatomy import TISSUES, Anatomy
+from fem_sibia.imaging.anatomy import TISSUES, Anatomy, Lesion
 from fem_sibia.imaging.image import Image
 from fem_sibia.io.images.volumes import read_image, read_labels
-from fem_sibia.runtime.journal import note_schemes
+from fem_sibia.runtime.journal import note_reading
 
 logger = logging.getLogger(__name__)
 
 Meanings = dict[int, str]
 """The role of each label."""
 
-_ROLES = (*TISSUES, "tumor", "background")
+TUMOR_ROLES = ("tumor", "core", "oedema")
+_ROLES = (*TISSUES, *TUMOR_ROLES, "cavity", "background")
 _EXAMPLE = "gm=2,wm=3,csf=1,tumor=4+5"
 _LARGEST_LABEL = 1_000_000
 _LARGEST_TUMOR_ML = 700
 
-# The tumor is the whole tumor, oedema included.
 SCHEMES = {
-    "brats2021": "tumor=1+2+4",
-    "brats2023": "tumor=1-3",
-    "brats2024": "tumor=1-3,background=4",
-    "decathlon": "tumor=1-3",
-    "glia": "tumor=1+2+4,gm=5,wm=6,csf=7+8",
+    "brats2021": "core=1+4,oedema=2",
+    "brats2023": "core=1+3,oedema=2",
+    "brats2024": "core=1+3,oedema=2,cavity=4",
+    "decathlon": "core=2+3,oedema=1",
+    "glia": "core=1+4,oedema=2,gm=5,wm=6,csf=7+8",
     "fast": "csf=1,gm=2,wm=3",
     "freesurfer": (
         "gm=3+8-13+17-20+26+27+42+47-56+58+59+80-82+1000-2999+11100-12175,"
@@ -81,7 +81,8 @@ def read_anatomy(
     present = [int(label) for label in np.unique(values)]
     if not present:
         raise InputError(f"{path}: the image is empty; give a segmentation of the brain")
-    meanings = _meanings(Path(path), present, "wm", scheme, labels)
+    readings = _readings(Path(path), present, "wm", scheme, labels)
+    meanings = readings[0]
     if unknown := [label for label in present if label not in meanings]:
         raise InputError(
             f"{path}: --labels does not say what {_listed(unknown)} stand for; add them to a "
@@ -97,15 +98,20 @@ def read_anatomy(
     tissues[inside] = np.stack(
         [np.isin(values, _having(meanings, role, present)) for role in TISSUES], axis=-1
     )
-    tumor = _having(meanings, "tumor", present)
-    return Anatomy(
-        image.with_data(tissues),
-        image.with_data(np.isin(image.data, tumor).astype(np.float32)) if tumor else None,
-    )
+    if not any(meanings[label] in TUMOR_ROLES for label in present):
+        return Anatomy(image.with_data(tissues))
+    return Anatomy(image.with_data(tissues), **_lesion(path, image, present, readings).parts())
 
 
 def read_tumor(path: str | Path, *, scheme: str | None = None, labels: str | None = None) -> Image:
-    """The tumor, from 0 to 1, in a mask, a probability map or a label image."""
+    """The whole tumor, from 0 to 1, in a mask, a probability map or a label image."""
+    return read_lesion(path, scheme=scheme, labels=labels, divided=False).tumor
+
+
+def read_lesion(
+    path: str | Path, *, scheme: str | None = None, labels: str | None = None, divided: bool = True
+) -> Lesion:
+    """The same with its core and any cavity, as far as labels show them and if `divided`."""
     image = read_image(path)
     inside = image.data > 0
     values = image.data[inside]
@@ -125,11 +131,17 @@ def read_tumor(path: str | Path, *, scheme: str | None = None, labels: str | Non
         labelled = integral and (not scaled or _fits("freesurfer", present))
 
     if labelled and present:
-        meanings = _meanings(Path(path), present, "tumor", scheme, labels)
-        values = np.isin(whole, _having(meanings, "tumor", present)).astype(np.float32)
-    elif values.size:
-        values = np.minimum(values / probability_scale(float(values.max()), path), 1)
+        readings = _readings(Path(path), present, "core", scheme, labels)
+        numbers = np.zeros(image.grid.shape, np.int32)
+        numbers[inside] = whole
+        lesion = _lesion(path, image.with_data(numbers), present, readings, divided)
+    else:
+        data = np.zeros_like(image.data, np.float32)
+        if values.size:
+            data[inside] = np.minimum(values / probability_scale(float(values.max()), path), 1)
+        lesion = Lesion(image.with_data(data))
 
+    values = lesion.tumor.data[inside]
     if not np.any(values >= 0.5):
         raise InputError(
             f"{path}: the tumor is empty (no voxel is labelled tumor or reaches 0.5); check the "
@@ -141,9 +153,66 @@ def read_tumor(path: str | Path, *, scheme: str | None = None, labels: str | Non
             f"{path}: the tumor would measure {millilitres:.0f} mL, the size of a brain; give "
             "the tumor's segmentation, or name its labels with --labels tumor=..."
         )
-    data = np.zeros_like(image.data, np.float32)
-    data[inside] = values
-    return image.with_data(data)
+    return lesion
+
+
+def _lesion(
+    path: str | Path,
+    image: Image,
+    present: list[int],
+    readings: list[Meanings],
+    divided: bool = True,
+) -> Lesion:
+    """The `readings` of a label image agree on the whole tumor, but may differ on its parts."""
+    inside = image.data != 0
+    values = image.data[inside]
+
+    def mask(labels: list[int]) -> Image:
+        data = np.zeros(image.grid.shape, np.float32)
+        data[inside] = np.isin(values, labels)
+        return image.with_data(data)
+
+    whole = [label for label in present if readings[0].get(label) in TUMOR_ROLES]
+    if not divided:
+        return Lesion(mask(whole))
+    # Beside `core`, the rest of `tumor` is oedema, and the other way round.
+    cores = {
+        tuple(_having(x, "core", whole) or [label for label in whole if x[label] != "oedema"])
+        for x in readings
+    }
+    core = list(min(cores))
+    if len(cores) > 1 and len(whole) > 1:
+        core = _innermost(image, whole, sorted(cores))
+        if core != whole:
+            oedema = _listed([label for label in whole if label not in core])
+            logger.info("%s: label %s is read as oedema, since it surrounds the rest", path, oedema)
+    if 0 < len(core) < len(whole):
+        note_reading(Path(path), core_labels=core)
+    cavity = _having(readings[0], "cavity", present)
+    return Lesion(
+        mask(whole),
+        mask(core) if 0 < len(core) < len(whole) else None,
+        mask(cavity) if cavity else None,
+    )
+
+
+def _innermost(image: Image, whole: list[int], cores: list[tuple[int, ...]]) -> list[int]:
+    """Of the possible cores, the one that leaves most of the tumor's surface to its oedema."""
+    from scipy import ndimage
+
+    labels = image.with_data(image.data * np.isin(image.data, whole)).cropped().data
+    surface = (labels > 0) & ~ndimage.binary_erosion(labels > 0)
+
+    def lead(core: tuple[int, ...]) -> float:
+        if not 0 < len(core) < len(whole):
+            return 0.0
+        parts = [np.isin(labels, core)]
+        parts.append((labels > 0) & ~parts[0])
+        # Of each part's own surface, the share that is also the tumor's.
+        inner, outer = (surface[x & ~ndimage.binary_erosion(x)].mean() for x in parts)
+        return float(outer - inner)
+
+    return list(max(cores, key=lead)) or whole
 
 
 def probability_scale(peak: float, path: str | Path, *, others: float = 1) -> float:
@@ -163,14 +232,14 @@ def probability_scale(peak: float, path: str | Path, *, others: float = 1) -> fl
     return scale
 
 
-def _meanings(
+def _readings(
     path: Path, present: list[int], needed: str, scheme: str | None, labels: str | None
-) -> Meanings:
-    """The user's mapping or scheme, or else the one answer of all schemes that fit."""
+) -> list[Meanings]:
+    """The user's mapping or scheme; or all schemes that fit, if they agree on what is tumor."""
     if scheme is not None and labels is not None:
         raise InputError(f"{path}: both --scheme and --labels were given; keep one")
     if labels is not None:
-        return parse_labels(labels)
+        return [parse_labels(labels)]
     if scheme is not None:
         if scheme not in SCHEMES:
             raise InputError(f"{path}: no scheme is called {scheme!r}; use {', '.join(SCHEMES)}")
@@ -180,7 +249,7 @@ def _meanings(
                 f"{path}: the scheme {scheme} has no label {_listed(unknown)}; choose another "
                 f"--scheme, or give --labels as in {_EXAMPLE}"
             )
-        return meanings
+        return [meanings]
 
     names = [name for name in SCHEMES if f"{needed}=" in SCHEMES[name] and _fits(name, present)]
     named = [
@@ -191,20 +260,19 @@ def _meanings(
     ]
     names = named or names
     if not names:
-        kind = "a tumor" if needed == "tumor" else "tissues"
+        kind = "a tumor" if needed == "core" else "tissues"
         raise InputError(
             f"{path}: its labels ({_listed(present)}) fit no known scheme of {kind}; "
             f"say what they mean with --labels, as in {_EXAMPLE}"
         )
     tables = [parse_labels(SCHEMES[name]) for name in names]
-    if doubtful := [label for label in present if len({table[label] for table in tables}) > 1]:
-        readings = ", ".join(
-            f"{table[doubtful[0]].replace('background', 'a resection cavity')} in {name}"
-            for name, table in zip(names, tables, strict=True)
-        )
+    plain = {"core": "tumor", "oedema": "tumor", "cavity": "a resection cavity"}
+    roles = {label: [plain.get(x[label], x[label]) for x in tables] for label in present}
+    if doubtful := [label for label in present if len(set(roles[label])) > 1]:
+        readings = ", ".join(map(" in ".join, zip(roles[doubtful[0]], names, strict=True)))
         raise InputError(f"{path}: label {doubtful[0]} is {readings}; choose one with --scheme")
     # Other data sets use the same numbers for parts of the tumor, as BraTS-PED does with 4.
-    if not named and (dropped := _having(tables[0], "background", present)):
+    if not named and (dropped := _having(tables[0], "cavity", present)):
         raise InputError(
             f"{path}: its labels ({_listed(present)}) fit {names[0]}, which leaves out "
             f"{_listed(dropped)} as a resection cavity, but elsewhere that is tumor; give "
@@ -212,8 +280,8 @@ def _meanings(
         )
     if present != [1]:
         logger.info("%s: labels %s read as %s", path, _listed(present), " or ".join(names))
-        note_schemes(path, names)
-    return tables[0]
+        note_reading(path, inferred_schemes=names)
+    return tables
 
 
 def _fits(scheme: str, present: list[int]) -> bool:

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from fem_sibia.errors import InputError
 from fem_sibia.imaging import intensity
-from fem_sibia.imaging.anatomy import TISSUES, Anatomy
+from fem_sibia.imaging.anatomy import TISSUES, Anatomy, Lesion
 from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.io.files import PathLike
-from fem_sibia.io.images.labels import probability_scale, read_anatomy, read_tumor
+from fem_sibia.io.images.labels import probability_scale, read_anatomy, read_lesion
 from fem_sibia.io.images.volumes import find_image, read_grid, read_image
 from fem_sibia.settings.couple import DEFAULT_ATLAS
 
@@ -24,6 +24,7 @@ logger = logging.getLogger(__name__)
 Box = tuple[slice, ...]
 
 _T1, _SEG = "t1[nw]?", "segm?"
+_PARTS = ("core", "cavity")
 _STRAY = 0.03
 """The share of an image outside the brain, or the field of view, above which that is warned of."""
 _STRAY_IN_A_GAP = 0.25
@@ -75,6 +76,15 @@ def list_patient(path: str | Path, *, labelled: bool = False) -> Listing:
     return Listing(files, read_grid(files[0]))
 
 
+def list_parts(path: str | Path, *, labelled: bool = False) -> list[Path]:
+    """The files beside a folder's tissue maps and `tumor` that show its core or a cavity."""
+    folder = Path(path)
+    if labelled or not folder.is_dir() or find_scans(folder) or not find_image(folder, "tumor"):
+        return []
+    own = [file for name in _PARTS if (file := find_image(folder, name))]
+    return own or _matching(folder, _SEG)[:1]
+
+
 def find_scans(folder: str | Path) -> tuple[Path, Path] | None:
     """The T1 and the segmentation of a case folder; None if it has tissue maps, which win."""
     folder = Path(folder)
@@ -87,11 +97,12 @@ def find_scans(folder: str | Path) -> tuple[Path, Path] | None:
 
 def read_scans(
     t1: str | Path, seg: str | Path, *, scheme: str | None = None, labels: str | None = None
-) -> tuple[Image, Image]:
-    """A skull-stripped T1 and, on its grid, the tumor; both checked."""
+) -> tuple[Image, Lesion]:
+    """A skull-stripped T1 and, on its grid, the lesion; both checked."""
     scan = read_image(t1)
     intensity.check_brain(scan, t1)
-    tumor = _on_grid(read_tumor(seg, scheme=scheme, labels=labels), scan.grid, seg, t1)
+    lesion = read_lesion(seg, scheme=scheme, labels=labels)
+    tumor = _on_grid(lesion.tumor, scan.grid, seg, t1)
     marked = tumor.data >= 0.5
     if not marked.any() or np.mean(scan.data[marked] > 0) < 0.5:
         raise InputError(
@@ -99,7 +110,7 @@ def read_scans(
             "space of that scan"
         )
     _warn_outside(_share_outside(tumor.data, scan.data > 0), _STRAY, seg, t1)
-    return scan, tumor
+    return scan, _within(lesion, tumor)
 
 
 def read_atlas(
@@ -136,9 +147,44 @@ def read_patient(
                 "tumor's with --labels, or for a tumor segmentation alone use --t1 and --seg"
             )
     else:
-        anatomy = _read_maps(files, read_tumor(files[3], scheme=scheme, labels=labels))
+        lesion = read_lesion(files[3], scheme=scheme, labels=labels)
+        anatomy = _read_maps(files, lesion.tumor)
+        assert anatomy.tumor is not None
+        if parts := list_parts(path, labelled=scheme is not None or labels is not None):
+            lesion = _read_parts(parts, lesion, files[3])
+        anatomy = Anatomy(anatomy.tissues, **_within(lesion, anatomy.tumor).parts())
     intensity.check_anatomy(anatomy, path)
     return Subject(anatomy, files, files[0])
+
+
+def _read_parts(files: list[Path], lesion: Lesion, tumor: Path) -> Lesion:
+    """With the parts in `list_parts`'s files. A `seg` that does not serve is only warned of."""
+    named = {file.name.lower().partition(".")[0]: file for file in files}
+    if named.keys() <= set(_PARTS):
+        return Lesion(lesion.tumor, **{n: read_lesion(file).tumor for n, file in named.items()})
+    try:
+        _find_scan(files[0].parent, _SEG)
+        seg = read_lesion(files[0])
+        own = lesion.tumor.cropped()
+        shared = np.minimum(seg.tumor.resampled(own.grid).data, own.data).sum()
+        if shared < 0.5 * own.data.sum():
+            raise InputError(f"{files[0]} does not show the tumor of {tumor}")
+    except InputError as error:
+        logger.warning("core and oedema are not told apart: %s", error)
+        return lesion
+    return Lesion(lesion.tumor, seg.core, seg.cavity)
+
+
+def _within(lesion: Lesion, tumor: Image) -> Lesion:
+    """The lesion's parts on the grid of its whole `tumor`: the core inside, the cavity outside."""
+    parts = {"tumor": tumor}
+    for name, part in lesion.parts().items():
+        if name != "tumor":
+            data = (part if part.grid.matches(tumor.grid) else part.resampled(tumor.grid)).data
+            data = np.minimum(data, tumor.data if name == "core" else 1 - tumor.data)
+            if data.max() >= 0.5 and (name != "core" or (tumor.data - data).max() >= 0.5):
+                parts[name] = tumor.with_data(data)
+    return Lesion(**parts)
 
 
 def _tissue_files(path: Path) -> list[Path]:
@@ -167,20 +213,24 @@ def _patient_files(path: Path, labelled: bool) -> list[Path]:
     return [*files, tumor]
 
 
-def _find_scan(folder: Path, kind: str) -> Path | None:
-    """The image called `kind`, or else the one whose name ends so, as in BraTS."""
+def _matching(folder: Path, kind: str) -> list[Path]:
+    """The images called `kind`, or else those whose names end so, as in BraTS."""
     pattern = re.compile(rf"([^.].*[-_])?{kind}\.(nii|nii\.gz|mgz|mgh|hdr)", re.IGNORECASE)
     try:
         matches = [m for file in sorted(folder.iterdir()) if (m := pattern.fullmatch(file.name))]
     except OSError as error:
         raise InputError(f"{folder}: {error.strerror}; check its permissions") from error
-    names = [m[0] for m in matches if not m[1]] or [m[0] for m in matches]
-    if len(names) > 1:
+    return [folder / m[0] for m in [m for m in matches if not m[1]] or matches]
+
+
+def _find_scan(folder: Path, kind: str) -> Path | None:
+    files = _matching(folder, kind)
+    if len(files) > 1:
         raise InputError(
-            f"{folder}: both {names[0]} and {names[1]} could be meant; keep one case in a "
-            "folder, or name the files with --t1 and --seg"
+            f"{folder}: both {files[0].name} and {files[1].name} could be meant; keep one case in "
+            "a folder, or name the files with --t1 and --seg"
         )
-    return folder / names[0] if names else None
+    return files[0] if files else None
 
 
 def _default_files() -> list[Path]:

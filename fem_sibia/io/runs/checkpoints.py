@@ -14,7 +14,7 @@ from fem_sibia.errors import InputError
 from fem_sibia.io.files import replacing
 from fem_sibia.io.text import plain
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 """Of checkpoints alone. Every later release has to open those of this one."""
 
 _RESTART = "start again with --force in place of --resume"
@@ -27,6 +27,7 @@ class Checkpoint:
     state: dict[str, Any]
     arrays: dict[str, NDArray]
     warnings: list[str]
+    format_version: int = FORMAT_VERSION
 
 
 def write_checkpoint(path: Path, saved: Checkpoint) -> None:
@@ -43,14 +44,15 @@ def read_checkpoint(path: Path, out: Path) -> Checkpoint:
     try:
         with path.open("rb") as stream, np.load(stream) as archive:
             notes = json.loads(archive["notes"].item())
-            if notes["format_version"] == FORMAT_VERSION:
+            if (version := notes["format_version"]) in (1, FORMAT_VERSION):
                 arrays = {n.removeprefix("array_"): archive[n] for n in archive if n != "notes"}
-                return Checkpoint(notes["identity"], notes["state"], arrays, notes["warnings"])
+                identity, state, warnings = (notes[n] for n in ("identity", "state", "warnings"))
+                return Checkpoint(identity, state, arrays, warnings, version)
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         raise InputError(f"the checkpoint of {out} is damaged; {_RESTART}") from None
     raise InputError(
         f"the checkpoint of {out} has format_version {notes['format_version']}, and this "
-        f"fem-sibia reads {FORMAT_VERSION}; upgrade fem-sibia, or {_RESTART}"
+        f"fem-sibia reads 1 and {FORMAT_VERSION}; upgrade fem-sibia, or {_RESTART}"
     )
 
 
@@ -65,7 +67,8 @@ def difference(then: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
             before, after = then[group].get(name), now[group].get(name)
             if before != after:
                 return f"{name} was {before} and is now {after}"
-    for role in then["inputs"] | now["inputs"]:
+    # Format 1 did not read a tumor's parts.
+    for role in then["inputs"] | {r: x for r, x in now["inputs"].items() if r != "parts"}:
         before, after = ([f["sha256"] for f in run["inputs"].get(role, [])] for run in (then, now))
         if before != after:
             changed = [f["path"] for f in now["inputs"].get(role, []) if f["sha256"] not in before]

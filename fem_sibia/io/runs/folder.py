@@ -35,8 +35,8 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
-"""Of result.json."""
+FORMAT_VERSION = 2
+"""Of result.json. A setting that version 1 lacks had its `released` value there."""
 
 type Inputs = Mapping[str, PathLike | Sequence[PathLike] | None]
 
@@ -232,7 +232,7 @@ class RunFolder:
         return plain(head | outcome | extra | {"history": history})
 
     def _inputs_as_read(self) -> dict[str, list[dict[str, Any]]]:
-        notes = {path: {"inferred_schemes": names} for path, names in self._journal.schemes.items()}
+        notes = self._journal.readings
         return {
             role: [file | notes.get(file["path"], {}) for file in files]
             for role, files in self._identity["inputs"].items()
@@ -338,10 +338,10 @@ def read_record(path: PathLike) -> dict[str, Any]:
     record = read_json(path)
     if record.get("package") != "fem-sibia" or not {"command", "settings"} <= record.keys():
         raise InputError(f"{path} is not the result.json of a fem-sibia run; check the path")
-    if record.get("format_version") != FORMAT_VERSION:
+    if record.get("format_version") not in (1, FORMAT_VERSION):
         raise InputError(
             f"{path} has format_version {record.get('format_version')}, and this fem-sibia reads "
-            f"{FORMAT_VERSION}; upgrade fem-sibia"
+            f"1 and {FORMAT_VERSION}; upgrade fem-sibia"
         )
     return record
 

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from fem_sibia.errors import InputError
-from fem_sibia.growth.tumor import GrowthModel, Seed, Tumor
+from fem_sibia.growth.tumor import GrowthModel, Levels, Seed, Tumor
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.text import read_json, write_json
 from fem_sibia.settings.base import suggestion
 from fem_sibia.settings.couple import DEFAULT_ATLAS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 lacks sulci, mass_effect and the thresholds, whose defaults mean what it did."""
 
 UNITS = {
     "time": "the tumor's age at the scan",
@@ -23,14 +24,26 @@ UNITS = {
     "anisotropic_diffusivity": "mm^2/time",
     "grey_growth": "ratio to white matter",
     "grey_diffusion": "ratio to white matter",
+    "sulci": "share of grey matter",
+    "mass_effect": "logarithm of the core's swelling",
+    "threshold": "concentration",
+    "core_threshold": "concentration",
     "resolution": "mm",
     "centre": "mm, RAS of the atlas",
     "sigma": "mm",
     "weight": "concentration",
 }
-_LARGEST = {"rho": 100, "diffusivity": 1e4, "anisotropic_diffusivity": 1e4, "resolution": 16}
+_LARGEST: dict[str, float] = {
+    "rho": 100,
+    "diffusivity": 1e4,
+    "anisotropic_diffusivity": 1e4,
+    "resolution": 16,
+}
+_LARGEST |= {"sulci": 1, "mass_effect": 12, "threshold": 1, "core_threshold": 1}
 _MODEL = [item.name for item in fields(GrowthModel)]
-_KEYS = ["format_version", "units", *_MODEL, "resolution", "atlas", "tensor", "seed"]
+_LEVELS = [item.name for item in fields(Levels)]
+_KEYS = ["format_version", "units", *_MODEL, "mass_effect", *_LEVELS]
+_KEYS += ["resolution", "atlas", "tensor", "seed"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +70,7 @@ def write_parameters(path: PathLike, parameters: Parameters) -> None:
         for centre, sigma, weight in zip(seed.centres, seed.sigmas, seed.weights, strict=True)
     ]
     content = {"format_version": FORMAT_VERSION, "units": UNITS, **asdict(tumor.model)}
+    content |= {"mass_effect": tumor.mass_effect, **asdict(tumor.levels)}
     content |= {"resolution": tumor.resolution, "atlas": asdict(parameters.atlas)}
     write_json(path, content | {"tensor": parameters.tensor, "seed": gaussians})
 
@@ -72,10 +86,10 @@ def read_parameters(path: PathLike) -> Parameters:
 
 
 def _parse(content: dict[str, Any], folder: Path) -> Parameters:
-    if content.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
+    if content.get("format_version", FORMAT_VERSION) not in (1, FORMAT_VERSION):
         raise InputError(
             f"its format_version is {content['format_version']!r}, and this fem-sibia reads "
-            f"the number {FORMAT_VERSION}; correct it, or upgrade fem-sibia"
+            f"the numbers 1 and {FORMAT_VERSION}; correct it, or upgrade fem-sibia"
         )
     _check_keys(content, "the file", _KEYS, ["format_version", "rho", "diffusivity", "seed"])
     units = content.get("units", {})
@@ -85,6 +99,10 @@ def _parse(content: dict[str, Any], folder: Path) -> Parameters:
             raise InputError(f"the unit of {name} must be '{UNITS[name]}'; convert the value")
     model = GrowthModel(**{name: _number(content, name) for name in _MODEL if name in content})
     resolution = _number(content, "resolution", 0.1) if "resolution" in content else 1.0
+    push = _number(content, "mass_effect") if "mass_effect" in content else 0.0
+    levels = Levels(**{n: _number(content, n, 1e-3) for n in _LEVELS if content.get(n) is not None})
+    if levels.core_threshold and levels.core_threshold <= (levels.threshold or 1):
+        raise InputError("core_threshold needs a threshold below it")
 
     gaussians = content["seed"]
     if not isinstance(gaussians, list):
@@ -103,7 +121,7 @@ def _parse(content: dict[str, Any], folder: Path) -> Parameters:
 
     reference = parse_atlas(content.get("atlas") or {}, folder)
     tensor = _located(_text(content, "tensor"), folder)
-    return Parameters(Tumor(model, seed, resolution), reference, tensor)
+    return Parameters(Tumor(model, seed, resolution, levels, push), reference, tensor)
 
 
 def parse_atlas(atlas: Any, folder: Path) -> AtlasReference:

@@ -1,5 +1,7 @@
 """Settings from a TOML file, or from the result.json of an earlier run."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +23,40 @@ def read_settings(path: PathLike, cls: type[Settings], command: str) -> dict[str
         record = read_record(path)
         if record["command"] != command:
             raise InputError(f"{path} is from {record['command']}; give a run of {command}")
-        values = record["settings"]
+        values = _recorded(record, cls)
     try:
         return cls.validated(values)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _recorded(record: Mapping[str, Any], cls: type[Settings]) -> dict[str, Any]:
+    """A record's settings, with those that its release did not have yet."""
+    released = cls.released() if record["format_version"] == 1 else {}
+    return released | record["settings"]
+
+
+def resumed[S: Settings](settings: S, out: PathLike) -> S:
+    """With the defaults that the run in `out` began with, where they have changed since."""
+    from fem_sibia.io.runs.checkpoints import read_checkpoint
+    from fem_sibia.io.runs.folder import read_record
+    from fem_sibia.io.runs.staging import RECORD, Staging
+
+    out = Path(out)
+    if (path := Staging(out).checkpoint).is_file():
+        saved = read_checkpoint(path, out)
+        record = saved.identity | {"format_version": saved.format_version}
+    elif (out / RECORD).is_file():
+        record = read_record(out / RECORD)
+    else:
+        return settings
+    if record["format_version"] != 1:
+        return settings
+    then, options = _recorded(record, type(settings)), settings.options()
+    unset = [
+        name for name in settings.released() if getattr(settings, name) == options[name].default
+    ]
+    return replace(settings, **{name: then[name] for name in unset})
 
 
 def recorded_atlases(path: PathLike) -> list[str] | None:

@@ -9,7 +9,7 @@ from fem_sibia.imaging.anatomy import TISSUES, Anatomy
 from fem_sibia.imaging.image import Image
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import subjects
-from fem_sibia.io.images.labels import SCHEMES, parse_labels, read_anatomy, read_tumor
+from fem_sibia.io.images.labels import SCHEMES, TUMOR_ROLES, parse_labels, read_anatomy, read_tumor
 from fem_sibia.io.images.volumes import find_image
 from fem_sibia.settings.margin import MarginSettings
 
@@ -19,14 +19,14 @@ logger = logging.getLogger(__name__)
 def read_present_tumor(path: PathLike, tissues: PathLike | None, settings: MarginSettings) -> Image:
     """TUMOR as a mask. A scheme or labels that name no tumor are left to an image of tissues."""
     if tissues is not None and not Path(tissues).is_dir():
-        return _segmentation(path, *_naming(settings, {"tumor"}))
+        return _segmentation(path, *_naming(settings, set(TUMOR_ROLES)))
     return _segmentation(path, settings.scheme, settings.labels)
 
 
 def read_later_tumor(path: PathLike, settings: MarginSettings) -> Image:
     """The follow-up as a mask. After surgery, a label may mean something else than before."""
     scheme, labels = settings.follow_up_scheme, settings.follow_up_labels
-    if scheme is None and labels is None and _naming(settings, {"tumor"})[1]:
+    if scheme is None and labels is None and _naming(settings, set(TUMOR_ROLES))[1]:
         logger.warning(
             "--labels does not apply to %s, whose whole tumor counts; give --follow-up-labels to "
             "choose among its labels",

@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,12 @@ from numpy.typing import NDArray
 from fem_sibia.backends.choice import Backend
 from fem_sibia.coupling.picard import Picard
 from fem_sibia.errors import InputError
+from fem_sibia.growth.observation import Scan
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import subjects
 from fem_sibia.io.runs.folder import Result, RunFolder, describe_space
 from fem_sibia.io.runs.parameters import AtlasReference
+from fem_sibia.io.runs.settings import resumed
 from fem_sibia.io.runs.staging import RECORD
 from fem_sibia.io.text import write_json
 from fem_sibia.parallel.slabs import Slabs
@@ -54,6 +57,8 @@ def couple(
     each gets a run in `out/atlas_N`, and `out` itself has their mean and spread.
     """
     settings, comm = settings or CoupleSettings(), comm or MPI.COMM_WORLD
+    if resume and not force:
+        settings = on_root(comm, partial(resumed, settings, out))
     given = [atlas] if isinstance(atlas, str | os.PathLike | None) else list(atlas)
     paths = [subjects.atlas_path(path) for path in given]
     if not paths:
@@ -66,7 +71,7 @@ def couple(
     backend = Backend.of(settings, comm)
     resources.require_room("coupling", source.grid, resolution, _BYTES_PER_VOXEL, backend, comm)
     roles = ["atlas"] if len(paths) == 1 else [f"atlas_{n + 1}" for n in range(len(paths))]
-    inputs: dict[str, Any] = {"patient": source.files, "tensor": tensor}
+    inputs: dict[str, Any] = {"patient": source.files, "parts": source.parts, "tensor": tensor}
     inputs |= {role: listing.files for role, listing in zip(roles, listings, strict=True)}
     size = sum(10 * (math.prod(x.grid.shape) + math.prod(source.grid.shape)) for x in listings)
     with RunFolder(
@@ -152,6 +157,7 @@ def _read(
                     tensors, own.brain(), tensor, f"the {settings.tensor_space}'s"
                 )
             patient = Slabs.share(patients.stacked(anatomy), comm)
+            scan = Scan.of(anatomy.lesion)
             del anatomy
         reference = AtlasReference(
             path=str(path.absolute()) if path else DEFAULT_ATLAS,
@@ -165,7 +171,7 @@ def _read(
         shared = Slabs.share(atlas.tissues.cropped().canonical(), comm)
         cases.append(
             coupling.Case(
-                patient, source.grid, shared, atlas.tissues.grid, reference, tensors, label
+                patient, scan, source.grid, shared, atlas.tissues.grid, reference, tensors, label
             )
         )
     return cases
@@ -199,12 +205,7 @@ class _Progress:
             picard.restore(self.states[role], saved)
             logger.info("resuming after iteration %d", len(picard.history) - 1)
         for row in picard:
-            logger.info(
-                "iteration %(iteration)d at %(resolution_mm)g mm: β_v %(beta_v).2g, "
-                "μ_B %(mu_brain).3f, μ_T %(mu_tumor).3f, Dice %(dice_brain).3f brain and "
-                "%(dice_tumor).3f tumor, gradient %(relative_gradient).1e",
-                row,
-            )
+            logger.info("%s", _described(row))
             if truth:  # a synthetic patient is made anew each time, so there is nothing to resume
                 row |= truth.errors(picard)
                 continue
@@ -212,6 +213,14 @@ class _Progress:
             self.arrays |= {prefix + name: array for name, array in arrays.items()}
             self.run.save_checkpoint(self.states, self.arrays)
         return picard
+
+
+def _described(row: dict[str, Any]) -> str:
+    text = "iteration {iteration} at {resolution_mm:g} mm: β_v {beta_v:.2g}, μ_B {mu_brain:.3f}"
+    text += ", push γ {mass_effect:.2f}" if "mass_effect" in row else ""
+    if row["tumor_iterations"] or row["dice_tumor"]:
+        text += ", μ_T {mu_tumor:.3f}, Dice {dice_brain:.3f} brain and {dice_tumor:.3f} tumor"
+    return (text + ", gradient {relative_gradient:.1e}").format_map(row)
 
 
 def _write_member(

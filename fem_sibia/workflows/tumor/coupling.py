@@ -13,14 +13,17 @@ from numpy.typing import NDArray
 from fem_sibia import runtime
 from fem_sibia.backends.choice import Backend
 from fem_sibia.coupling.agreement import agreement, distance
+from fem_sibia.coupling.mass_effect import MassEffect, Push
 from fem_sibia.coupling.matching import Brains
 from fem_sibia.coupling.picard import Picard
 from fem_sibia.errors import InputError
 from fem_sibia.growth import search as seed_search
 from fem_sibia.growth.habitat import Brain
+from fem_sibia.growth.observation import Scan
 from fem_sibia.imaging import coverage
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.imaging.pyramid import binned
+from fem_sibia.imaging.walls import Walls
 from fem_sibia.io.images.volumes import write_image
 from fem_sibia.io.runs.parameters import AtlasReference, Parameters, write_parameters
 from fem_sibia.io.xdmf import write_fields
@@ -35,7 +38,7 @@ from fem_sibia.settings.couple import CoupleSettings
 from fem_sibia.workflows import outputs
 from fem_sibia.workflows.tumor import simulation
 from fem_sibia.workflows.tumor.findings import Findings
-from fem_sibia.workflows.tumor.patients import channel, threshold, volumes
+from fem_sibia.workflows.tumor.patients import channel, levels, volumes
 
 logger = logging.getLogger(__name__)
 
@@ -48,6 +51,7 @@ class Case:
     """Each rank's share of the patient (four channels) and of the atlas, and their files' grids."""
 
     patient: Slabs
+    scan: Scan
     patient_grid: Grid
     atlas: Slabs
     atlas_grid: Grid
@@ -83,22 +87,38 @@ def set_up(
         matrix = affine.align(atlas, channel(patient, slice(3)), fixed_weight=healthy, comm=comm)
     if not settings.affine:
         _require_aligned(atlas, patient)
-    levels = pyramid(resolution)
-    domain = Domain(atlas, patient, np.eye(4) if matrix is None else matrix, levels, backend, comm)
-    brains = {v: _brains(domain, atlas, patient, v) for v in levels}
-    brain = Brain.share(atlas, set(seed_search.resolutions(resolution)), comm)
-    search = seed_search.SeedSearch(brain, settings, threshold(settings, tumor), backend)
+    voxels = pyramid(resolution)
+    domain = Domain(atlas, patient, np.eye(4) if matrix is None else matrix, voxels, backend, comm)
+    brain = Brain.share(atlas, set(seed_search.resolutions(resolution, settings)), comm)
+    roomy = _with_room(atlas, brain.walls)
+    brains = {v: _brains(domain, roomy, patient, case.scan, v) for v in voxels}
+    search = seed_search.SeedSearch(brain, settings, levels(settings, case.scan), backend)
+    push = MassEffect(domain, atlas, brain.walls, case.scan) if settings.mass_effect else None
 
     stride = np.maximum(np.floor(_PROBE_SPACING / patient.grid.spacing + 0.01), 1).astype(int)
     shape = -(-np.array(patient.grid.shape) // stride)
     mine = Layers.even(comm, shape[0])
     to_box = np.linalg.solve(domain.frame, patient.affine) @ np.diag([*stride, 1])
     probes = Grid(patient.grid.shape, to_box).part((mine.start, 0, 0), (mine.stop, *shape[1:]))
-    return Picard(domain, brains, search, settings, probes.points().reshape(-1, 3), case.tensors)
+    points = probes.points().reshape(-1, 3)
+    return Picard(domain, brains, search, settings, case.scan, points, push, case.tensors)
 
 
-def _brains(domain: Domain, atlas: Image, patient: Image, voxel: float) -> Brains:
+def _with_room(atlas: Image, walls: Walls) -> Image:
+    """With a fourth channel: the brain less its ventricles."""
+    ventricles, _, hull = np.moveaxis(walls.zones.resampled(atlas.grid).data, -1, 0)
+    gm, wm, csf = np.moveaxis(atlas.data, -1, 0)
+    room = np.maximum(gm + wm + csf, hull > 0.99) - ventricles * csf
+    return atlas.with_data(np.concatenate([atlas.data, room[..., None]], axis=3, dtype=np.float32))
+
+
+def _brains(domain: Domain, atlas: Image, patient: Image, scan: Scan, voxel: float) -> Brains:
     unseen = coverage.unseen(patient, reach=2 * voxel)
+    if scan.has_cavity:
+        cavity = channel(scan.image, 2)
+        if unseen:
+            cavity = unseen.with_data(np.maximum(unseen.data, cavity.resampled(unseen.grid).data))
+        unseen = cavity
     hidden = domain.fixed(unseen, voxel) if unseen else None
     return Brains(domain.moving(atlas, voxel), domain.fixed(patient, voxel), hidden)
 
@@ -120,6 +140,7 @@ class Coupled:
     case: Case
     whole: Map
     found: Findings
+    push: Push | None
     grown: simulation.Simulation
     tensors: Image | None
     patient: Image
@@ -130,8 +151,14 @@ class Coupled:
     @classmethod
     def of(cls, picard: Picard, case: Case, settings: CoupleSettings, comm: MPI.Comm) -> "Coupled":
         runtime.release_memory()
-        found = Findings.of(picard.search, picard.observation(), settings, case.label)
-        whole, in_atlas = Map.of(picard.affine, picard.deformation), picard.tensors()
+        push = picard.mass_effect.finish(picard.anatomy) if picard.mass_effect else None
+        varied = push.varied if push else {}
+        found = Findings.of(
+            picard.search, lambda n: picard.observation(varied.get(n)), settings, case.label
+        )
+        if push:
+            found.add_push(push)
+        whole, in_atlas = Map.of(picard.affine, picard.deformation()), picard.tensors()
         patient, atlas = case.patient.gather(), case.atlas.gather()
         tensors = in_atlas and in_atlas(atlas.grid)
         brain = patient.with_data(patient.support())
@@ -144,19 +171,14 @@ class Coupled:
         target = np.pad(patient.data, [(4, 4)] * 3 + [(0, 0)]).reshape(-1, 4)
         aligned = Image(atlas.data, np.linalg.solve(whole.affine, atlas.affine)).resampled(wide)
         initial = distance(aligned.data.reshape(-1, 3), target, MPI.COMM_SELF)
-        pulled, seen = (
-            whole.pull(atlas, wide, comm),
-            found.seen(whole.pull(grown.final, wide, comm)),
-        )
-        values = pulled.data.reshape(-1, 3), seen.data.reshape(-1, 1)
+        pulled, tumor = (whole.pull(image, wide, comm) for image in (atlas, grown.final))
+        values = pulled.data.reshape(-1, 3), found.seen(tumor).data.reshape(-1, 1)
         metrics = agreement(*values, target, initial, MPI.COMM_SELF)
-        found.check_fit(metrics["dice_tumor"])
+        found.compare(tumor, brain, metrics["dice_tumor"])
         last = picard.history[-1]
         metrics |= {name: last[name] for name in ("relative_gradient", "beta_v")}
-        seeds = whole.rough_preimage(np.array(found.metrics["seed_mm"]))
-        metrics |= regularity | found.metrics | {"seed_patient_mm": seeds.round(2).tolist()}
-        metrics |= volumes(patient)
-        return cls(case, whole, found, grown, tensors, patient, atlas, pulled, metrics)
+        metrics |= regularity | found.metrics | volumes(patient)
+        return cls(case, whole, found, push, grown, tensors, patient, atlas, pulled, metrics)
 
     def tumor(self, comm: MPI.Comm) -> Image:
         """The simulated concentration on the patient's own grid."""
@@ -168,6 +190,8 @@ class Coupled:
         case, whole, grown = self.case, self.whole, self.grown
         logger.info("writing the map and the tumor")
         outputs.write_map(folder, whole, case.atlas_grid, case.patient_grid, comm)
+        if self.push:
+            outputs.write_push(folder, self.push.field, case.patient_grid, comm)
         tumor, observed = self.tumor(comm), channel(self.patient, 3)
         brain = self.patient.with_data(self.patient.support().astype(np.float32))
         parameters = Parameters(
@@ -175,6 +199,7 @@ class Coupled:
         )
         fields = {"tumor": tumor, "observed_tumor": observed}
         fields |= {"patient_wm": channel(self.patient, 1), "atlas_wm": channel(self.pulled, 1)}
+        fields |= {"push": self.push.field} if self.push else {}
         tasks: list[Callable[[], object]] = [
             lambda: write_image(folder / "tumor.nii.gz", tumor),
             lambda: write_image(
@@ -195,13 +220,19 @@ class Coupled:
 
     def _panels(self, tumor: Image, brain: Image) -> list[Panel]:
         whole, observed = self.whole, channel(self.patient, 3)
-        outlines = {"observed tumor": observed, "simulated tumor": self.found.seen(tumor)}
+        outline = {"observed tumor": observed}
+        outlines = outline | {"simulated tumor": self.found.seen(tumor)}
+        outlines |= self.found.cores(tumor)
         aligned = Image(self.atlas.data, np.linalg.solve(whole.affine, self.atlas.affine))
         seed = whole.pull(self.grown.seed, brain.grid)
-        return [
+        panels = [
             Panel("Patient", channel(self.patient, slice(3)), "tissue", observed, maximum=1),
-            Panel("Atlas, before", aligned, "tissue", None, {"observed tumor": observed}),
+            Panel("Atlas, before", aligned, "tissue", None, outline),
             Panel("Atlas and tumor, after", self.pulled, "tissue", tumor, outlines, maximum=1),
-            Panel("Seed", self.pulled, "tissue", seed, {"observed tumor": observed}),
+            Panel("Seed", self.pulled, "tissue", seed, outline),
             Panel("det J", outputs.brain_determinant(whole, brain), "jacobian"),
         ]
+        if self.push and self.push.metrics["displaced_ml"]:
+            moved = self.push.field.with_data(np.linalg.norm(self.push.field.data, axis=3))
+            panels.insert(4, Panel("Push, in mm", self.pulled, "tissue", moved, outline))
+        return panels

@@ -25,6 +25,9 @@ _COMPARED = (
     "total_diffusivity",
     "infiltration_length_mm",
     "front_travel_mm",
+    "displaced_ml",
+    "largest_push_mm",
+    "midline_shift_mm",
 )
 _FLAGS = ("on_bound", "not_identified")
 

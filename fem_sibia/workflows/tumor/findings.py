@@ -1,16 +1,20 @@
 """What `couple` and `fit` report of the tumor that they found."""
 
 import logging
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from fem_sibia.coupling.mass_effect import Push
 from fem_sibia.errors import SolverError
+from fem_sibia.growth import intervals, shapes
+from fem_sibia.growth.observation import Observation, Scan
+from fem_sibia.growth.origins import DIFFUSIVITY_RANGE, RHO_RANGE, Origins
 from fem_sibia.growth.problem import SHARPNESS
-from fem_sibia.growth.search import Observation, SeedSearch
-from fem_sibia.growth.tumor import Tumor
-from fem_sibia.growth.unknowns import DIFFUSIVITY_RANGE, RHO_RANGE, Origins
+from fem_sibia.growth.search import SeedSearch
+from fem_sibia.growth.tumor import GrowthModel, Tumor
 from fem_sibia.imaging.image import Image
 from fem_sibia.inverse.terms import Visibility
 from fem_sibia.settings.fit import TumorSettings
@@ -20,12 +24,14 @@ logger = logging.getLogger(__name__)
 _DISTINCT = 1.05
 """A parameter counts as identified if halving and doubling it both raise the misfit so much."""
 _POOR_DICE = 0.7
+_DEVIATIONS = 2.0
+"""To either end of an interval."""
 
 
 @dataclass
 class Findings:
     tumor: Tumor
-    threshold: float | None
+    scan: Scan
     label: str
     metrics: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -33,31 +39,46 @@ class Findings:
 
     @classmethod
     def of(
-        cls, search: SeedSearch, observed: Observation, settings: TumorSettings, label: str = ""
+        cls,
+        search: SeedSearch,
+        observations: intervals.Observations,
+        settings: TumorSettings,
+        label: str = "",
     ) -> "Findings":
         """Collective."""
+        observed = observations(0.0)
         profile = search.profile(observed) if settings.estimate and settings.profile else []
-        found = cls(search.tumor(), search.threshold, label, profile=profile)
-        seed = found.tumor.seed
-        if not len(seed.weights):
+        found = cls(search.tumor(), observed.scan, label, profile=profile)
+        if not len(found.tumor.seed.weights):
             hint = "check --centre" if settings.centre else "check the tumor and the tissue maps"
             raise SolverError(f"no seed grows into anything like the tumor; {hint}")
-        nearest = np.linalg.norm(seed.centres[:, None] - search.cores, axis=2).argmin(axis=1)
-        centres = [seed.part(nearest == n).centre for n in np.unique(nearest)]
-        found.metrics |= {"foci": len(search.cores), "seed_mm": np.round(centres, 2).tolist()}
+        found.metrics["foci"] = len(search.cores)
+        found._add_origins(search.origins(), observed)
         if settings.estimate:
             found._add_estimates(search, settings)
         else:
             found.notes.append(
                 "ρ and k were given, not estimated, and the seed is only the one that fits them."
             )
+        if settings.estimate and settings.intervals:
+            found._add_intervals(*intervals.refits(search, observations))
+        found._add_limits(settings.estimate)
         return found
 
     def seen(self, concentration: Image) -> Image:
         """What a scan would show of a concentration."""
-        if self.threshold is None:
+        if (threshold := self.tumor.levels.threshold) is None:
             return concentration
-        return concentration.with_data(Visibility(self.threshold, SHARPNESS)([concentration.data]))
+        return concentration.with_data(Visibility(threshold, SHARPNESS)([concentration.data]))
+
+    def cores(self, concentration: Image) -> dict[str, Image]:
+        """The observed core and the simulated one, to be outlined, if the fit told them apart."""
+        if (level := self.tumor.levels.core_threshold) is None:
+            return {}
+        return {
+            "observed core": self.scan.image.with_data(self.scan.image.data[..., 1]),
+            "simulated core": concentration.with_data(concentration.data * (0.5 / level)),
+        }
 
     @property
     def tables(self) -> dict[str, list[dict[str, Any]]]:
@@ -70,14 +91,74 @@ class Findings:
             "Coefficients along the profile": self.profile,
         }
 
+    def add_push(self, push: Push) -> None:
+        self.tumor = replace(self.tumor, mass_effect=push.metrics["mass_effect"])
+        self.metrics |= push.metrics
+        self.metrics["intervals"] = self.metrics.pop("intervals", {}) | push.intervals
+        if not push.intervals["displaced_ml"][0]:
+            self.notes.append("The scan shows no push beyond what healthy brains differ by.")
+        elif not self.scan.has_core:
+            self.notes.append(
+                "With no core to go by, all of the tumor was taken to swell evenly. That leaves "
+                "the map inside the tumor more uncertain than the push around it."
+            )
+
+    def compare(self, concentration: Image, brain: Image, dice: float) -> None:
+        """Add how the simulated tumor, in the patient's world, fits beside plain geometry."""
+        found = shapes.equal_volume_dice(self.scan, concentration, brain)
+        foci, missed = shapes.by_focus(self.scan, concentration, self.tumor.levels.threshold or 0.5)
+        self.metrics |= found | {"dice_foci": foci, "foci_missed": missed}
+        if dice < _POOR_DICE:
+            self._warn("the simulated tumor fits poorly (Dice %.2f); look at the report", dice)
+        if "dice_whole" in found and found["dice_whole"] <= found["dice_whole_ball"]:
+            self._warn(
+                "the model fits the tumor no better than a ball does (Dice %.3f and %.3f), so the "
+                "shape gives no support to what it says of the growth",
+                *(found["dice_whole"], found["dice_whole_ball"]),
+            )
+        if missed:
+            self._warn("the simulated tumor misses %d of the %d foci", missed, len(foci))
+
+    def _add_origins(self, origins: NDArray, observed: Observation) -> None:
+        in_scan = observed.to_scan(origins.astype(np.float32)).astype(float)
+        self.metrics["seed_mm"] = origins.round(2).tolist()
+        self.metrics["seed_patient_mm"] = in_scan.round(2).tolist()
+
+    def _add_intervals(self, first: intervals.Estimate, varied: list[intervals.Estimate]) -> None:
+        values, base = _coefficients(self.tumor.model), _coefficients(first.model)
+        ends = {}
+        for name, value in values.items():
+            changes = [np.log(_coefficients(other.model)[name] / base[name]) for other in varied]
+            # The coarser mesh of the refits is one more assumption.
+            deviation = np.hypot(np.sqrt(np.mean(np.square(changes))), np.log(base[name] / value))
+            ends[name] = (value * np.exp(_DEVIATIONS * deviation * np.array([-1, 1]))).tolist()
+        self.metrics["intervals"] = ends
+        for name, points in (
+            ("seed", [other.origins for other in varied]),
+            ("seed_patient", [other.scan_origins for other in varied]),
+        ):
+            squares = np.square(np.subtract(points, self.metrics[f"{name}_mm"])).sum(axis=2)
+            spread = _DEVIATIONS * np.sqrt(squares.mean(axis=0))
+            self.metrics[f"{name}_spread_mm"] = spread.round(2).tolist()
+
+    def _add_limits(self, estimate: bool) -> None:
+        """Say what this scan could not show."""
+        levels = self.tumor.levels
+        if estimate and levels.threshold is not None and levels.core_threshold is None:
+            self.notes.append(
+                "The segmentation tells no core from oedema. One outline shows how far the front "
+                "travelled, but hardly how wide it is: ρ, k and the infiltration length are weakly "
+                "known, and the origin rests on the outline's shape alone."
+            )
+        if self.scan.has_cavity:
+            self.notes.append(
+                "Nothing is known of the tumor that was in the cavity, so the fit leaves it out. "
+                "The origin may have been anywhere in it, and the brain has moved since surgery."
+            )
+
     def _add_estimates(self, search: SeedSearch, settings: TumorSettings) -> None:
         model, profile = self.tumor.model, self.profile
-        self.metrics |= {
-            "rho": model.rho,
-            "total_diffusivity": model.total_diffusivity,
-            "infiltration_length_mm": model.infiltration_length,
-            "front_travel_mm": model.front_travel,
-        }
+        self.metrics |= _coefficients(model)
         self.notes.append(
             "One scan fixes only ρT and kT, for the tumor's unknown age T, and only for a seed of "
             f"the assumed size (σ = {settings.seed_sigma:g} mm). The infiltration length √(k/ρ) "
@@ -113,9 +194,14 @@ class Findings:
                 model.infiltration_length,
             )
 
-    def check_fit(self, dice: float) -> None:
-        if dice < _POOR_DICE:
-            self._warn("the simulated tumor fits poorly (Dice %.2f); look at the report", dice)
-
     def _warn(self, message: str, *values: object) -> None:
         logger.warning(self.label + message, *values)
+
+
+def _coefficients(model: GrowthModel) -> dict[str, float]:
+    return {
+        "rho": model.rho,
+        "total_diffusivity": model.total_diffusivity,
+        "infiltration_length_mm": model.infiltration_length,
+        "front_travel_mm": model.front_travel,
+    }

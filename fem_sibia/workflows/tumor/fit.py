@@ -5,18 +5,17 @@ from collections.abc import Callable
 from functools import partial
 
 from mpi4py import MPI
-from numpy.typing import NDArray
 
 from fem_sibia.backends.choice import Backend
 from fem_sibia.coupling.agreement import tumor_agreement
 from fem_sibia.growth import search as seed_search
 from fem_sibia.growth.habitat import Brain
+from fem_sibia.growth.observation import Observation, Scan
 from fem_sibia.imaging import tensors as tensor_fields
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.volumes import write_image
 from fem_sibia.io.runs.folder import Result, RunFolder
 from fem_sibia.io.runs.parameters import Parameters, write_parameters
-from fem_sibia.parallel.slabs import Slabs
 from fem_sibia.report import Panel, write_report
 from fem_sibia.runtime.ranks import dealt
 from fem_sibia.segmentation import fill_under_tumor
@@ -54,7 +53,7 @@ def fit(
     resources.require_room(
         "the inversion", source.grid, resolution, _BYTES_PER_VOXEL, backend, comm
     )
-    inputs = {"patient": source.files, "tensor": tensor}
+    inputs = {"patient": source.files, "parts": source.parts, "tensor": tensor}
     with RunFolder(
         out,
         command="fit",
@@ -72,36 +71,31 @@ def fit(
         assert anatomy.tumor is not None
         if tensors:
             simulation.require_overlap(tensors, anatomy.brain(), tensor, "the patient's")
-        healthy = fill_under_tumor(anatomy)
-        levels = seed_search.resolutions(resolution)
-        brain = Brain.share(healthy.tissues, set(levels), comm)
-        threshold = patients.threshold(settings, anatomy.tumor)
-        search = seed_search.SeedSearch(brain, settings, threshold, backend)
-        shared = Slabs.share(anatomy.tumor.cropped().canonical(), comm)
-
-        def observed(points: NDArray) -> NDArray:
-            return shared.sample(points)[:, 0]
-
+        scan, healthy = Scan.of(anatomy.lesion), fill_under_tumor(anatomy)
+        voxels = seed_search.resolutions(resolution, settings)
+        brain, observed = (
+            Brain.share(healthy.tissues, set(voxels), comm),
+            Observation(scan, scan.image),
+        )
+        search = seed_search.SeedSearch(brain, settings, patients.levels(settings, scan), backend)
         on_grid = partial(tensor_fields.resample, tensors) if tensors else None
         search.begin(observed, on_grid)
         history: list[dict[str, float]] = []
-        for voxel in levels:
-            search.prepare(voxel, on_grid)
-            outcome = search.solve(observed)
+        for voxel, outcome in zip(voxels, search.descend(observed, on_grid), strict=True):
             history += [
                 {"iteration": len(history) + n, "resolution_mm": voxel, "objective": value}
                 for n, value in enumerate(outcome.values)
             ]
             logger.info("%g mm: %d iterations (%s)", voxel, outcome.iterations, outcome.stopped)
-        found = Findings.of(search, observed, settings)
+        found = Findings.of(search, lambda _: observed, settings)
         del search, brain
 
         grown = simulation.simulate(found.tumor, healthy.tissues, tensors, backend, comm)
         tumor = simulation.on_grid(grown.final, source.grid)
         seen = found.seen(tumor)
         metrics = tumor_agreement(seen.data.ravel(), anatomy.tumor.data.ravel(), MPI.COMM_SELF)
-        found.check_fit(metrics["dice_tumor"])
-        metrics |= found.metrics | {"seed_patient_mm": found.metrics["seed_mm"]}
+        found.compare(tumor, anatomy.brain(), metrics["dice_tumor"])
+        metrics |= found.metrics
         record = run.record(
             metrics=metrics | patients.volumes(patients.stacked(anatomy)),
             history=history,
@@ -111,7 +105,7 @@ def fit(
             profile=found.profile,
         )
         tissues = healthy.tissues.cropped()
-        outlines = {"observed": anatomy.tumor, "simulated": seen}
+        outlines = {"observed": anatomy.tumor, "simulated": seen} | found.cores(tumor)
         panels = [
             Panel("Patient", anatomy.tissues, "tissue", anatomy.tumor, maximum=1),
             Panel("Seed, in the filled anatomy", tissues, "tissue", grown.seed, outlines),

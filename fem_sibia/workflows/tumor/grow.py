@@ -1,7 +1,9 @@
 """`grow`: simulate a tumor from a parameter file."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +17,7 @@ from fem_sibia.io.images.subjects import atlas_path, list_atlas, read_atlas
 from fem_sibia.io.images.volumes import read_image, write_image
 from fem_sibia.io.runs.folder import Result, RunFolder
 from fem_sibia.io.runs.parameters import AtlasReference, read_parameters
+from fem_sibia.maps.flows import determinants
 from fem_sibia.report import Panel, write_report
 from fem_sibia.runtime.ranks import dealt
 from fem_sibia.settings.grow import GrowSettings
@@ -93,22 +96,34 @@ def grow(
             for time, frame in grown.frames
         ]
         metrics = {name: history[-1][name] for name in ("volume_ml", "burden_ml")}
-        record = run.record(metrics=metrics, history=history, notes=["This tumor is simulated."])
         tissues = anatomy.tissues.cropped()
         panels = [
             Panel(f"t = {time:.2g}", tissues, "tissue", frame, {"c = 0.5": frame}, maximum=1)
             for time, frame in (grown.frames[n] for n in (0, len(grown.frames) // 2, -1))
         ]
-        concentration = simulation.on_grid(grown.final, listing.grid)
+        images = {"tumor": simulation.on_grid(grown.final, listing.grid)}
+        pushes = grown.pushes(tumor, tissues, comm) if tumor.mass_effect else []
+        if pushes:
+            last = pushes[-1]
+            if last.least_determinant <= 0 or determinants(last.forth).data.min() <= 0:
+                logger.warning("the push is too strong for this brain: it folds the tissue")
+            metrics["largest_push_mm"] = float(np.linalg.norm(last.forth.data, axis=3).max())
+            outputs.write_push(
+                run.path(""), last.back.with_data(-last.back.data), listing.grid, comm
+            )
+            final = images["tumor_pushed"] = simulation.pushed(grown.final, last, listing.grid)
+            brain = simulation.pushed(tissues, last, tissues.grid)
+            panels.append(
+                Panel("With its push", brain, "tissue", final, {"c = 0.5": final}, maximum=1)
+            )
+        record = run.record(metrics=metrics, history=history, notes=["This tumor is simulated."])
         focus = outputs.centre_of(grown.final)
-        dealt(
-            comm,
-            [
-                lambda: write_image(run.path("tumor.nii.gz"), concentration),
-                lambda: grown.write(run.path("growth.xdmf"), tissues),
-                lambda: write_report(run.path(""), record, panels, focus=focus),
-            ],
-        )
+        tasks: list[Callable[[], object]] = [
+            lambda: grown.write(run.path("growth.xdmf"), tissues, pushes),
+            lambda: write_report(run.path(""), record, panels, focus=focus),
+        ]
+        tasks += [partial(write_image, run.path(f"{n}.nii.gz"), x) for n, x in images.items()]
+        dealt(comm, tasks)
         return run.finish(record)
 
 

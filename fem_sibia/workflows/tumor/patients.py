@@ -1,13 +1,15 @@
 """The patient of `couple` and `fit`: tissue maps as given, or estimated from a T1."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
 
 from fem_sibia.errors import InputError
+from fem_sibia.growth.observation import Scan
+from fem_sibia.growth.tumor import Levels
 from fem_sibia.imaging.anatomy import TISSUES, Anatomy
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.io.files import PathLike
@@ -28,6 +30,8 @@ class PatientSource:
     scans: tuple[Path, Path] | None
     files: list[Path]
     grid: Grid
+    parts: list[Path]
+    """Files beside the `tumor` of a folder that show its core, or a cavity."""
 
     @classmethod
     def of(
@@ -42,11 +46,15 @@ class PatientSource:
         if patient is not None and t1 is None and seg is None:
             labelled = settings is not None and (settings.scheme, settings.labels) != (None, None)
             listing = subjects.list_patient(Path(patient), labelled=labelled)
-            return cls(patient, subjects.find_scans(Path(patient)), listing.files, listing.grid)
+            scans, parts = (
+                subjects.find_scans(Path(patient)),
+                subjects.list_parts(Path(patient), labelled=labelled),
+            )
+            return cls(patient, scans, listing.files, listing.grid, parts)
         if patient is not None or t1 is None or seg is None:
             raise InputError("give either PATIENT, or both --t1 and --seg")
         read_grid(seg)  # a missing file is found before any work
-        return cls(None, (Path(t1), Path(seg)), [Path(t1), Path(seg)], read_grid(t1))
+        return cls(None, (Path(t1), Path(seg)), [Path(t1), Path(seg)], read_grid(t1), [])
 
     @property
     def folders(self) -> list[str]:
@@ -61,9 +69,11 @@ class PatientSource:
             return subjects.read_patient(Path(self.path), scheme=scheme, labels=labels).anatomy
         from fem_sibia.segmentation import estimate_tissues
 
-        t1, tumor = subjects.read_scans(*self.scans, scheme=scheme, labels=labels)
+        t1, lesion = subjects.read_scans(*self.scans, scheme=scheme, labels=labels)
         logger.info("estimating the tissue maps from %s", self.scans[0])
-        return estimate_tissues(t1, tumor, priors or subjects.read_atlas(None).anatomy, comm=comm)
+        priors = priors or subjects.read_atlas(None).anatomy
+        found = estimate_tissues(t1, lesion.tumor, priors, comm=comm)
+        return replace(found, core=lesion.core, cavity=lesion.cavity)
 
 
 def write_anatomy(folder: Path, anatomy: Anatomy) -> None:
@@ -72,8 +82,8 @@ def write_anatomy(folder: Path, anatomy: Anatomy) -> None:
     for c, name in enumerate(TISSUES):
         tissue = anatomy.tissues.with_data(anatomy.tissues.data[..., c])
         write_image(folder / f"{name}.nii.gz", tissue)
-    if anatomy.tumor is not None:
-        write_image(folder / "tumor.nii.gz", anatomy.tumor)
+    for name, part in anatomy.lesion.parts().items() if anatomy.tumor else ():
+        write_image(folder / f"{name}.nii.gz", part)
 
 
 def own_atlas(folder: Path) -> AtlasReference:
@@ -102,17 +112,17 @@ def volumes(patient: Image) -> dict[str, float]:
     }
 
 
-def threshold(settings: TumorSettings, tumor: Image) -> float | None:
-    """The threshold of the observation model, or None if the image shows the concentration."""
+def levels(settings: TumorSettings, scan: Scan) -> Levels:
+    """The observation model."""
     segmented = settings.observation == "segmentation"
-    if settings.observation == "auto" and settings.estimate:
-        from scipy import ndimage
-
-        # A concentration has a tail; a mask ends within two voxels, even after resampling.
-        tumor = tumor.cropped(3)
-        near = ndimage.binary_dilation(tumor.data >= 0.5, np.ones((3, 3, 3)), iterations=2)
-        segmented = tumor.data[~near].sum() < 1e-3 * tumor.data.sum()
+    if settings.observation == "auto" and settings.levelled:
+        segmented = scan.is_mask
         logger.info("the tumor is read as a %s", "segmentation" if segmented else "concentration")
         if not segmented and settings.threshold != TumorSettings.threshold:
             logger.warning("the threshold is not used; to use it, set --observation segmentation")
-    return settings.threshold if segmented else None
+    if not (segmented and scan.has_core):
+        if settings.core_threshold is not None:
+            logger.warning("core_threshold is not used, since no core is told from oedema")
+        return Levels(threshold=settings.threshold if segmented else None)
+    core = settings.core_threshold or 1 - (1 - settings.threshold) / 5
+    return Levels(threshold=settings.threshold, core_threshold=core)

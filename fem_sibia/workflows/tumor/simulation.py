@@ -1,7 +1,7 @@
 """A tumor grown in a whole brain: what `grow` does, and how `couple` and `fit` get their output."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,13 +12,16 @@ from fem_sibia.backends.choice import Backend
 from fem_sibia.errors import InputError, SolverError
 from fem_sibia.growth.gaussians import Gaussians
 from fem_sibia.growth.habitat import Brain
-from fem_sibia.growth.tumor import Tumor
+from fem_sibia.growth.push import Mechanics
+from fem_sibia.growth.tumor import Tumor, volume_changes
 from fem_sibia.imaging import tensors as tensor_fields
 from fem_sibia.imaging.anatomy import TISSUES
 from fem_sibia.imaging.image import Grid, Image
+from fem_sibia.imaging.walls import Walls
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.tensors import read_tensors
 from fem_sibia.io.xdmf import write_series
+from fem_sibia.maps.flows import Shift
 from fem_sibia.settings.fit import Weighting
 
 logger = logging.getLogger(__name__)
@@ -42,10 +45,25 @@ class Simulation:
     def final(self) -> Image:
         return self.frames[-1][1]
 
-    def write(self, path: Path, tissues: Image) -> None:
-        """The growth as a time series for ParaView."""
+    def write(self, path: Path, tissues: Image, pushes: Sequence[Shift] = ()) -> None:
+        """The growth as a time series for ParaView, with the push at each frame if given."""
         static = {name: tissues.with_data(tissues.data[..., c]) for c, name in enumerate(TISSUES)}
-        write_series(path, "concentration", self.frames, region=tissues, static=static)
+        frames = [(time, {"concentration": frame}) for time, frame in self.frames]
+        for (_, fields), push in zip(frames, pushes, strict=False):
+            fields["push"] = push.forth
+        write_series(path, "concentration", frames, region=tissues, static=static)
+
+    def pushes(self, tumor: Tumor, tissues: Image, comm: MPI.Comm) -> list[Shift]:
+        """The push at each frame, in the world of the tissues. Collective."""
+        changes, stages = volume_changes(tumor.mass_effect), []
+        for _, frame in self.frames:
+            seen = [frame.data if t is None else frame.data >= t for t in tumor.levels.thresholds]
+            parts = np.stack([seen[-1], np.subtract(seen[0], seen[-1], dtype=np.float32)], axis=-1)
+            stages.append(frame.with_data(parts @ changes))
+        mechanics = Mechanics(tissues, Walls.of(tissues), np.eye(4), comm)
+        pushes = list(mechanics.play(stages))
+        mechanics.close()
+        return pushes
 
 
 def simulate(
@@ -85,6 +103,11 @@ def simulate(
                 yield until * n / growth.steps, Image(values, box.grid.affine).cropped()
 
     return Simulation(list(frames()))
+
+
+def pushed(image: Image, push: Shift, grid: Grid) -> Image:
+    """An image after a push, on a grid."""
+    return Image(image.sample(grid.points() + push.back.resampled(grid).data), grid.affine)
 
 
 def on_grid(concentration: Image, grid: Grid) -> Image:

@@ -20,14 +20,14 @@ from fem_sibia.imaging.pyramid import binned
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.subjects import atlas_path, list_atlas, read_atlas
 from fem_sibia.io.runs.folder import Result, RunFolder
-from fem_sibia.maps.flows import Deformation
+from fem_sibia.maps.flows import Deformation, Shift
 from fem_sibia.maps.whole import Map
 from fem_sibia.parallel.box import Box, enclosure, lattice_frame
 from fem_sibia.runtime.ranks import on_root
 from fem_sibia.settings.couple import CoupleSettings
 from fem_sibia.workflows.tumor.couple import solve_into
 from fem_sibia.workflows.tumor.patients import PatientSource, write_anatomy
-from fem_sibia.workflows.tumor.simulation import Simulation, simulate
+from fem_sibia.workflows.tumor.simulation import Simulation, pushed, simulate
 
 logger = logging.getLogger(__name__)
 
@@ -37,26 +37,35 @@ _CORRELATION_LENGTH = 12.0
 
 @dataclass(frozen=True, eq=False)
 class SyntheticPatient:
-    """`whole` goes from the patient to the atlas, in which the tumor was `grown`."""
+    """`whole` goes from the patient to the atlas, which the tumor `grown` in it gave a `push`."""
 
     anatomy: Anatomy
     tumor: Tumor
     grown: Simulation
     whole: Map
     velocity: Image
+    push: Shift | None = None
     atlas: Image | None = None
     """The tissues to invert in, if not those of the atlas as it is."""
     note = (
         "This patient is synthetic: a tumor grown in the atlas, with the whole brain then deformed."
     )
 
+    @property
+    def origin(self) -> NDArray:
+        """Where the tumor began, in the patient."""
+        centre = self.tumor.seed.centre[None]
+        return self.whole.rough_preimage(self.push.push(centre) if self.push else centre)[0]
+
     def errors(self, picard: Picard) -> dict[str, float]:
         """The map's mean error in the brain, the seed's, and e_v and e_c0 of Scheufele et al."""
-        box, seed = picard.deformation.box, picard.search.tumor().seed
+        deformation = picard.deformation()
+        box = deformation.box
         layers, brain = box.vertex_layers, self.anatomy.brain().resampled(box.local_grid).data > 0.5
-        mapped = box.vertices() + picard.deformation.displacement.data
+        mapped = box.vertices() + deformation.displacement.data
         mapped = transform(picard.affine @ box.frame, mapped[brain])
         exact = (box.local_grid.points() + self.whole.displacement(box.local_grid))[brain]
+        exact = self.push.pull(exact) if self.push else exact
         error = layers.sum(np.linalg.norm(mapped - exact, axis=1).sum()) / layers.sum(brain.sum())
         errors = {"map_error_mm": error}
 
@@ -64,10 +73,12 @@ class SyntheticPatient:
             return (layers.sum(np.sum((found - true) ** 2)) / layers.sum(np.sum(true**2))) ** 0.5
 
         if np.allclose(picard.affine, self.whole.affine):  # else the velocities are not comparable
-            total = np.sum([flow.velocity(box) for flow in picard.deformation.flows], axis=0)
+            total = np.sum([flow.velocity(box) for flow in deformation.flows], axis=0)
             found = np.moveaxis(total, 2, -1)[brain] @ box.frame[:3, :3].T
             errors["e_v"] = relative(found, self.velocity.resampled(box.local_grid).data[brain])
-        habitat = picard.search.problem.habitat
+        if not picard.search.begun:
+            return errors
+        habitat, seed = picard.search.problem.habitat, picard.search.tumor().seed
         true = self.grown.seed.resampled(habitat.box.local_grid).data.astype(np.float64)
         found = Gaussians(habitat, seed.centres, seed.sigmas).field(seed.weights)
         errors["e_c0"] = relative(found, true)
@@ -99,27 +110,32 @@ def make_patient(
     grid: Grid,
     *,
     affine: NDArray | None = None,
-    threshold: float | None = None,
+    outline_error: Image | None = None,
 ) -> SyntheticPatient:
     """Grow a tumor in an atlas's tissues and deform both; this rank does it alone.
 
-    All of it is done at the tumor's resolution, and then averaged onto `grid`. With a `threshold`,
-    the patient's tumor is a segmentation: 1 where the concentration passes it.
+    All of it is done at the tumor's resolution, and then averaged onto `grid`. If the tumor has
+    thresholds, the patient has a segmentation, whose outlines `outline_error` displaces.
     """
     atlas = atlas.cropped().canonical()
     grown = simulate(tumor, atlas, None, Backend(), MPI.COMM_SELF)
     box, velocity = flow
     whole = flow_map(box, velocity, affine)
     fine = subdivided(grid, tumor.resolution)
-    tissues, concentration = whole.pull(atlas, fine), whole.pull(grown.final, fine)
-    seen = concentration.data.clip(0, 1)
-    if threshold is not None:
-        seen = (seen >= threshold).astype(np.float32)
-    tissues.data[:] *= 1 - seen[..., None]
-    spacing = float(grid.spacing.min())
-    anatomy = Anatomy(binned(tissues, spacing), binned(tissues.with_data(seen), spacing))
+    healthy, concentration, push = atlas, grown.final, None
+    if tumor.mass_effect:
+        push = grown.pushes(tumor, atlas, MPI.COMM_SELF)[-1]
+        healthy, concentration = (pushed(x, push, atlas.grid) for x in (atlas, grown.final))
+    tissues, concentration = whole.pull(healthy, fine), whole.pull(concentration, fine)
+    c = concentration.data.clip(0, 1)
+    if outline_error:
+        c = concentration.sample(fine.points() + outline_error.resampled(fine).data)
+    seen = [c if t is None else (c >= t).astype(np.float32) for t in tumor.levels.thresholds]
+    tissues.data[:] *= 1 - seen[0][..., None]
+    images = tissues, *map(tissues.with_data, seen)
+    anatomy = Anatomy(*(binned(image, float(grid.spacing.min())) for image in images))
     in_world = Image(np.moveaxis(velocity, 2, -1) @ box.frame[:3, :3].T, box.grid.affine)
-    return SyntheticPatient(anatomy, tumor, grown, whole, in_world)
+    return SyntheticPatient(anatomy, tumor, grown, whole, in_world, push)
 
 
 def recover(

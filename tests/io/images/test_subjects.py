@@ -149,7 +149,7 @@ def test_case_folders(tmp_path, case, maps, prefix, t1, others):
     scans = subjects.find_scans(folder)
     assert [file.name for file in scans] == [f"{prefix}{t1}.nii.gz", f"{prefix}seg.nii.gz"]
     assert subjects.list_patient(folder).files == list(scans)
-    assert np.array_equal(subjects.read_scans(*scans)[1].data, maps["tumor"] > 0.5)
+    assert np.array_equal(subjects.read_scans(*scans)[1].tumor.data, maps["tumor"] > 0.5)
 
     for name in NAMES[:3]:
         shutil.copy(case / f"{name}.nii.gz", folder)

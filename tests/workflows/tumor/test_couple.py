@@ -8,7 +8,7 @@ import pytest
 
 import fem_sibia
 from fem_sibia import CoupleSettings, FitSettings, GrowSettings, InputError
-from fem_sibia.growth.unknowns import Origins
+from fem_sibia.growth.origins import Origins
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.io.images.volumes import read_image, write_image
 from fem_sibia.io.runs.folder import hashes_of, open_run
@@ -17,13 +17,13 @@ from fem_sibia.io.runs.settings import recorded_atlases
 from fem_sibia.workflows.tumor.ensemble import matched
 
 SEED = np.array([22.0, 12.0, 10.0])
-TRUE = {"rho": 7.0, "diffusivity": 70.0}
-QUICK = CoupleSettings(gaussians=60)
+TRUE = {"rho": 7.0, "diffusivity": 70.0, "grey_growth": 1, "grey_diffusion": 0.6, "sulci": 0.7}
+QUICK = CoupleSettings(gaussians=60, diffusivity=8)
 
 
 def grown(folder, atlas, seeds=(SEED,), **more):
     gaussians = [{"centre": list(centre), "sigma": 4, "weight": 1} for centre in seeds]
-    content = {"format_version": 1, **TRUE, "resolution": 2, "seed": gaussians} | more
+    content = {"format_version": 2, **TRUE, "resolution": 2, "seed": gaussians} | more
     (folder / "true.json").write_text(json.dumps(content))
     return read_image(
         fem_sibia.grow(folder / "true.json", folder / "true", atlas=atlas).folder / "tumor.nii.gz"
@@ -111,7 +111,10 @@ def test_warp_takes_the_atlas_tumor_to_the_patient(result, tmp_path):
 
 
 def test_no_tumor_enters_the_ventricles(result, atlas):
-    assert not tumor(result.folder, "tumor_atlas")[tumor(atlas, "csf") > 0.8].any()
+    deep = np.linalg.norm(phantoms.grid().points() / [62, 76, 58], axis=-1) < 0.7
+    ventricles = deep & (tumor(atlas, "csf") > 0.8)
+    assert ventricles.sum() > 20
+    assert not tumor(result.folder, "tumor_atlas")[ventricles].any()
 
 
 def test_two_ranks_agree_with_one(result, patient, atlas, tmp_path, mpiexec):
@@ -130,12 +133,13 @@ def test_two_ranks_agree_with_one(result, patient, atlas, tmp_path, mpiexec):
 
 def test_killed_on_one_rank_and_resumed_on_two(result, patient, atlas, tmp_path, mpiexec):
     words = ["fem-sibia", "couple", patient, "--atlas", atlas, "-o", tmp_path / "out"]
-    process = mpiexec.start(None, *words, "--gaussians", 60)
+    quick = "--gaussians", 60, "--diffusivity", 8
+    process = mpiexec.start(None, *words, *quick)
     while "iteration 2 at" not in (line := process.stderr.readline()):
         assert line, "it ended before the second iteration"
     mpiexec.kill(process)
-    assert "gaussians was 60" in mpiexec(None, *words, "--resume", check=False).stderr
-    assert "resuming after" in mpiexec(2, *words, "--gaussians", 60, "--resume").stderr
+    assert "diffusivity was 8" in mpiexec(None, *words, "--resume", check=False).stderr
+    assert "resuming after" in mpiexec(2, *words, *quick, "--resume").stderr
     record = open_run(tmp_path / "out").record
     assert len(record["history"]) == len(result.history)
     for name in ("dice_brain", "dice_tumor"):
@@ -387,8 +391,8 @@ def test_fit_does_not_write_into_the_patients_folder(tmp_path):
 
 
 def test_an_estimate_that_is_cut_short_or_held_back_is_warned_of(patient, tmp_path, monkeypatch):
-    at = Origins.at
-    monkeypatch.setattr(Origins, "at", lambda *given: replace(at(*given), reach=np.array([1e-3])))
+    starts, reach = Origins.starts, np.array([1e-3])
+    monkeypatch.setattr(Origins, "starts", lambda *x: [replace(s, reach=reach) for s in starts(*x)])
     settings = FitSettings(
         estimate=True, seed_sigma=4, seed_gaussians=1, tumor_iterations=2, profile=False
     )

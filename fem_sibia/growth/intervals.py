@@ -1,0 +1,112 @@
+"""How far an estimate moves when what it assumes is changed, by fitting again.
+
+The misfit's own curvature would give intervals far too narrow: its voxels are not independent
+measurements, and the errors that matter are those of the assumptions.
+"""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_sibia.growth.observation import Observation
+from fem_sibia.growth.origins import Origins
+from fem_sibia.growth.search import SeedSearch
+from fem_sibia.growth.tumor import GrowthModel, Levels
+from fem_sibia.imaging.image import Grid, Image
+
+logger = logging.getLogger(__name__)
+
+Observations = Callable[[float], Observation]
+"""The observation with a push that is so many standard deviations above the one found."""
+
+_OUTLINE = 1.0
+"""Millimetres. Like each constant below, a standard deviation."""
+_ODDS = 0.5
+"""Of the logarithm of a threshold's odds."""
+_GREY = 0.4
+"""Of the logarithm of the diffusivity in grey matter over that in white."""
+_ANATOMY = 2.0
+"""Millimetres along each axis, between the atlas's tissues and those that the tumor grew in."""
+_ANATOMY_LENGTH = 25.0
+"""Millimetres, over which that displacement changes."""
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    model: GrowthModel
+    origins: NDArray
+    """A point for each focus, in the brain that the tumor grows in."""
+    scan_origins: NDArray
+    """The same in the patient's."""
+
+
+def refits(search: SeedSearch, observations: Observations) -> tuple[Estimate, list[Estimate]]:
+    """On the coarsest mesh: the estimate, and eight more with the assumptions moved. Collective.
+
+    Their signs are a Hadamard matrix's, so that the mean square of the changes is the sum of each
+    assumption's own. They start in turn from each minimum that fitted about as well as the best.
+    """
+    from scipy.linalg import hadamard
+
+    assert isinstance(search.unknowns, Origins)
+    starts, seen = [(search.unknowns, search.control), *search.rivals], observations(0.0)
+    pushed = {sign: observations(sign) for sign in (-1.0, 1.0)}
+    first, varied = _fit(search, starts[0], seen, seen, search.given, search.levels), []
+    for n, signs in enumerate(hadamard(8, float)[:, 1:]):
+        logger.info("fitting again under other assumptions, %d of 8", n + 1)
+        outline, core, low, high, grey, push, _ = signs
+        model = replace(
+            search.given, grey_diffusion=search.given.grey_diffusion * np.exp(_GREY * grey)
+        )
+        moved = _displaced(pushed[push], np.random.default_rng(n))
+        moved = replace(moved, margins=(_OUTLINE * outline, _OUTLINE * core))
+        levels = _shifted(search.levels, low, high)
+        varied.append(_fit(search, starts[n % len(starts)], moved, pushed[push], model, levels))
+    return first, varied
+
+
+def _fit(
+    search: SeedSearch,
+    start: tuple[Origins, NDArray],
+    observation: Observation,
+    unmoved: Observation,
+    model: GrowthModel,
+    levels: Levels,
+) -> Estimate:
+    unknowns, control = start
+    habitat = search.habitat(max(search.brain.levels), model)
+    problem = replace(search.problem, habitat=habitat, unknowns=unknowns, levels=levels)
+    observed = search.observed(observation, habitat)
+    control = problem.solve(observed, control, search.optimiser(habitat)).control
+    there = observation.to_scan(unknowns.points(control).astype(np.float32))
+    return Estimate(problem.model(control), unmoved.from_scan(there), there)
+
+
+def _shifted(levels: Levels, low: float, high: float) -> Levels:
+    def moved(level: float | None, sign: float) -> float | None:
+        return level and float(1 / (1 + (1 / level - 1) * np.exp(-_ODDS * sign)))
+
+    threshold, core = moved(levels.threshold, low), moved(levels.core_threshold, high)
+    if threshold and core and core <= threshold:
+        return levels
+    return Levels(threshold=threshold, core_threshold=core)
+
+
+def _displaced(observation: Observation, random: np.random.Generator) -> Observation:
+    """As another atlas would see the scan: through a map that differs by a smooth displacement."""
+    image = observation.scan.image
+    corners = image.grid.corners() / _ANATOMY_LENGTH
+    lattice = Grid((1, 1, 1), np.diag([_ANATOMY_LENGTH] * 3 + [1.0]))
+    lattice = lattice.part(np.floor(corners.min(axis=0)) - 1, np.ceil(corners.max(axis=0)) + 2)
+    # Trilinear interpolation keeps (2/3)³ of the variance.
+    noise = random.standard_normal((*lattice.shape, 3), np.float32) * (_ANATOMY * 1.5**1.5)
+    field = Image(noise, lattice.affine)
+
+    def to_scan(points: NDArray) -> NDArray:
+        there = observation.to_scan(points)
+        return there + field.sample(there)
+
+    return replace(observation, to_scan=to_scan)

@@ -1,0 +1,24 @@
+"""Mass effect, −div σ(v) = −∇(Mg): the velocity of elastic tissue in which a tumor swells.
+
+g is the rate of swelling and M = λ + 2μ, so that div v = g in a uniform medium. The force is that
+of Hogea et al., −γ∇g(c), with the strength γ taken into g.
+"""
+
+import ufl
+from ufl.core.expr import Expr
+
+
+def stiffness(
+    v: Expr, q: Expr, mu: Expr, lam: Expr, dx: ufl.Measure, centre_dx: ufl.Measure
+) -> ufl.Form:
+    """∫ 2μ ε(v):ε(q) + λ div v div q dx.
+
+    The second term is taken at the cells' centres, or nearly incompressible tissue would lock.
+    """
+    shear = 2 * mu * ufl.inner(ufl.sym(ufl.grad(v)), ufl.sym(ufl.grad(q)))
+    return shear * dx + lam * ufl.div(v) * ufl.div(q) * centre_dx
+
+
+def swelling(g: Expr, q: Expr, mu: Expr, lam: Expr, dx: ufl.Measure) -> ufl.Form:
+    """∫ (λ + 2μ) g div q dx: the force, integrated by parts."""
+    return (lam + 2 * mu) * g * ufl.div(q) * dx
