@@ -93,7 +93,7 @@ def main() -> None:
     parser.add_argument("--patients", type=int, default=20)
     given = parser.parse_args()
     given.out.mkdir(parents=True, exist_ok=True)
-    trials = [trial(number, given.data, given.out) for number in range(given.patients)]
+    trials = [trial(number, given.data, given.out) for number in range(20, 20 + given.patients)]
     columns = {name: np.array([one[name] for one in trials]).T for name in trials[0]}
     table(
         {

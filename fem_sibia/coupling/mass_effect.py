@@ -16,8 +16,11 @@ from fem_sibia.registration.domain import Domain
 
 _HALO = 6.0
 """Millimetres."""
-_LAW = 0.15
-"""The standard deviation of the displaced volume that is owed to the elastic law, as a share."""
+_LAW = 0.3
+"""The standard deviation of the displaced volume that is owed to the elastic law, as a share.
+
+It is the error on twelve synthetic patients, which are not among those of the validation.
+"""
 
 
 @dataclass(frozen=True, eq=False)
