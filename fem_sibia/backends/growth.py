@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 from fem_sibia.backends.interface import Diffusion, Partials
 from fem_sibia.backends.trajectory import Trajectory
 from fem_sibia.parallel.box import Box
-from fem_sibia.parallel.layers import HALO
 from fem_sibia.runtime.jit import prange, threaded
 
 _GROWTH_PER_STEP = 0.5
@@ -42,7 +41,7 @@ def spectral_bound(box: Box, k: NDArray) -> float:
     """No eigenvalue of −L exceeds this, by Gershgorin's theorem."""
     rows = box.dimension * k if k.ndim == box.dimension else abs(k).sum(axis=-1)
     largest = rows.reshape(-1, 1 if k.ndim == box.dimension else box.dimension).max(axis=0)
-    return 4 * sum(box.vertex_layers.max(value) for value in largest) / box.spacing**2
+    return 4 * sum(box.vertex_columns.max(value) for value in largest) / box.spacing**2
 
 
 class Growth:
@@ -61,12 +60,12 @@ class Growth:
         steps: int,
         budget: float = 1e9,
     ) -> None:
-        self._layers, self._diffusion, self._bound = box.vertex_layers, diffusion, bound
+        self._columns, self._diffusion, self._bound = box.vertex_columns, diffusion, bound
         self.steps = steps
-        self._rate = self._pad(rate)
+        self._rate = np.ascontiguousarray(rate)
         self._work = [np.zeros_like(self._rate) for _ in range(4)]
         self._rho = math.nan
-        size = self._layers.max(self._rate.nbytes)
+        size = self._columns.max(self._rate.nbytes)
         # A reference back to this solver would keep all its states until the collector came by.
         this = weakref.proxy(self)
         self._trajectory = Trajectory(
@@ -75,21 +74,21 @@ class Growth:
 
     def __call__(self, inputs: Sequence[NDArray]) -> NDArray:
         self._set(*map(float, inputs[1]))
-        return self._trajectory.run(self._pad(inputs[0]), self.steps + 1)[HALO:-HALO]
+        return self._trajectory.run(inputs[0].copy(), self.steps + 1)
 
     def evolve(self, seed: NDArray, rho: float, k: float) -> Iterator[NDArray]:
         """The concentration after each step, with nothing stored."""
         self._set(rho, k)
-        state, after = self._pad(seed), self._zeros()
+        state, after = seed.copy(), self._zeros()
         for n in range(self.steps):
             self._step(n, state, after)
             state, after = after, state
             self._step(self.steps, state, after)
-            yield after[HALO:-HALO]
+            yield after
 
     def tangent(self, directions: Partials) -> NDArray:
         seed, coefficients = directions
-        tangent = self._zeros() if seed is None else self._pad(seed)
+        tangent = self._zeros() if seed is None else seed.copy()
         d_rho, d_k = (0.0, 0.0) if coefficients is None else map(float, coefficients)
         reacted = self._work[0]
         for n, state in self._trajectory.forwards():
@@ -101,10 +100,10 @@ class Growth:
             if d_k:
                 _react(*_flat(state, gain, reacted))
                 tangent += d_k * self._diffuse(reacted, self._zeros(), by_k=True)
-        return reacted[HALO:-HALO].copy()
+        return reacted.copy()
 
     def adjoint(self, cotangent: NDArray, wanted: Sequence[bool]) -> Partials:
-        adjoint, diffused = self._pad(cotangent), self._work[0]
+        adjoint, diffused = self._columns.masked(cotangent).copy(), self._work[0]
         by_rho = by_k = 0.0
         for n, state in self._trajectory.backwards():
             gain, time = self._reaction(n)
@@ -118,14 +117,11 @@ class Growth:
             by_rho += (
                 time * _react_adjoint(*_flat(state, gain, self._rate, diffused, adjoint)).sum()
             )
-        totals = np.array([self._layers.sum(by_rho), self._layers.sum(by_k)]) if wanted[1] else None
-        return adjoint[HALO:-HALO], totals
+        totals = np.array([self._columns.sum(x) for x in (by_rho, by_k)]) if wanted[1] else None
+        return adjoint, totals
 
     def _zeros(self) -> NDArray:
         return np.zeros_like(self._rate)
-
-    def _pad(self, values: NDArray) -> NDArray:
-        return np.pad(values, [(HALO, HALO)] + [(0, 0)] * (values.ndim - 1))
 
     def _set(self, rho: float, k: float) -> None:
         if rho != self._rho:
@@ -173,8 +169,8 @@ class Growth:
 
 
 def _flat(*arrays: NDArray) -> Any:
-    """The owned layers, each as one row."""
-    return [a[HALO:-HALO].reshape(len(a) - 2 * HALO, -1) for a in arrays]
+    """The layers, each as one row."""
+    return [a.reshape(len(a), -1) for a in arrays]
 
 
 @threaded

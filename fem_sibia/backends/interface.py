@@ -43,6 +43,9 @@ class TransportScheme(Protocol):
 
     def set_velocity(self, velocity: NDArray, factor: float, dt: float) -> None: ...
 
+    def refresh(self, state: NDArray) -> None:
+        """Fill the halo of a first state. `step` does so for those that follow."""
+
     def step(self, state: NDArray, out: NDArray) -> None: ...
 
     def set_direction(self, direction: NDArray) -> None: ...
@@ -109,7 +112,7 @@ class ImageSpace(Protocol):
 
 
 class Diffusion(Protocol):
-    """L = M⁻¹A of `forms.growth.diffusion`, on vertex arrays padded by `HALO` layers."""
+    """L = M⁻¹A of `forms.growth.diffusion`, on arrays of vertices."""
 
     def combine(
         self, out: NDArray, y: NDArray, z: NDArray, w: NDArray, factors: Sequence[float]

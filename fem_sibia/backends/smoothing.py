@@ -5,23 +5,24 @@ their eigenvectors: products of sines. So `forms.regularisation.smoothing` is di
 a control that is already a list of sine coefficients needs one transform, not a solve.
 """
 
+import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import DTypeLike, NDArray
 
 from fem_sibia.backends.interface import Partials
 from fem_sibia.parallel.box import Box
-from fem_sibia.parallel.layers import Layers
+from fem_sibia.parallel.forest import Forest
 
 
 class Smoothing:
     """control → velocity = response(−Δ) ṽ, where the control's norm is the L2 norm of ṽ.
 
     A control has the shape of a velocity, with the lowest `band` of the modes along each axis, and
-    is shared among the ranks along its *second* axis. The transforms are products with dense
-    matrices, which at these sizes beat an FFT and suit any number of cells.
+    is shared among the ranks along its last axis; in 2D, rank 0 has it all. The transforms are
+    products with dense matrices, which at these sizes beat an FFT and suit any number of cells.
     """
 
     def __init__(
@@ -34,8 +35,14 @@ class Smoothing:
         self._box, self._dtype = box, np.dtype(dtype)
         modes = [np.arange(1, max(round(band * (n - 1)), 1) + 1) for n in box.cells]
         self._sines = [_sines(n, m).astype(dtype) for n, m in zip(box.cells, modes, strict=True)]
-        self._modes = Layers.even(box.comm, len(modes[1]))
-        modes[1] = modes[1][self._modes.owned]
+        count, rank = len(modes[2]) if box.dimension == 3 else 1, box.comm.rank
+        # Every share is as long, and the last is filled with modes that nothing sees.
+        self._share = -(-count // box.comm.size)
+        self._holders = -(-count // self._share)
+        self._held = self._share * (rank < self._holders)
+        if box.dimension == 3:
+            self._sines[2] = np.pad(self._sines[2], ((0, 0), (0, -count % self._share)))
+            modes[2] = np.minimum(rank * self._share + 1 + np.arange(self._held), count)
         eigenvalues = np.ix_(
             *(
                 (2 * np.sin(np.pi * m / (2 * n)) / box.spacing) ** 2
@@ -44,17 +51,21 @@ class Smoothing:
         )
         gain = response(np.asarray(sum(eigenvalues))) / np.sqrt(box.cell_volume)
         self._gain = gain.astype(dtype)[:, :, None]
-        self.shape = (*gain.shape[:2], box.dimension, *gain.shape[2:])
+        components = box.dimension if box.dimension == 3 else 2 * self._held
+        self.shape = (*gain.shape[:2], components, *gain.shape[2:])
 
     def zeros(self) -> NDArray:
         return np.zeros(self.shape, self._dtype)
 
     def __call__(self, inputs: Sequence[NDArray]) -> NDArray:
-        sx, sy, *sz = self._sines
-        values = sx @ (inputs[0] * self._gain).reshape(self.shape[0], -1)
-        values = sy @ self._turn(values, back=False)
+        (sx, sy, *sz), (mx, my), width = self._sines, self.shape[:2], math.prod(self.shape[2:])
+        values = sx @ (inputs[0] * self._gain).reshape(mx, my * width)
+        values = sy @ values.reshape(len(sx), my, width)
+        if self._box.comm.size > 1:
+            spread, values = values, np.zeros(self._by_column, values.dtype)
+            self._forest.fetch(spread, values, self._share)
         if sz:
-            values = values.reshape(-1, self.shape[3]) @ sz[0].T
+            values = values.reshape(-1, sz[0].shape[1]) @ sz[0].T
         return values.reshape(self._box.velocity_shape)
 
     def tangent(self, directions: Partials) -> NDArray:
@@ -66,7 +77,7 @@ class Smoothing:
 
     def reach(self, control: NDArray) -> float:
         """The largest component of a control's velocity, in cells."""
-        return self._box.vertex_layers.max(abs(self([control])).max()) / self._box.spacing
+        return self._box.vertex_columns.max(abs(self([control])).max()) / self._box.spacing
 
     def control(self, velocity: NDArray) -> NDArray:
         """The control whose velocity is nearest to this one."""
@@ -75,23 +86,28 @@ class Smoothing:
     def _spectrum(self, velocity: NDArray) -> NDArray:
         sx, sy, *sz = self._sines
         values = velocity.reshape(-1, velocity.shape[3]) @ sz[0] if sz else velocity
-        values = sy.T @ values.reshape(*velocity.shape[:2], -1)
-        return (sx.T @ self._turn(values, back=True)).reshape(self.shape)
+        shape = len(sx), len(sy), math.prod(self.shape[2:])
+        if self._box.comm.size > 1:
+            own, values = np.ascontiguousarray(values), np.zeros(shape, values.dtype)
+            self._forest.store(own, values, self._share)
+        values = sy.T @ values.reshape(shape)
+        return (sx.T @ values.reshape(len(sx), self.shape[1] * shape[2])).reshape(self.shape)
 
-    def _turn(self, values: NDArray, back: bool) -> NDArray:
-        """From all layers of this rank's modes in y to this rank's layers of all modes, or back."""
-        comm, layers, modes = self._box.comm, self._box.vertex_layers, self._modes
-        width, mine = int(np.prod(self.shape[2:])), layers.stop - layers.start
-        if comm.size == 1:
-            return values.reshape((mine, -1) if back else (mine, -1, width))
-        by_layer = np.diff(layers.offsets) * self.shape[1] * width
-        by_mode = np.diff(modes.offsets) * mine * width
-        if back:
-            parts = np.split(values, modes.offsets[1:-1], axis=1)
-            sent = np.concatenate([part.ravel() for part in parts])
-            return _all_to_all(comm, sent, by_mode, by_layer).reshape(layers.count, -1)
-        parts = np.split(_all_to_all(comm, values, by_layer, by_mode), np.cumsum(by_mode)[:-1])
-        return np.hstack([part.reshape(mine, -1) for part in parts]).reshape(mine, -1, width)
+    @property
+    def _by_column(self) -> tuple[int, ...]:
+        return (*self._box.velocity_shape[:3], self._holders, self._share)
+
+    @cached_property
+    def _forest(self) -> Forest:
+        """From this rank's modes along z in all columns, to all of them in its own columns."""
+        box, columns = self._box, self._box.vertex_columns
+        own = np.broadcast_to(columns.owned[..., None, None], self._by_column[:4])
+        x, y, component, holder = np.nonzero(own)
+        column = (x + columns.low[0]) * columns.owners.shape[1] + y + columns.low[1]
+        roots = columns.owners.size * box.dimension * bool(self._held)
+        return Forest(
+            box.comm, roots, np.flatnonzero(own), holder, column * box.dimension + component
+        )
 
 
 def _sines(cells: int, modes: NDArray) -> NDArray:
@@ -99,9 +115,3 @@ def _sines(cells: int, modes: NDArray) -> NDArray:
     sines = np.sqrt(2 / cells) * np.sin(np.pi / cells * np.outer(np.arange(cells + 1), modes))
     sines[-1] = 0
     return sines
-
-
-def _all_to_all(comm: MPI.Comm, values: NDArray, sent: NDArray, received: NDArray) -> NDArray:
-    out = np.empty(received.sum(), values.dtype)
-    comm.Alltoallv([values, sent], [out, received])
-    return out

@@ -39,7 +39,7 @@ class Transport:
         self._fixed_steps = steps
         self._scratch = [] if scratch is None else scratch
         self.steps = 0
-        size = space.box.cell_layers.max(space.zeros(channels).nbytes)
+        size = space.box.cell_columns.max(space.zeros(channels).nbytes)
         self._trajectory = Trajectory(
             lambda _, state, out: scheme.step(state, out),
             lambda: space.zeros(channels),
@@ -51,6 +51,7 @@ class Transport:
         state, velocity = inputs
         self.steps = self._fixed_steps or self._stable_steps(velocity)
         self._scheme.set_velocity(velocity, self._factor, 1 / self.steps)
+        self._scheme.refresh(state)
         return self._trajectory.run(state, self.steps)
 
     def tangent(self, directions: Partials) -> NDArray:
@@ -86,7 +87,7 @@ class Transport:
 
     def _stable_steps(self, velocity: NDArray) -> int:
         box = self._space.box
-        speed = box.vertex_layers.max(self._space.speed(velocity))
+        speed = box.vertex_columns.max(self._space.speed(velocity))
         cells = speed * abs(self._factor) / box.spacing
         if cells > max(box.cells):
             raise Runaway("the velocity diverged")

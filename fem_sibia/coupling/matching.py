@@ -172,7 +172,7 @@ class Matching:
         by_control = projected(by_control, control, problem.unknowns.bounds())
         by_weights = by_control / problem.unknowns.slopes(control)
         by_velocity = by_velocity * self.box.interior()[:, :, None]
-        squared = self.box.vertex_layers.sum(np.square(by_velocity).sum(dtype=np.float64))
+        squared = self.box.vertex_columns.sum(np.square(by_velocity).sum(dtype=np.float64))
         norms = np.linalg.norm(by_weights), np.sqrt(squared / self.box.cell_volume)
         return np.array(norms) / [PAPER_UNIT**3, PAPER_UNIT**0.5]
 

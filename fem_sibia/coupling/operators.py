@@ -125,7 +125,7 @@ class Pushing:
 
     def adjoint(self, cotangent: NDArray, wanted: Sequence[bool]) -> Partials:
         products = np.vecdot(self._space.values(cotangent).T, self._slopes().T)
-        return [np.array([self._space.box.cell_layers.sum(products.sum())])]
+        return [np.array([self._space.box.cell_columns.sum(products.sum())])]
 
     def _slopes(self) -> NDArray:
         return self._atlas.slopes(self._moved, self._rates)

@@ -37,8 +37,9 @@ class Gaussians:
         self._groups = [np.flatnonzero(group == g) for g in range(len(self._leaders))]
         self._factors, self._slopes = [], []
         for axis, count in enumerate(box.vertex_shape):
-            first = box.vertex_layers.start if axis == 0 else 0
-            offset = ((first + np.arange(count)) * box.spacing - local[:, [axis]]) / sigmas[:, None]
+            offset = (
+                (box.first[axis] + np.arange(count)) * box.spacing - local[:, [axis]]
+            ) / sigmas[:, None]
             factor = np.exp(-(offset**2) / 2)
             factor[factor < _TAIL] = 0
             self._factors.append(factor.astype(habitat.dtype))

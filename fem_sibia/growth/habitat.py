@@ -16,7 +16,6 @@ from fem_sibia.imaging.image import Image, transform
 from fem_sibia.imaging.pyramid import binned
 from fem_sibia.imaging.walls import LEAST_TISSUE, Walls
 from fem_sibia.parallel.box import Box, enclosure, lattice_frame
-from fem_sibia.parallel.layers import HALO
 from fem_sibia.parallel.slabs import Slabs
 
 
@@ -56,12 +55,12 @@ class Habitat:
 
     @cached_property
     def points(self) -> NDArray:
-        """This rank's vertices (N, 3), in the world."""
+        """The vertices (N, 3) of this rank's patch, in the world."""
         return self.box.local_grid.points().reshape(-1, 3)
 
     def slabs(self, values: NDArray) -> Slabs:
         """Values at the vertices, as an image in the world."""
-        return Slabs(self.box.vertex_layers, values[..., None], self.box.grid.affine)
+        return Slabs(self.box.vertex_columns, values[..., None], self.box.grid.affine)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,14 +80,13 @@ class Brain:
 
     def box(self, resolution: float, around: NDArray | None = None, margin: float = 0.0) -> Box:
         """The brain's box, or its part within `margin` of some points, on the same lattice."""
-        comm = self.levels[resolution].layers.comm
+        comm = self.levels[resolution].columns.comm
         frame, cells = enclosure(self.frame, self.corners, resolution, resolution)
         if around is not None:
             local = transform(np.linalg.inv(frame), around)
             low = np.clip(np.floor((local.min(axis=0) - margin) / resolution), 0, cells - 2)
             high = np.clip(np.ceil((local.max(axis=0) + margin) / resolution), low + 2, cells)
             frame[:3, 3], cells = transform(frame, low * resolution), (high - low).astype(int)
-        cells[0] = max(cells[0], HALO * comm.size)
         return Box(comm, cells, resolution, frame)
 
     def habitat(

@@ -70,7 +70,7 @@ class TumorProblem:
         """J_T = D_c + β_p ½‖Φp‖², with a D_c for each level."""
         box = self.habitat.box
         *targets, weight = np.array(np.moveaxis(observed, -1, 0), self.habitat.dtype, order="C")
-        volumes = [box.vertex_layers.sum((target * weight).sum()) for target in targets]
+        volumes = [box.vertex_columns.sum((target * weight).sum()) for target in targets]
         ratio = min(volumes[0] / max(volumes[1], 1e-9), 25.0)
         emphases = (
             1.0,
@@ -155,12 +155,12 @@ class TumorProblem:
 
     def _sized(self, observed: NDArray, control: NDArray) -> NDArray:
         """With the ρ that gives the observed volume: a tumor that dies out has no gradient."""
-        layers, control = self.habitat.box.vertex_layers, control.copy()
+        columns, control = self.habitat.box.vertex_columns, control.copy()
         low, high = (bound[0] for bound in self.unknowns.bounds())
         for _ in range(6):
             control[0] = (low + high) / 2
             small = (
-                layers.sum(np.sum((self.forward(control) - observed[..., 0]) * observed[..., 2]))
+                columns.sum(np.sum((self.forward(control) - observed[..., 0]) * observed[..., 2]))
                 < 0
             )
             low, high = (control[0], high) if small else (low, control[0])

@@ -99,7 +99,7 @@ class SeedSearch:
         self._region = transform(survey.frame, [local.min(axis=0), local.max(axis=0)])
         self.cores, self._tensors = np.array([focus.heart for focus in foci]), tensors
         habitat = self.habitat(voxel, self.given)
-        if not habitat.box.vertex_layers.sum(
+        if not habitat.box.vertex_columns.sum(
             self.observed(observation, habitat)[habitat.inside, 0].sum()
         ):
             raise InputError("the tumor lies outside the brain that it is to grow in; check both")
@@ -204,7 +204,8 @@ class SeedSearch:
 
     @staticmethod
     def observed(observation: Observation, habitat: Habitat) -> NDArray:
-        return observation(habitat.points).reshape(*habitat.box.vertex_shape, 3)
+        box = habitat.box
+        return box.vertex_columns.masked(observation(habitat.points).reshape(*box.vertex_shape, 3))
 
     def optimiser(self, habitat: Habitat | None = None) -> Optimiser:
         settings = self._settings

@@ -112,3 +112,17 @@ def spread(values: NDArray, matrix: NDArray, points: NDArray, data: NDArray) -> 
                     for c in range(data.shape[3]):
                         data[i, j, k0, c] += a * b * c0 * values[n, c]
                         data[i, j, k1, c] += a * b * c1 * values[n, c]
+
+
+@serial
+def extent(matrix: NDArray, points: NDArray) -> NDArray:
+    """The least and the greatest first two indices (2, 2) that a matrix takes points (N, 3) to."""
+    ends = np.empty((2, 2))
+    for axis in range(2):
+        a, b, c = matrix[axis, 0], matrix[axis, 1], matrix[axis, 2]
+        least, most = np.inf, -np.inf
+        for n in range(len(points)):
+            index = a * points[n, 0] + b * points[n, 1] + c * points[n, 2]
+            least, most = min(least, index), max(most, index)
+        ends[0, axis], ends[1, axis] = least + matrix[axis, 3], most + matrix[axis, 3]
+    return ends

@@ -27,23 +27,24 @@ class Flow:
     @classmethod
     def of(cls, box: Box, velocity: NDArray) -> "Flow":
         data = np.ascontiguousarray(np.moveaxis(velocity, 2, -1), np.float32)
-        field = Slabs(box.vertex_layers, data / np.float32(box.spacing), box.scale)
-        return cls(field, box.spacing, box.vertex_layers.max(abs(field.data).max()))
+        field = Slabs(box.vertex_columns, data / np.float32(box.spacing), box.scale)
+        return cls(field, box.spacing, box.vertex_columns.max(abs(field.data).max()))
 
     @classmethod
     def restored(cls, box: Box, whole: NDArray) -> "Flow":
         """From `collect`'s array, on any number of ranks."""
-        field = Slabs(box.vertex_layers, whole[box.vertex_layers.owned].copy(), box.scale)
+        field = Slabs(box.vertex_columns, whole[box.vertex_columns.patch].copy(), box.scale)
         return cls(field, box.spacing, float(abs(whole).max()))
 
     def collect(self) -> NDArray:
         """The whole field, on rank 0."""
-        return self.field.layers.collect(self.field.data)
+        return self.field.columns.collect(self.field.data)
 
     def velocity(self, box: Box) -> NDArray:
         """In millimetres, at the vertices of a box with the same frame."""
         values = self.field.sample(box.vertices(np.float32).reshape(-1, 3)) * self.spacing
-        return np.ascontiguousarray(np.moveaxis(values.reshape(*box.vertex_shape, 3), -1, 2))
+        values = box.vertex_columns.masked(values.reshape(*box.vertex_shape, 3))
+        return np.ascontiguousarray(np.moveaxis(values, -1, 2))
 
     def carry(self, points: NDArray, time: float) -> None:
         """Move points (N, 3) of the box's coordinates, in place. Collective."""
@@ -74,7 +75,7 @@ class Shift:
         steps = max(math.ceil(_STEPS_PER_CELL * abs(field).max()), 1)
         earlier, later = points - corner, points - corner + self.forth.data
         for moved, time in ((earlier, -1.0), (later, 1.0)):
-            kernels.flow(field, 0, spacing, time, steps, moved.reshape(-1, 3))
+            kernels.flow(field, np.zeros(2, int), spacing, time, steps, moved.reshape(-1, 3))
         ends = self.pull(earlier + corner), later + corner
         return Shift(*(velocity.with_data(end - points) for end in ends))
 
@@ -135,21 +136,20 @@ class Deformation:
 
     @cached_property
     def determinants(self) -> NDArray:
-        """The mean det J in each of this rank's cells."""
-        box, cells = self.box, self.box.cell_layers
-        u = box.vertex_layers.window(self.displacement.data, cells.start, cells.stop + 1)
-        u /= np.float32(box.spacing)
-        return kernels.determinants(u)[1]
+        """The mean det J in each cell of this rank's patch, all over which u is traced."""
+        return kernels.determinants(self.displacement.data / np.float32(self.box.spacing))[1]
 
     @property
     def least_determinant(self) -> float:
         """The greatest compression of a cell: the least ratio of its volumes."""
-        return -self.box.cell_layers.max(-self.determinants.min())
+        return -self.box.cell_columns.max(-self.determinants.min())
 
     def share_below(self, bound: float) -> float:
         """Of the cells, those whose mean det J is below a bound."""
-        count = self.box.cell_layers.sum((self.determinants < bound).sum())
-        return count / math.prod(self.box.cells)
+        columns = self.box.cell_columns
+        return columns.sum(columns.masked(self.determinants < bound).sum()) / math.prod(
+            self.box.cells
+        )
 
     def _traced(self, flows: tuple[Flow, ...], time: float) -> Slabs:
         vertices = self.box.vertices(np.float32)
@@ -157,7 +157,7 @@ class Deformation:
         for flow in flows:
             flow.carry(points.reshape(-1, 3), time)
         points -= vertices
-        return Slabs(self.box.vertex_layers, points, self.box.scale)
+        return Slabs(self.box.vertex_columns, points, self.box.scale)
 
 
 class Shifted(Deformation):
@@ -177,5 +177,5 @@ class Shifted(Deformation):
         vertices = self.box.vertices(np.float32)
         moved = (self.push if time > 0 else self.pull)(vertices.reshape(-1, 3))
         field = moved.reshape(vertices.shape) - vertices
-        field *= self.box.interior()[..., None]
-        return Slabs(self.box.vertex_layers, field, self.box.scale)
+        field[self.box.boundary()] = 0
+        return Slabs(self.box.vertex_columns, field, self.box.scale)

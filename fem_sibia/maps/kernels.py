@@ -62,9 +62,12 @@ def _det(a: Vector, b: Vector, c: Vector) -> float:
 
 
 @threaded
-def flow(v: NDArray, first: int, spacing: float, time: float, steps: int, points: NDArray) -> None:
-    """Carry points (N, 3) in millimetres along v, whose layers start at `first`, in place."""
+def flow(
+    v: NDArray, first: NDArray, spacing: float, time: float, steps: int, points: NDArray
+) -> None:
+    """Carry points (N, 3) in millimetres along v, whose columns start at `first`, in place."""
     flat, dt, block = v.ravel(), time / steps, 64
+    x, y = first[0], first[1]
     shape = (v.shape[0], v.shape[1], v.shape[2])
     for start in prange((len(points) + block - 1) // block):
         # One point's stages wait for each other, so a block of points takes each stage together.
@@ -76,7 +79,7 @@ def flow(v: NDArray, first: int, spacing: float, time: float, steps: int, points
         for stage in range(2 * steps):
             length = dt if stage % 2 else dt / 2
             for n in range(len(part)):
-                speed = _evaluate(flat, shape, probe[n, 0] - first, probe[n, 1], probe[n, 2])
+                speed = _evaluate(flat, shape, probe[n, 0] - x, probe[n, 1] - y, probe[n, 2])
                 probe[n, 0] = position[n, 0] + length * speed[0]
                 probe[n, 1] = position[n, 1] + length * speed[1]
                 probe[n, 2] = position[n, 2] + length * speed[2]

@@ -11,7 +11,7 @@ from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.maps import kernels
 from fem_sibia.maps.bound import enforce_bound
 from fem_sibia.maps.flows import Deformation
-from fem_sibia.parallel.layers import Layers
+from fem_sibia.parallel.columns import Columns
 
 _ROUNDS = 40
 
@@ -87,8 +87,8 @@ class Map:
         image = moving.with_data(np.ascontiguousarray(moving.data, np.float32))
         out = np.zeros(grid.shape + image.data.shape[3:], np.float32)
         low, high = self._reached(image.grid, grid)
-        layers = Layers.even(comm, high[0] - low[0])
-        mine = slice(low[0] + layers.start, low[0] + layers.stop)
+        slabs = Columns.slabs(comm, (high[0] - low[0], grid.shape[1]))
+        mine = slice(low[0] + slabs.patch[0].start, low[0] + slabs.patch[0].stop)
         for start in range(mine.start, mine.stop, 16):  # in pieces, which stay in the cache
             first, last = (start, *low[1:]), (min(start + 16, mine.stop), *high[1:])
             part = grid.part(first, last)
@@ -96,7 +96,7 @@ class Map:
                 part.points() + self.displacement(part)
             )
         if comm.size > 1:
-            out[low[0] : high[0]] = layers.gather(out[mine])
+            out[low[0] : high[0]] = slabs.gather(out[mine])
         return Image(out, grid.affine)
 
     def determinant(self) -> Image:
@@ -107,12 +107,13 @@ class Map:
 
     def _sampled_determinants(self, brain: Image, comm: MPI.Comm) -> NDArray:
         grid = brain.grid
-        layers = Layers.even(comm, grid.shape[0])
-        first, last = max(layers.start - 1, 0), min(layers.stop + 1, layers.count)
+        slabs = Columns.slabs(comm, grid.shape)
+        mine = slabs.patch[0]
+        first, last = max(mine.start - 1, 0), min(mine.stop + 1, grid.shape[0])
         field = self.displacement(grid.part((first, 0, 0), (last, *grid.shape[1:])))
         axes = np.ascontiguousarray(grid.affine[:3, :3])
         det = kernels.central_determinants(field, axes, brain.data[first:last])
-        return layers.gather(det[layers.start - first : layers.stop - first])
+        return slabs.gather(det[mine.start - first : mine.stop - first])
 
     def _field(self, grid: Grid, invert: bool, source: NDArray, target: NDArray) -> NDArray:
         out = np.empty((*grid.shape, 3), np.float32)

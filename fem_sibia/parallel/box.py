@@ -1,27 +1,28 @@
-"""Uniform boxes of cubic cells, partitioned by DOLFINx into one slab for each rank."""
+"""Uniform boxes of cubic cells, whose columns along the last axis are shared among the ranks."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-# isort: split
-from dolfinx import graph, mesh
-
 from fem_sibia.imaging.image import Grid, Image, transform
-from fem_sibia.parallel.layers import Layers
+from fem_sibia.parallel import partition
+from fem_sibia.parallel.columns import Columns
+
+if TYPE_CHECKING:
+    from dolfinx.mesh import Mesh
 
 
 class Box:
     """`cells` cubes (squares in 2D) of edge `spacing`, with a vertex at the box's own origin.
 
     `frame` is the rigid motion that places the box's coordinates, in millimetres, in the world.
-    `work` is the relative cost of each layer of cells along the first axis.
+    `work` is the relative cost of each column of cells.
 
-    Values at the vertices are arrays (X, Y, Z) of this rank's layers, and a velocity is
+    Values at the vertices are arrays (X, Y, Z) on this rank's patch, and a velocity is
     (X, Y, 3, Z), or (X, Y, 2) in 2D, with components along the box's axes.
     """
 
@@ -40,24 +41,13 @@ class Box:
         self.dimension = len(self.cells)
         self.cell_volume = self.spacing**self.dimension
 
-        # The matrix-free back end needs no more of a mesh than who owns which layer.
-        wanted = Layers.balanced(comm, np.ones(self.cells[0]) if work is None else work)
-        line = mesh.create_interval(
-            comm, self.cells[0], (0, self.cells[0]), partitioner=_slabs(wanted, 2, 1)
-        )
-        first, _ = line.topology.index_map(1).local_range
-        offsets = np.array([*comm.allgather(first), self.cells[0]])
-        self.cell_layers = Layers(comm, offsets)
-        self.vertex_layers = Layers(comm, offsets + (offsets == self.cells[0]))
-
-    @property
-    def vertex_shape(self) -> tuple[int, ...]:
-        layers = self.vertex_layers
-        return (layers.stop - layers.start, *(n + 1 for n in self.cells[1:]))
-
-    @property
-    def cell_shape(self) -> tuple[int, ...]:
-        return (self.cell_layers.stop - self.cell_layers.start, *self.cells[1:])
+        owners = partition.owners(comm, np.ones(self.cells[:2]) if work is None else work)
+        self.cell_columns = Columns.with_halos(comm, owners)
+        self.vertex_columns = self.cell_columns.corners()
+        self.cell_shape = (*self.cell_columns.shape, *self.cells[2:])
+        self.vertex_shape = tuple(n + 1 for n in self.cell_shape)
+        self.first = np.pad(self.cell_columns.low, (0, self.dimension - 2))
+        """The index of the patch's first cell, and of its first vertex."""
 
     @property
     def velocity_shape(self) -> tuple[int, ...]:
@@ -77,53 +67,56 @@ class Box:
 
     @cached_property
     def local_grid(self) -> Grid:
-        """This rank's vertices, in the world."""
-        layers = self.vertex_layers
-        return self.grid.part((layers.start, 0, 0), (layers.stop, *self.grid.shape[1:]))
+        """The vertices of this rank's patch, in the world."""
+        return self.grid.part(self.first, self.first + self.vertex_shape)
 
     def vertices(self, dtype: Any = np.float64) -> NDArray:
-        """This rank's vertices (X, Y, Z, 3), in the box's coordinates."""
-        index = np.indices(self.vertex_shape, dtype)
-        index[0] += self.vertex_layers.start
-        return np.ascontiguousarray(np.moveaxis(index * self.spacing, 0, -1))
+        """The same (X, Y, Z, 3), in the box's coordinates."""
+        index = np.moveaxis(np.indices(self.vertex_shape, dtype), 0, -1) + self.first.astype(dtype)
+        return np.ascontiguousarray(index * self.spacing)
+
+    def boundary(self) -> NDArray:
+        """Which vertices of the patch are on the boundary."""
+        on = np.ones(self.vertex_shape, bool)
+        on[tuple(map(slice, np.maximum(1 - self.first, 0), self.cells - self.first))] = False
+        return on
 
     def interior(self) -> NDArray:
-        """Which of this rank's vertices are off the boundary."""
-        inside = np.zeros(self.vertex_shape, bool)
-        layers = self.vertex_layers
-        along = slice(int(layers.start == 0), self.cells[0] - layers.start)
-        inside[(along, *[slice(1, -1)] * (self.dimension - 1))] = True
-        return inside
+        """Which vertices of the patch are this rank's, and off the boundary."""
+        return self.vertex_columns.masked(~self.boundary())
 
-    def create_mesh(self, simplices: bool) -> mesh.Mesh:
+    def create_mesh(self, simplices: bool) -> "Mesh":
         """The DOLFINx mesh: the cubes themselves, or six tetrahedra (two triangles) in each."""
+        from dolfinx import mesh
+
         corners = [np.zeros(self.dimension), self.spacing * np.array(self.cells)]
         names = {2: ("quadrilateral", "triangle"), 3: ("hexahedron", "tetrahedron")}
         cell = mesh.CellType[names[self.dimension][simplices]]
         vertices = self.dimension + 1 if simplices else 2**self.dimension
         # DOLFINx numbers the vertices along x first, except for quadrilaterals.
-        stride = self.cells[1] + 1 if cell == mesh.CellType.quadrilateral else 1
-        create: Callable[..., mesh.Mesh] = (
+        across = cell == mesh.CellType.quadrilateral
+        strides = (self.cells[1] + 1, 1) if across else (1, self.cells[0] + 1)
+        create: Callable[..., Mesh] = (
             mesh.create_box if self.dimension == 3 else mesh.create_rectangle
         )
-        partitioner = _slabs(self.cell_layers, vertices, stride)
+        partitioner = _by_column(self.cell_columns.owners, vertices, strides)
         return create(self.comm, corners, self.cells, cell, partitioner=partitioner)
 
 
-def _slabs(layers: Layers, vertices: int, stride: int) -> Callable[..., Any]:
-    """A partitioner that sends each cell to its layer's owner, and as a ghost to the next rank."""
+def _by_column(owners: NDArray, vertices: int, strides: tuple[int, int]) -> Callable[..., Any]:
+    """A partitioner that sends each cell to its column's owner, and as a ghost to those beside."""
+    from dolfinx import graph
 
-    def partition(_comm: MPI.Comm, _parts: int, _types: Any, cells: list[NDArray]) -> Any:
-        layer = (np.reshape(cells[0], (-1, vertices)) // stride % (layers.count + 1)).min(axis=1)
-        near = np.clip(layer[:, None] + [0, -1, 1], 0, layers.count - 1)
-        ranks = np.searchsorted(layers.offsets, near, side="right") - 1
-        keep = ranks != ranks[:, :1]
-        keep[:, 0] = True
-        offsets = np.concatenate([[0], np.cumsum(keep.sum(axis=1))])
-        destinations = graph.adjacencylist(ranks[keep].astype(np.int32), offsets.astype(np.int32))
+    def send(_comm: MPI.Comm, _parts: int, _types: Any, cells: list[NDArray]) -> Any:
+        corners = np.reshape(cells[0], (-1, vertices, 1)) // strides % np.add(owners.shape, 1)
+        near = corners.min(axis=1)[:, None] + [(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1)]
+        ranks = owners[*near.clip(0, np.subtract(owners.shape, 1)).T].T
+        first = ~np.tril(ranks[:, :, None] == ranks[:, None], -1).any(axis=2)
+        offsets = np.concatenate([[0], np.cumsum(first.sum(axis=1))])
+        destinations = graph.adjacencylist(ranks[first].astype(np.int32), offsets.astype(np.int32))
         return destinations._cpp_object
 
-    return partition
+    return send
 
 
 def lattice_frame(image: Image) -> NDArray:

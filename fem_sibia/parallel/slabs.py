@@ -1,4 +1,4 @@
-"""Images of which each rank holds one slab, and can sample anywhere."""
+"""Images of which each rank holds some columns, and can sample anywhere."""
 
 from dataclasses import dataclass
 
@@ -8,41 +8,40 @@ from numpy.typing import DTypeLike, NDArray
 
 from fem_sibia.imaging import interpolation
 from fem_sibia.imaging.image import Image
-from fem_sibia.parallel.layers import Layers
+from fem_sibia.parallel.columns import Columns
 
 
 @dataclass(frozen=True, eq=False)
 class Slabs:
-    """This rank's layers (X, Y, Z, C) of an image; `affine` places the whole image's indices."""
+    """This rank's patch (X, Y, Z, C) of an image; `affine` places the whole image's indices."""
 
-    layers: Layers
+    columns: Columns
     data: NDArray
     affine: NDArray
 
     @classmethod
     def share(cls, image: Image, comm: MPI.Comm, dtype: DTypeLike = np.float32) -> "Slabs":
         """Keep this rank's part of an image that every rank has."""
-        layers = Layers.even(comm, len(image.data))
-        data = image.data.reshape(*image.data.shape[:3], -1)[layers.owned]
-        return cls(layers, np.array(data, dtype, order="C"), image.affine)
+        columns = Columns.slabs(comm, image.grid.shape)
+        data = image.data.reshape(*image.data.shape[:3], -1)[columns.patch]
+        return cls(columns, np.array(data, dtype, order="C"), image.affine)
 
-    def near(self, points: NDArray, reach: float = 0.0) -> tuple[NDArray, NDArray, int]:
-        """The layers within `reach` millimetres of the points (N, 3). Collective.
+    def near(self, points: NDArray, reach: float = 0.0) -> tuple[NDArray, NDArray, NDArray]:
+        """The columns within `reach` millimetres of the points (N, 3). Collective.
 
-        Returns them, the matrix from a point to its index in them, and the first one's number.
+        Returns them, the matrix from a point to its index in them, and the first one's index.
         """
-        matrix = np.linalg.inv(self.affine)
-        if self.layers.comm.size == 1:
-            return self.data, matrix, 0
-        start, stop = 0, 1
+        matrix, low, high = np.linalg.inv(self.affine), np.zeros(2, int), np.ones(2, int)
+        if self.columns.comm.size == 1:
+            return self.data, matrix, low
         if len(points):
-            along = points @ matrix[0, :3].astype(points.dtype)
-            slack = reach * np.linalg.norm(matrix[0, :3]) + 0.01
-            last = self.layers.count - 1
-            start = int(np.clip(along.min() + matrix[0, 3] - slack, 0, last))
-            stop = int(np.clip(along.max() + matrix[0, 3] + slack + 1, 0, last)) + 1
-        matrix[0, 3] -= start
-        return self.layers.window(self.data, start, stop), matrix, start
+            slack = reach * np.linalg.norm(matrix[:2, :3], axis=1) + 0.01
+            least, most = interpolation.extent(matrix, points)
+            last = np.subtract(self.columns.owners.shape, 1)
+            low = np.clip(least - slack, 0, last - 1).clip(0).astype(int)
+            high = np.clip(most + slack + 1, 1, last).astype(int) + 1
+        matrix[:2, 3] -= low
+        return self.columns.window(self.data, low, high), matrix, low
 
     def sample(self, points: NDArray) -> NDArray:
         """Values (N, C) at this rank's points (N, 3). Collective."""
@@ -55,16 +54,16 @@ class Slabs:
         return interpolation.slopes(data, matrix, points, directions)
 
     def spread(self, values: NDArray, points: NDArray) -> NDArray:
-        """The transpose of `sample`, as this rank's layers. Collective."""
-        data, matrix, start = self.near(points)
+        """The transpose of `sample`, on this rank's patch. Collective."""
+        data, matrix, low = self.near(points)
         window = np.zeros_like(data)
         interpolation.spread(values, matrix, points, window)
-        return self.layers.accumulate(window, start)
+        return self.columns.accumulate(window, low)
 
     def seen_from(self, affine: NDArray) -> "Slabs":
         """The same image, for points that `affine` takes to its present coordinates."""
-        return Slabs(self.layers, self.data, np.linalg.solve(affine, self.affine))
+        return Slabs(self.columns, self.data, np.linalg.solve(affine, self.affine))
 
     def gather(self) -> Image:
         """The whole image, on every rank."""
-        return Image(self.layers.gather(self.data), self.affine)
+        return Image(self.columns.gather(self.data), self.affine)

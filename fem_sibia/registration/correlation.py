@@ -22,18 +22,20 @@ class LocalCorrelation:
         # A 2D box passes as one with a single row of cubes, which is not smoothed across.
         self._flat = box.dimension == 2
         nx, nz = len(weight), weight.shape[-1]
+        weight = box.cell_columns.masked(weight)
         self._weight = weight.reshape(nx, -1, nz) * weight.dtype.type(box.cell_volume)
         used = self._weight != 0
         last = (nz - used[..., ::-1].argmax(axis=2)) * used.any(axis=2)
         self._spans = np.stack([used.argmax(axis=2), last], axis=-1)
         shape = (nx, 5, used.shape[1], nz)
         self._means, self._slopes, self._gradient = (np.zeros(shape, weight.dtype) for _ in "abc")
+        self._beyond = np.zeros(shape[1:], weight.dtype)
 
     def __call__(self, inputs: Sequence[NDArray]) -> float:
         self._shape = inputs[0].shape
         self._blur(inputs[0].reshape(self._means.shape), self._means)
         sums = _correlate(self._spans, self._means, self._weight, self._floor, self._slopes)
-        return self._box.cell_layers.sum(sums.sum())
+        return self._box.cell_columns.sum(sums.sum())
 
     def gradient(self, wanted: Sequence[bool]) -> Partials:
         self._blur(self._slopes, self._gradient)
@@ -43,16 +45,12 @@ class LocalCorrelation:
         raise NotImplementedError("correlation is not a sum of squares; minimise it by L-BFGS")
 
     def _blur(self, values: NDArray, out: NDArray) -> None:
-        layers = self._box.cell_layers
-        below = layers.window(values, layers.start - 1, layers.start)[0]
-        above = layers.window(values, layers.stop, layers.stop + 1)[0]
-        _blur(values, below, above, self._side, 0.0 if self._flat else self._side, out)
+        with self._box.cell_columns.ghosted(np.moveaxis(values.reshape(self._shape), 1, 2), 1):
+            _blur(values, self._beyond, self._side, 0.0 if self._flat else self._side, out)
 
 
 @threaded
-def _blur(
-    u: NDArray, below: NDArray, above: NDArray, side: float, across: float, out: NDArray
-) -> None:
+def _blur(u: NDArray, beyond: NDArray, side: float, across: float, out: NDArray) -> None:
     real = u.dtype.type
     s, centre = real(side), real(1 - 2 * side)
     t, middle = real(across), real(1 - 2 * across)
@@ -60,7 +58,7 @@ def _blur(
     for layer in prange(nx):
         i = np.int64(layer)
         plane, line = np.zeros((ny + 2, nz), u.dtype), np.zeros(nz + 2, u.dtype)
-        before, after = u[i - 1] if i > 0 else below, u[i + 1] if i + 1 < nx else above
+        before, after = u[i - 1] if i > 0 else beyond, u[i + 1] if i + 1 < nx else beyond
         for c in range(channels):
             for j in range(ny):
                 p, x, q, row = before[c, j], u[i, c, j], after[c, j], plane[j + 1]

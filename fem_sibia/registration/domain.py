@@ -77,11 +77,10 @@ class Domain:
         cells = np.rint(self.extent / spacing).astype(int)
         nx, ny, nz = (int(n) for n in np.ceil(self.extent / _SURVEY))
         survey = Grid((nx, ny, nz), np.diag([_SURVEY] * 3 + [1.0]))
-        area = self.occupied(survey, _SURVEY).mean(axis=(1, 2))
-        centres = (np.arange(cells[0]) + 0.5) * spacing
+        depth = Image(self.occupied(survey, _SURVEY).mean(axis=2, keepdims=True), survey.affine)
+        centres = (np.moveaxis(np.indices((*cells[:2], 1)), 0, -1) + [0.5, 0.5, 0]) * spacing
         # Transport and misfits skip the empty cells, but transforms and penalties do not.
-        work = 0.5 + np.interp(centres, np.arange(nx) * _SURVEY, area)
-        return Box(self.comm, cells, spacing, self.frame, work)
+        return Box(self.comm, cells, spacing, self.frame, 0.5 + depth.sample(centres)[..., 0])
 
     def occupied(self, grid: Grid, margin: float) -> NDArray:
         """Which points of a grid in the box's coordinates are within `margin` of either brain."""
@@ -116,8 +115,8 @@ def pyramid(finest: float, coarsest: float = 5.6) -> list[float]:
 
 
 def cell_centres(box: Box) -> Grid:
-    """This rank's, in the box's coordinates."""
-    start = np.array([box.cell_layers.start, 0, 0]) + 0.5
+    """Those of this rank's patch, in the box's coordinates."""
+    start = box.first + 0.5
     return Grid(box.grid.shape, box.scale).part(start, start + box.cell_shape)
 
 

@@ -11,7 +11,6 @@ from fem_sibia.backends.matrix_free.diffusion import MatrixFreeDiffusion
 from fem_sibia.backends.matrix_free.space import MatrixFreeSpace
 from fem_sibia.backends.transport import Transport
 from fem_sibia.parallel.box import Box
-from fem_sibia.parallel.layers import HALO
 
 TOLERANCE = {np.float64: 1e-10, np.float32: 2e-5}
 
@@ -19,7 +18,7 @@ TOLERANCE = {np.float64: 1e-10, np.float32: 2e-5}
 @pytest.fixture(scope="module")
 def box():
     # The last vector of a row is partly padding.
-    return Box(MPI.COMM_WORLD, (6, 14, 11), 1.7)
+    return Box(MPI.COMM_WORLD, (9, 14, 11), 1.7)
 
 
 @pytest.fixture(scope="module")
@@ -49,8 +48,12 @@ def in_order(space, values):
 
 
 def assert_close(found, expected, tolerance):
-    assert np.abs(expected).max() > 0
-    assert np.abs(np.subtract(found, expected)).max() <= tolerance * np.abs(expected).max()
+    size, error = (
+        MPI.COMM_WORLD.allreduce(np.abs(x).max(initial=0), MPI.MAX)
+        for x in (expected, np.subtract(found, expected))
+    )
+    assert size > 0
+    assert error <= tolerance * size
 
 
 def transport_results(space, channels=2):
@@ -77,7 +80,7 @@ def test_transport_action_tangent_adjoint_and_gradient(box, assembled_transport,
 @pytest.mark.parametrize("channels", [1, 3])
 def test_strips_of_any_height_give_the_same(monkeypatch, channels):
     box = Box(MPI.COMM_WORLD, (12, 29, 32), 1.0)
-    ragged = noise(box.vertices()[: box.cell_shape[0], 1:, 1:], 1, 1)[..., 0] > 0.97
+    ragged = noise(box.vertices()[:-1, 1:, 1:], 1, 1)[..., 0] > 0.97
     space, results = MatrixFreeSpace(box, np.float64, ragged), []
     for rows in (100, 4, 1):
         monkeypatch.setattr(kernel, "_STRIP", rows)
@@ -115,11 +118,11 @@ def test_moments(box, assembled):
 
 
 def test_regularisers(box, assembled):
-    offset = noise(box.vertices(), 1, 7)[: box.cell_shape[0], 1:, 1:, 0]
+    offset = noise(box.vertices(), 1, 7)[:-1, 1:, 1:, 0]
     free = box.interior()[:, :, None]
 
     def results(space):
-        for penalty in (space.roughness(0.3), space.compression(0.3, 2.5, offset)):
+        for penalty in (space.roughness(0.3), space.compression(0.3, 2.5, offset, offset**2)):
             yield penalty([velocity(box, 1)])
             yield penalty.gradient([True])[0] * free
             yield penalty.curvature([velocity(box, 2)], [True])[0] * free
@@ -137,21 +140,21 @@ def test_diffusion_around_obstacles(box, anisotropic):
     if anisotropic:
         root = noise(points, 9, 3).reshape(*k.shape, 3, 3)
         k = root @ root.swapaxes(-1, -2)
-    c = np.pad(noise(points, 1, 4)[..., 0] * inside, [(HALO, HALO), (0, 0), (0, 0)])
+    c = noise(points, 1, 4)[..., 0] * inside
     results = []
     for backend in (MatrixFreeDiffusion, AssembledDiffusion):
         out = np.zeros_like(c)
         backend(box, inside, k).combine(out, c, 2 * c, c * c, (0.9, 0.1, 0.2, 0.3))
-        results.append(out[HALO:-HALO])
+        results.append(out)
     assert_close(*results, 1e-10)
 
 
 def test_skipping_empty_cells_is_transport_restricted_to_the_rest():
     box = Box(MPI.COMM_WORLD, (12, 27, 30), 1.0)
-    centres = box.vertices()[: box.cell_shape[0], :-1, :-1] + 0.5
+    centres = box.vertices()[:-1, :-1, :-1] + 0.5
     ball = np.linalg.norm((centres - [6, 13, 15]) / [5, 11, 9], axis=-1) < 1
     sparse, full = MatrixFreeSpace(box, np.float64, ball), MatrixFreeSpace(box, np.float64)
-    assert len(sparse.points) < 0.6 * len(full.points)
+    assert box.comm.allreduce(len(sparse.points)) < 0.6 * box.comm.allreduce(len(full.points))
     active = sparse.state(np.ones((len(sparse.points), 1)))
     v, u = velocity(box, 1), state(sparse, 1, 2)
 
@@ -161,6 +164,7 @@ def test_skipping_empty_cells_is_transport_restricted_to_the_rest():
         for dt in (1.0, -1.0):
             scheme, out = full.transport_scheme(1, 0.4), full.zeros(1)
             scheme.set_velocity(v, 1.0, dt)
+            scheme.refresh(values)
             scheme.step(values, out)
             steps.append(out)
         return active * (steps[0] - steps[1]) / 2
@@ -173,4 +177,4 @@ def test_skipping_empty_cells_is_transport_restricted_to_the_rest():
     forward = np.vdot(sparse.values(transport.tangent([du, dv])), sparse.values(weight))
     by_u, by_v = transport.adjoint(weight, [True, True])
     backward = np.vdot(sparse.values(by_u), sparse.values(du)) + np.vdot(by_v, dv)
-    assert box.cell_layers.sum(forward) == pytest.approx(box.cell_layers.sum(backward), rel=1e-11)
+    assert box.cell_columns.sum(forward) == pytest.approx(box.cell_columns.sum(backward), rel=1e-11)

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from fem_sibia.backends.assembled.lattice import BoxMesh, compiled
 from fem_sibia.forms import growth
 from fem_sibia.parallel.box import Box
-from fem_sibia.parallel.layers import HALO
 
 
 class AssembledDiffusion:
@@ -26,12 +25,12 @@ class AssembledDiffusion:
         form = growth.diffusion(self._c, q, tensor, vertices.function(inside), mesh.vertex_dx)
         self._form = compiled(form)
         self._mass = vertices.assemble(compiled(q * mesh.vertex_dx))[..., 0]
+        self._mass[~box.vertex_columns.owned] = 1
 
     def combine(
         self, out: NDArray, y: NDArray, z: NDArray, w: NDArray, factors: Sequence[float]
     ) -> None:
         a, b, c, d = factors
-        self._vertices.assign(self._c, y[HALO:-HALO])
+        self._vertices.assign(self._c, y)
         flow = self._vertices.assemble(self._form)[..., 0] / self._mass
-        out[:] = b * y + c * z + d * w
-        out[HALO:-HALO] += a * flow
+        out[:] = a * flow + b * y + c * z + d * w

@@ -10,34 +10,32 @@ from dolfinx import fem, la
 from numpy.typing import NDArray
 
 from fem_sibia.parallel.box import Box
-from fem_sibia.parallel.layers import HALO, Layers
+from fem_sibia.parallel.columns import Columns
 from fem_sibia.runtime import caches
 
 
 class Lattice:
     """The unknowns of a space, each tied to the vertex or the cube that it lies in."""
 
-    def __init__(self, space: Any, layers: Layers, shape: Sequence[int], index: NDArray) -> None:
-        self.space, self._layers = space, layers
-        self._shape = (shape[0] + 2 * HALO, *shape[1:])
-        index[:, 0] -= layers.start - HALO
+    def __init__(self, space: Any, columns: Columns, shape: Sequence[int], index: NDArray) -> None:
+        self.space, self._columns, self._shape = space, columns, shape
+        index[:, :2] -= columns.low
         self._index = tuple(index.T)
         self._size = space.dofmap.index_map_bs
 
     def assign(self, function: fem.Function, values: NDArray) -> fem.Function:
-        """From an array of this rank's layers, with any components on its last axes."""
-        padded = self._layers.padded(np.ascontiguousarray(values), HALO)
-        function.x.array[:] = padded[self._index].ravel()
+        """From an array on this rank's patch, with any components on its last axes."""
+        function.x.array[:] = self._columns.fill(np.array(values))[self._index].ravel()
         return function
 
     def function(self, values: NDArray) -> fem.Function:
         return self.assign(fem.Function(self.space), values)
 
     def assemble(self, form: fem.Form) -> NDArray:
-        """A linear form as an array (..., components) of this rank's layers."""
-        padded = np.zeros((*self._shape, self._size))
-        np.add.at(padded, self._index, fem.assemble_vector(form).array.reshape(-1, self._size))
-        return self._layers.accumulate(padded, self._layers.start - HALO)
+        """A linear form as an array (..., components) on this rank's patch."""
+        values = np.zeros((*self._shape, self._size))
+        np.add.at(values, self._index, fem.assemble_vector(form).array.reshape(-1, self._size))
+        return self._columns.add_up(values)
 
 
 class BoxMesh:
@@ -61,13 +59,13 @@ class BoxMesh:
         """Continuous linear functions."""
         box, space = self.box, fem.functionspace(self.mesh, ("Lagrange", 1, shape))
         index = np.rint(self.coordinates(space) / box.spacing).astype(np.intp)
-        return Lattice(space, box.vertex_layers, box.vertex_shape, index)
+        return Lattice(space, box.vertex_columns, box.vertex_shape, index)
 
     def cubes(self, shape: tuple[int, ...] = ()) -> Lattice:
         """Cellwise constant functions."""
         box, space = self.box, fem.functionspace(self.mesh, ("DG", 0, shape))
         index = np.floor(self.coordinates(space) / box.spacing).astype(np.intp)
-        return Lattice(space, box.cell_layers, box.cell_shape, index)
+        return Lattice(space, box.cell_columns, box.cell_shape, index)
 
     def images(self, shape: tuple[int, ...] | None = None) -> Any:
         """Discontinuous linear functions: by vertex on simplices, and by Gauss point on cubes."""
@@ -79,7 +77,7 @@ class BoxMesh:
         return fem.functionspace(self.mesh, element)
 
     def total(self, form: fem.Form) -> float:
-        return self.box.cell_layers.sum(fem.assemble_scalar(form).real)
+        return self.box.cell_columns.sum(fem.assemble_scalar(form).real)
 
 
 def owned_vector(form: fem.Form) -> NDArray:

@@ -43,6 +43,9 @@ class Scheme:
         petsc.assemble_matrix(self._matrix, self._operator)
         self._matrix.assemble()
 
+    def refresh(self, state: NDArray) -> None:
+        """PETSc's matrix fetches the ghosts itself."""
+
     def step(self, state: NDArray, out: NDArray) -> None:
         for u, after in zip(state, out, strict=True):
             after[:] = u + self._dt * self._rate(self._middle(u))

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.parallel.box import Box
-from fem_sibia.parallel.layers import HALO
 from fem_sibia.runtime.jit import prange, threaded
 
 
@@ -14,16 +13,17 @@ class MatrixFreeDiffusion:
     """See `Diffusion`. `k` is (X, Y, Z) or (X, Y, Z, 3, 3); `inside` is off the boundary."""
 
     def __init__(self, box: Box, inside: NDArray, k: NDArray) -> None:
-        self._layers = layers = box.vertex_layers
-        inside = layers.padded(inside, HALO)
-        k = layers.padded(k, HALO) / k.dtype.type(box.spacing**2)
-        # Rolling wraps around, which is harmless: no edge is open at the boundary.
+        self._columns = columns = box.vertex_columns
+        inside = columns.fill(inside.copy())
+        k = columns.fill(k / k.dtype.type(box.spacing**2))
+        # Rolling wraps around, which is harmless: the sides of a patch are not computed.
         is_open = np.stack([inside & np.roll(inside, -1, axis) for axis in range(3)])
         self._conductance = np.empty(is_open.shape, k.dtype)
         for axis in range(3):
             along = k if k.ndim == 3 else k[..., axis, axis]
             self._conductance[axis] = is_open[axis] * (along + np.roll(along, -1, axis)) / 2
-        self._live = inside.max(axis=2)
+        self._near = inside.max(axis=2)
+        self._live = columns.masked(self._near)
         self._cross = None
         if k.ndim > 3:
             self._cross = np.stack([k[..., 1, 2], k[..., 0, 2], k[..., 0, 1]]) / 4
@@ -32,12 +32,12 @@ class MatrixFreeDiffusion:
     def combine(
         self, out: NDArray, y: NDArray, z: NDArray, w: NDArray, factors: Sequence[float]
     ) -> None:
-        self._layers.exchange(y, 1 if self._cross is None else 2)
         weights = np.array(factors, y.dtype)
-        _edges(self._live, self._conductance, y, z, w, weights, out)
-        if self._cross is not None:
-            _cross_flux(self._live, self._open, self._cross, y, self._flux)
-            _cross_divergence(self._live, self._open, self._flux, weights[0], out)
+        with self._columns.ghosted(y, 1 if self._cross is None else 2) as y:
+            _edges(self._live, self._conductance, y, z, w, weights, out)
+            if self._cross is not None:
+                _cross_flux(self._near, self._open, self._cross, y, self._flux)
+                _cross_divergence(self._live, self._open, self._flux, weights[0], out)
 
 
 @threaded
@@ -46,7 +46,7 @@ def _edges(
 ) -> None:
     a, b, c, d = factors[0], factors[1], factors[2], factors[3]
     nz = y.shape[2]
-    for i in prange(HALO, len(y) - HALO):
+    for i in prange(1, len(y) - 1):
         # A row of its own, since the compiler will not vectorise if `out` might be z or w.
         line = np.zeros(nz, y.dtype)
         for j in range(1, y.shape[1] - 1):
@@ -93,7 +93,7 @@ def _cross_flux(live: NDArray, gate: NDArray, cross: NDArray, y: NDArray, flux: 
 
 @threaded
 def _cross_divergence(live: NDArray, gate: NDArray, f: NDArray, scale: float, out: NDArray) -> None:
-    for i in prange(HALO, len(out) - HALO):
+    for i in prange(1, len(out) - 1):
         for j in range(1, out.shape[1] - 1):
             if not live[i, j]:
                 continue

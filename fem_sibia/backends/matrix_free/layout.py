@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.parallel.box import Box
-from fem_sibia.parallel.layers import HALO
 
+EDGE = 1
+"""Layers before and after a state, which the kernel reads and multiplies by zero."""
 LANES = 8
 """Cells that one vector instruction takes in single precision; rows are padded to a multiple."""
 
@@ -30,22 +31,22 @@ class Layout:
 
         first = support.argmax(axis=2) // LANES * LANES
         last = -((support[..., ::-1].argmax(axis=2) - cells) // LANES) * LANES
-        own = (np.stack([first, last], axis=-1) * support.max(axis=2, keepdims=True)).astype(
-            np.int32
-        )
+        columns = box.cell_columns
+        own = columns.masked(np.stack([first, last], axis=-1) * support.max(axis=2, keepdims=True))
+        own = own.astype(np.int32)
         self.owned_spans = np.minimum(own, cells)
         """The active cells (X, Y, 2) of this rank's rows, without the padding."""
 
-        layers = box.cell_layers
-        near = layers.window(own, layers.start - HALO - 1, layers.stop + HALO + 1)
-        near = np.pad(near, ((0, 0), (2, 2), (0, 0)))
+        margins = ((3, 3), (2, 2), (0, 0))
+        near = np.pad(columns.fill(own, 1), margins)
+        owned = np.pad(columns.owned[..., None], margins)[1:, 1:]
         touching = np.stack([near[1:, 1:], near[:-1, 1:], near[1:, :-1]])
         face_last = touching[..., 1].max(axis=0)
         face_first = np.where(touching[..., 1] > 0, touching[..., 0], face_last).min(axis=0)
-        self.spans = np.ascontiguousarray(np.dstack([touching[0], face_first, face_last]))
+        self.spans = np.ascontiguousarray(np.dstack([touching[0], face_first, face_last, owned]))
 
     def shape(self, channels: int) -> tuple[int, ...]:
-        return (channels, self.nx + 2 * HALO, self.ny, 8, self.nz)
+        return (channels, self.nx + 2 * EDGE, self.ny, 8, self.nz)
 
     def zeros(self, channels: int) -> NDArray:
         return aligned_zeros(self.shape(channels), self.dtype)

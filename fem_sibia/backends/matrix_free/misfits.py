@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.backends.interface import Partials, difference
-from fem_sibia.backends.matrix_free.layout import Layout
-from fem_sibia.parallel.layers import HALO
+from fem_sibia.backends.matrix_free.layout import EDGE, Layout
 from fem_sibia.runtime.jit import prange, threaded
 
 
@@ -31,7 +30,7 @@ class Huber:
             *(self._a, self._b, weight, self._weight is not None),
             *(self._scales, self._delta, self._slope),
         )
-        return self._layout.box.cell_layers.sum(sums.sum())
+        return self._layout.box.cell_columns.sum(sums.sum())
 
     def gradient(self, wanted: Sequence[bool]) -> Partials:
         return self._slope, np.negative(self._slope, out=self._opposite) if wanted[1] else None
@@ -67,8 +66,10 @@ class Moments:
         a, b = self._a, self._b
         da, db = (np.zeros_like(a) if d is None else d for d in directions)
         products = np.concatenate([da, db, 2 * a * da, 2 * b * db, a * db + b * da])
-        means = products[:, HALO:-HALO].mean(axis=3)[..., : self._means.shape[3]]
-        return np.ascontiguousarray(means.swapaxes(0, 1))
+        means = products[:, EDGE:-EDGE].mean(axis=3)[..., : self._means.shape[3]]
+        return np.ascontiguousarray(
+            (means * self._layout.box.cell_columns.owned[..., None]).swapaxes(0, 1)
+        )
 
     def adjoint(self, cotangent: NDArray, wanted: Sequence[bool]) -> Partials:
         spans, pair = self._layout.owned_spans, (self._a[0], self._b[0])
@@ -98,8 +99,8 @@ def _huber(
                 first, last = spans[i, j, 0], spans[i, j, 1]
                 part = real(0)
                 for q in range(8):
-                    x, y = a[c, i + HALO, j, q, first:last], b[c, i + HALO, j, q, first:last]
-                    w, out = weight[0, i + HALO, j, q, first:], slope[c, i + HALO, j, q, first:]
+                    x, y = a[c, i + EDGE, j, q, first:last], b[c, i + EDGE, j, q, first:last]
+                    w, out = weight[0, i + EDGE, j, q, first:], slope[c, i + EDGE, j, q, first:]
                     for k in range(len(x)):
                         r = x[k] - y[k]
                         clipped = min(max(r, -delta), delta)
@@ -116,7 +117,7 @@ def _moments(spans: NDArray, a: NDArray, b: NDArray, out: NDArray) -> None:
     for i in prange(len(spans)):
         means = out[i]
         for j in range(spans.shape[1]):
-            x, y = a[i + HALO, j], b[i + HALO, j]
+            x, y = a[i + EDGE, j], b[i + EDGE, j]
             for k in range(np.uint32(spans[i, j, 0]), np.uint32(spans[i, j, 1])):
                 sx = sy = sxx = syy = sxy = zero
                 for q in range(8):
@@ -141,7 +142,7 @@ def _moments_adjoint(
             mean, square = g[i, n, j, first:last], g[i, 2 + n, j, first:last]
             cross = g[i, 4, j, first:last]
             for q in range(8):
-                x, y = own[i + HALO, j, q, first:], other[i + HALO, j, q, first:]
-                row = out[i + HALO, j, q, first:]
+                x, y = own[i + EDGE, j, q, first:], other[i + EDGE, j, q, first:]
+                row = out[i + EDGE, j, q, first:]
                 for k in range(len(mean)):
                     row[k] = eighth * (mean[k] + square[k] * (x[k] + x[k]) + cross[k] * y[k])

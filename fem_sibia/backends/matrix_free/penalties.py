@@ -18,7 +18,7 @@ class Roughness:
 
     def __call__(self, inputs: Sequence[NDArray]) -> float:
         self._slope, energy = self._stiffness(inputs[0])
-        return self._box.vertex_layers.sum(energy)
+        return self._box.vertex_columns.sum(energy)
 
     def gradient(self, wanted: Sequence[bool]) -> Partials:
         return [self._slope]
@@ -28,11 +28,10 @@ class Roughness:
         return [self._stiffness(directions[0])[0]]
 
     def _stiffness(self, v: NDArray) -> tuple[NDArray, float]:
-        layers = self._box.vertex_layers
-        ends = (layers.start == 0, layers.stop == layers.count)
-        out = np.empty_like(v)
-        scale = self._beta * self._box.spacing
-        return out, _helmholtz(layers.padded(v, 1), *ends, 0.0, scale, out).sum()
+        columns, out = self._box.vertex_columns, np.empty_like(v)
+        with columns.ghosted(v, 1) as v:
+            energy = _helmholtz(v, columns.owned, 0.0, self._beta * self._box.spacing, out)
+        return out, energy.sum()
 
 
 class Compression:
@@ -47,7 +46,9 @@ class Compression:
         stiffness: NDArray | None,
     ) -> None:
         self._box, self._offset = box, offset
-        self._local = None if stiffness is None else stiffness * box.cell_volume
+        self._local = (
+            None if stiffness is None else box.cell_columns.masked(stiffness * box.cell_volume)
+        )
         self._mass, self._stiffness = beta * box.cell_volume, beta * length**2 * box.spacing
 
     def __call__(self, inputs: Sequence[NDArray]) -> float:
@@ -55,7 +56,7 @@ class Compression:
         if self._offset is not None:
             w -= self._offset
         self._slope, energy = self._norm(w)
-        return self._box.cell_layers.sum(energy)
+        return self._box.cell_columns.sum(energy)
 
     def gradient(self, wanted: Sequence[bool]) -> Partials:
         return [self._transposed(self._slope)]
@@ -65,14 +66,9 @@ class Compression:
         return [self._transposed(self._norm(divergence(self._box, directions[0]))[0])]
 
     def _norm(self, w: NDArray) -> tuple[NDArray, float]:
-        layers = self._box.cell_layers
-        ends = (layers.start == 0, layers.stop == layers.count)
-        out = np.empty_like(w[:, :, None])
-        padded = layers.padded(w[:, :, None], 1)
-        energy, slope = (
-            _helmholtz(padded, *ends, self._mass, self._stiffness, out).sum(),
-            out[:, :, 0],
-        )
+        columns, slope = self._box.cell_columns, np.empty_like(w)
+        arguments = columns.owned, self._mass, self._stiffness, slope[:, :, None]
+        energy = _helmholtz(columns.fill(w, 1)[:, :, None], *arguments).sum()
         if self._local is not None:
             force = self._local * w
             slope += force
@@ -81,36 +77,34 @@ class Compression:
 
     def _transposed(self, slope: NDArray) -> NDArray:
         box = self._box
-        cells = box.cell_layers.window(slope, box.vertex_layers.start - 1, box.vertex_layers.stop)
         out = np.zeros(box.velocity_shape, slope.dtype)
-        _divergence_transposed(cells, slope.dtype.type(0.25 / box.spacing), out)
-        return out
+        _divergence_transposed(slope, slope.dtype.type(0.25 / box.spacing), out)
+        return box.vertex_columns.add_up(out, 1)
 
 
 def divergence(box: Box, v: NDArray) -> NDArray:
-    """The mean of div v in each of this rank's cubes."""
-    cells = box.cell_layers
-    if box.comm.size > 1:
-        v = box.vertex_layers.window(v, cells.start, cells.stop + 1)
+    """The mean of div v in each cube of the patch. It is right in this rank's own."""
     out = np.empty(box.cell_shape, v.dtype)
-    _divergence(v, v.dtype.type(0.25 / box.spacing), out)
+    with box.vertex_columns.ghosted(v, 1) as v:
+        _divergence(v, v.dtype.type(0.25 / box.spacing), out)
     return out
 
 
 @threaded
-def _helmholtz(
-    u: NDArray, bottom: bool, top: bool, mass: float, stiffness: float, out: NDArray
-) -> NDArray:
+def _helmholtz(u: NDArray, owned: NDArray, mass: float, stiffness: float, out: NDArray) -> NDArray:
     """out = (mass − stiffness Δ) u with natural boundaries; returns ½ u·out by layer."""
     real = u.dtype.type
     a, b = real(mass), real(stiffness)
     nx, ny, channels, nz = out.shape
     energy = np.empty(nx)
     for layer in prange(nx):
-        i = np.int64(layer) + 1
-        below, above = i if bottom and i == 1 else i - 1, i if top and i == nx else i + 1
+        i = np.int64(layer)
+        below, above = max(i - 1, 0), min(i + 1, nx - 1)
         total = 0.0
         for j in range(ny):
+            if not owned[i, j]:
+                out[i, j] = 0
+                continue
             for c in range(channels):
                 x, row = u[i, j, c], out[layer, j, c]
                 p, q = u[below, j, c], u[above, j, c]
@@ -144,10 +138,10 @@ def _divergence(v: NDArray, scale: float, out: NDArray) -> None:
 
 @threaded
 def _divergence_transposed(w: NDArray, scale: float, out: NDArray) -> None:
-    for i in prange(len(out)):
+    for i in prange(len(w) - 1):
         for j in range(1, out.shape[1] - 1):
             a, b, c, d = w[i, j - 1], w[i, j], w[i + 1, j - 1], w[i + 1, j]
-            x, y, z = out[i, j, 0], out[i, j, 1], out[i, j, 2]
+            x, y, z = out[i + 1, j, 0], out[i + 1, j, 1], out[i + 1, j, 2]
             for k in range(len(a) - 1):
                 n = k + 1
                 x[n] = scale * (a[k] + b[k] - c[k] - d[k] + a[n] + b[n] - c[n] - d[n])

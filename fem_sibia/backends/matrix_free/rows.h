@@ -9,9 +9,9 @@
  *   NEAR, FAR   the values at an end of the basis functions of the nearer and the farther point
  *   LIFT        one over a Gauss weight
  *
- * state     [channel][layer -2 .. nx+1][row][4a + 2b + c][nz]    a, b, c: Gauss point in x, y, z
+ * state     [channel][layer -1 .. nx]  [row][4a + 2b + c][nz]    a, b, c: Gauss point in x, y, z
  * velocity  [layer -2 .. nx+2][row 0 .. ny+1][axis][nz + PAD]    at vertices, in cells a unit time
- * spans     [layer -2 .. nx+2][row -1 .. ny+1][4]                see `span`
+ * spans     [layer -2 .. nx+2][row -1 .. ny+1][5]                see `span`
  *
  * The velocity is zero on the boundary, so a neighbour beyond it may be any finite number.
  */
@@ -42,8 +42,9 @@ typedef struct {
     const int *spans;
 } problem;
 
-/* A row's active cells [first, last), and the cells whose lower faces touch an active one. */
-typedef struct { int first, last, face_first, face_last; } span;
+/* A row's active cells [first, last), and the cells whose lower faces touch an active one. In
+ * a row that is another rank's, only the first stage is computed. */
+typedef struct { int first, last, face_first, face_last, owned; } span;
 
 /* A row of cells and its four neighbours; an unknown's values lie `nz` after the previous one's. */
 typedef struct { const real *own, *below[2], *above[2]; } rows;
@@ -58,7 +59,7 @@ INLINE span span_of(const problem *p, int i, int j) {
 }
 
 INLINE ptrdiff_t state_row(const problem *p, int c, int i, int j) {
-    return (((ptrdiff_t)c * (p->nx + 4) + i + 2) * p->ny + j) * 8 * p->nz;
+    return (((ptrdiff_t)c * (p->nx + 2) + i + 1) * p->ny + j) * 8 * p->nz;
 }
 
 INLINE ptrdiff_t vertex_row(const problem *p, int i, int j, int axis) {

@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 
 from fem_sibia import runtime
 from fem_sibia.backends.matrix_free.compiler import ffi, transport_kernel
-from fem_sibia.backends.matrix_free.layout import Layout, aligned_zeros
-from fem_sibia.parallel.layers import HALO
+from fem_sibia.backends.matrix_free.layout import EDGE, Layout, aligned_zeros
 from fem_sibia.runtime.jit import prange, threaded
 
 _PAD = 16
+_BEFORE = 2
+"""Layers before the first, in the kernel's arrays of vertices."""
 _STRIP = 48
 """The most rows that a thread takes at once: more repeat less work, and fewer fit the cache."""
 
@@ -41,29 +42,32 @@ class Scheme:
     def set_direction(self, direction: NDArray) -> None:
         self._load(direction, self._direction)
 
+    def refresh(self, state: NDArray) -> None:
+        self._check(state)
+        self._box.cell_columns.fill(np.moveaxis(state[:, EDGE:], 0, 2))
+
     def step(self, state: NDArray, out: NDArray) -> None:
-        self._exchange(state)
+        self._check(state)
         self._call("step", state, out)
+        self.refresh(out)
 
     def step_tangent(self, state: NDArray, tangent: NDArray, out: NDArray) -> None:
-        self._exchange(state, tangent)
+        self.refresh(tangent)
         self._call("step_tangent", state, tangent, self._direction, out)
 
     def step_adjoint(
         self, state: NDArray, adjoint: NDArray, out: NDArray | None, gradient: bool
     ) -> None:
-        self._exchange(state, adjoint)
+        self.refresh(adjoint)
         self._call("step_adjoint", state, adjoint, out, *(self._sums if gradient else [None] * 2))
 
     def take_gradient(self) -> NDArray:
         box = self._box
-        first = box.cell_layers.start
-        gradient = np.empty((self._layout.nx + 1, *box.velocity_shape[1:]), self._layout.dtype)
+        gradient = np.empty(box.velocity_shape, self._layout.dtype)
         _unload(*self._sums, self._layout.dtype.type(self._scale), gradient)
         # The velocity is fixed on the boundary.
-        gradient[:, [0, -1]] = gradient[..., [0, -1]] = 0
-        gradient[[i - first for i in (0, box.cells[0]) if 0 <= i - first < len(gradient)]] = 0
-        return box.vertex_layers.accumulate(gradient, first) if box.comm.size > 1 else gradient
+        gradient[[0, -1]] = gradient[:, [0, -1]] = gradient[..., [0, -1]] = 0
+        return box.vertex_columns.add_up(gradient, 1)
 
     @cached_property
     def _direction(self) -> NDArray:
@@ -75,21 +79,17 @@ class Scheme:
 
     def _vertex_array(self) -> NDArray:
         layout = self._layout
-        shape = (layout.nx + 2 * HALO + 1, layout.ny + 2, 3, layout.nz + _PAD)
+        shape = (layout.nx + 2 * _BEFORE + 1, layout.ny + 2, 3, layout.nz + _PAD)
         return aligned_zeros(shape, layout.dtype)
 
     def _load(self, velocity: NDArray, out: NDArray) -> None:
         _load(velocity, self._layout.dtype.type(self._scale), out)
-        # The last layer of a ghost cell's vertices is only read for faces that no stage uses.
-        self._box.vertex_layers.exchange(out[: len(velocity) + 2 * HALO])
+        self._box.vertex_columns.fill(out[_BEFORE:])
 
-    def _exchange(self, *states: NDArray) -> None:
-        for state in states:
-            # C would read out of bounds.
-            if (state.shape, state.dtype) != (self._shape, self._layout.dtype):
-                raise ValueError(f"not a state of this space: {state.shape}, {state.dtype}")
-            for channel in state:
-                self._box.cell_layers.exchange(channel)
+    def _check(self, state: NDArray) -> None:
+        # C would read out of bounds.
+        if (state.shape, state.dtype) != (self._shape, self._layout.dtype):
+            raise ValueError(f"not a state of this space: {state.shape}, {state.dtype}")
 
     def _call(self, name: str, *arrays: NDArray | None) -> None:
         if getattr(self._kernel, name)(self._problem, *map(_address, arrays)):
@@ -105,7 +105,7 @@ def _load(velocity: NDArray, scale: float, out: NDArray) -> None:
     for i in prange(len(velocity)):
         for j in range(velocity.shape[1]):
             for axis in range(3):
-                source, target = velocity[i, j, axis], out[i + HALO, j, axis]
+                source, target = velocity[i, j, axis], out[i + _BEFORE, j, axis]
                 for k in range(len(source)):
                     target[k] = scale * source[k]
 
@@ -116,7 +116,11 @@ def _unload(even: NDArray, odd: NDArray, scale: float, out: NDArray) -> None:
     for i in prange(len(out)):
         for j in range(out.shape[1]):
             for axis in range(3):
-                a, b, target = even[i + HALO, j, axis], odd[i + HALO, j, axis], out[i, j, axis]
+                a, b, target = (
+                    even[i + _BEFORE, j, axis],
+                    odd[i + _BEFORE, j, axis],
+                    out[i, j, axis],
+                )
                 for k in range(len(target)):
                     target[k] = scale * (a[k] + b[k])
                 for k in range(len(a)):

@@ -9,11 +9,10 @@ from numpy.typing import DTypeLike, NDArray
 from fem_sibia.backends.interface import Functional, Operator, TransportScheme
 from fem_sibia.backends.matrix_free import misfits, penalties
 from fem_sibia.backends.matrix_free.compiler import reference_tables
-from fem_sibia.backends.matrix_free.layout import LANES, Layout
+from fem_sibia.backends.matrix_free.layout import EDGE, LANES, Layout
 from fem_sibia.backends.matrix_free.scheme import Scheme
 from fem_sibia.errors import InputError
 from fem_sibia.parallel.box import Box
-from fem_sibia.parallel.layers import HALO
 from fem_sibia.runtime.jit import prange, threaded
 
 
@@ -36,8 +35,7 @@ class MatrixFreeSpace:
         self._count = int(lengths.sum())
         self.points = np.empty((self._count, 3), self.dtype)
         point = reference_tables()["POINT"]
-        start = box.cell_layers.start
-        _place(self._spans, self._first_point, start, point, box.spacing, self.points)
+        _place(self._spans, self._first_point, box.first, point, box.spacing, self.points)
 
     def zeros(self, channels: int) -> NDArray:
         return self.layout.zeros(channels)
@@ -83,7 +81,7 @@ class MatrixFreeSpace:
     def _vertex_spans(self) -> NDArray:
         """For each row of vertices, a range that holds those of the active cells around it."""
         nx, ny, _ = self.box.vertex_shape
-        faces = self.layout.spans[HALO - 1 : HALO + nx, 1 : ny + 1, 2:]
+        faces = self.layout.spans[1 : nx + 2, 1 : ny + 1, 2:4]
         first = np.where(faces[..., 1] > 0, faces[..., 0], self.box.cells[2] + LANES)
         last = np.minimum(np.maximum(faces[1:, :, 1], faces[:-1, :, 1]), self.box.cells[2]) + 1
         return np.stack([np.minimum(first[1:], first[:-1]), last], axis=-1)
@@ -91,7 +89,7 @@ class MatrixFreeSpace:
 
 @threaded
 def _place(
-    spans: NDArray, starts: NDArray, layer: int, point: float, h: float, out: NDArray
+    spans: NDArray, starts: NDArray, first: NDArray, point: float, h: float, out: NDArray
 ) -> None:
     gap = 1 - 2 * point
     for i in prange(spans.shape[0]):
@@ -99,8 +97,8 @@ def _place(
             n = starts[i, j]
             for a in range(8):
                 for k in range(spans[i, j, 0], spans[i, j, 1]):
-                    out[n, 0] = h * (layer + i + point + gap * (a >> 2))
-                    out[n, 1] = h * (j + point + gap * (a >> 1 & 1))
+                    out[n, 0] = h * (first[0] + i + point + gap * (a >> 2))
+                    out[n, 1] = h * (first[1] + j + point + gap * (a >> 1 & 1))
                     out[n, 2] = h * (k + point + gap * (a & 1))
                     n += 1
 
@@ -112,7 +110,7 @@ def _copy(spans: NDArray, starts: NDArray, values: NDArray, state: NDArray, inwa
             first, length = spans[i, j, 0], spans[i, j, 1] - spans[i, j, 0]
             for c in range(state.shape[0]):
                 for a in range(8):
-                    row, n = state[c, i + HALO, j, a, first:], starts[i, j] + a * length
+                    row, n = state[c, i + EDGE, j, a, first:], starts[i, j] + a * length
                     for k in range(length):
                         if inward:
                             row[k] = values[n + k, c]

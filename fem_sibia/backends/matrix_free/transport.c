@@ -81,7 +81,7 @@ INLINE void first_stage(const problem *p, enum mode mode, workspace *w, operands
 
 INLINE void second_stage(const problem *p, enum mode mode, workspace *w, operands x, int i, int j) {
     const span s = span_of(p, i, j);
-    if (s.face_first >= s.face_last) return;
+    if (!s.owned || s.face_first >= s.face_last) return;
     const faces f = faces_ago(w, w->height);
     const ptrdiff_t nz = p->nz;
     const real dt = p->dt;

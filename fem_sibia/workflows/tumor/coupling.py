@@ -28,7 +28,7 @@ from fem_sibia.io.images.volumes import write_image
 from fem_sibia.io.runs.parameters import AtlasReference, Parameters, write_parameters
 from fem_sibia.io.xdmf import write_fields
 from fem_sibia.maps.whole import Map
-from fem_sibia.parallel.layers import Layers
+from fem_sibia.parallel.columns import Columns
 from fem_sibia.parallel.slabs import Slabs
 from fem_sibia.registration import affine
 from fem_sibia.registration.domain import Domain, pyramid
@@ -97,7 +97,7 @@ def set_up(
 
     stride = np.maximum(np.floor(_PROBE_SPACING / patient.grid.spacing + 0.01), 1).astype(int)
     shape = -(-np.array(patient.grid.shape) // stride)
-    mine = Layers.even(comm, shape[0])
+    mine = Columns.slabs(comm, shape).patch[0]
     to_box = np.linalg.solve(domain.frame, patient.affine) @ np.diag([*stride, 1])
     probes = Grid(patient.grid.shape, to_box).part((mine.start, 0, 0), (mine.stop, *shape[1:]))
     points = probes.points().reshape(-1, 3)

@@ -96,9 +96,9 @@ def simulate(
         for n in range(growth.steps + 1 if until else 1):
             state = next(states) if n else start
             if n in shown:
-                if not np.isfinite(box.vertex_layers.max(abs(state).max())):
+                if not np.isfinite(box.vertex_columns.max(abs(state).max())):
                     raise SolverError("the growth diverged: the concentration is not finite")
-                values = box.vertex_layers.gather(state.clip(0, 1).astype(np.float32, copy=False))
+                values = box.vertex_columns.gather(state.clip(0, 1).astype(np.float32, copy=False))
                 values[values < _TRACE * values.max()] = 0
                 yield until * n / growth.steps, Image(values, box.grid.affine).cropped()
 

@@ -61,16 +61,17 @@ class SyntheticPatient:
         """The map's mean error in the brain, the seed's, and e_v and e_c0 of Scheufele et al."""
         deformation = picard.deformation()
         box = deformation.box
-        layers, brain = box.vertex_layers, self.anatomy.brain().resampled(box.local_grid).data > 0.5
+        columns = box.vertex_columns
+        brain = columns.masked(self.anatomy.brain().resampled(box.local_grid).data > 0.5)
         mapped = box.vertices() + deformation.displacement.data
         mapped = transform(picard.affine @ box.frame, mapped[brain])
         exact = (box.local_grid.points() + self.whole.displacement(box.local_grid))[brain]
         exact = self.push.pull(exact) if self.push else exact
-        error = layers.sum(np.linalg.norm(mapped - exact, axis=1).sum()) / layers.sum(brain.sum())
+        error = columns.sum(np.linalg.norm(mapped - exact, axis=1).sum()) / columns.sum(brain.sum())
         errors = {"map_error_mm": error}
 
         def relative(found: NDArray, true: NDArray) -> float:
-            return (layers.sum(np.sum((found - true) ** 2)) / layers.sum(np.sum(true**2))) ** 0.5
+            return (columns.sum(np.sum((found - true) ** 2)) / columns.sum(np.sum(true**2))) ** 0.5
 
         if np.allclose(picard.affine, self.whole.affine):  # else the velocities are not comparable
             total = np.sum([flow.velocity(box) for flow in deformation.flows], axis=0)
@@ -80,6 +81,7 @@ class SyntheticPatient:
             return errors
         habitat, seed = picard.search.problem.habitat, picard.search.tumor().seed
         true = self.grown.seed.resampled(habitat.box.local_grid).data.astype(np.float64)
+        true = habitat.box.vertex_columns.masked(true)
         found = Gaussians(habitat, seed.centres, seed.sigmas).field(seed.weights)
         errors["e_c0"] = relative(found, true)
         if len(seed.weights):
