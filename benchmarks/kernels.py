@@ -14,7 +14,7 @@ from typing import Any
 import cffi
 import numpy as np
 import ufl
-from fem_sibia.forms.transport import transport
+from fem_sibia.forms.transport import transport, upwind_flux
 from measure import table
 from mpi4py import MPI
 from numpy.typing import NDArray
@@ -97,7 +97,8 @@ def assembly() -> float:
     phi, v = fem.Function(mesh.images()), fem.Function(mesh.vertices((3,)).space)
     for function in (phi, v):
         function.x.array[:] = np.random.default_rng(0).normal(size=function.x.array.size)
-    form = compiled(transport(phi, ufl.TestFunction(phi.function_space), v, 1.0, mesh.dx, mesh.dS))
+    flux = partial(upwind_flux, epsilon=1.0)
+    form = compiled(transport(phi, ufl.TestFunction(phi.function_space), v, flux, mesh.dx, mesh.dS))
     return fastest(lambda: fem.assemble_vector(form)) / 24**3
 
 

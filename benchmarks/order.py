@@ -5,6 +5,7 @@ python benchmarks/order.py SCAN
 
 import argparse
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import basix
 import basix.ufl
 import numpy as np
 import ufl
-from fem_sibia.forms.transport import transport
+from fem_sibia.forms.transport import transport, upwind_flux
 from measure import table
 from mpi4py import MPI
 from numpy.typing import NDArray
@@ -54,7 +55,8 @@ def measure(picture: NDArray, degree: int, voxels: int, speed: float) -> dict[st
         ufl.Measure(n, square, metadata={"quadrature_degree": 2 * degree + 1}) for n in ("dx", "dS")
     )
     phi, psi = ufl.TrialFunction(space), ufl.TestFunction(space)
-    matrix = fem.assemble_matrix(compiled(transport(phi, psi, v, 1.0, dx, dS))).to_scipy()
+    flux = partial(upwind_flux, epsilon=1.0)
+    matrix = fem.assemble_matrix(compiled(transport(phi, psi, v, flux, dx, dS))).to_scipy()
     mass = fem.assemble_vector(compiled(psi * dx)).array  # diagonal at the Gauss points
 
     points = space.tabulate_dof_coordinates()[:, :2].T

@@ -16,7 +16,7 @@ import numpy as np
 from measure import FEM_SIBIA, metrics, run, table
 from scipy.spatial.transform import Rotation
 
-ATAV = (sys.executable, Path(__file__).parents[1] / "demos" / "atav.py")
+ATAV = (sys.executable, Path(__file__).with_name("atav.py"))
 SHOWN = ("mu_brain", "dice_brain", "mu_tumor", "dice_tumor", "relative_gradient")
 MM2 = (256 / (2 * np.pi)) ** 2
 """The paper's unit of k."""

@@ -16,114 +16,107 @@ Open OUT/margin/margin.xdmf and OUT/later/growth.xdmf in ParaView, or OUT/margin
 
 import argparse
 import csv
+import json
 from pathlib import Path
 from typing import Any
 
+import nibabel as nib
 import numpy as np
+from nibabel.processing import resample_to_output
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
 import fem_sibia
-from fem_sibia.imaging import tensors
-from fem_sibia.imaging.image import Grid, Image
-from fem_sibia.io.images.tensors import read_tensors
-from fem_sibia.io.images.volumes import read_image, write_image
-from fem_sibia.io.text import write_json
 
 VISIBLE = 0.05
 TIMES = {"earlier": 0.5, "later": 1.0}
 MODEL = {"rho": 16.0, "diffusivity": 0.2, "anisotropic_diffusivity": 5.0, "grey_growth": 1.0}
 PLANS = ("geodesic", "euclidean", "euclidean_no_barriers", "simulated")
 PHANTOM_SEED = (18.0, 0.0, 0.0)
+DIAGONALS = {"mrtrix": [0, 1, 2], "fsl": [0, 3, 5], "dipy": [0, 2, 5], "ants": [0, 2, 5]}
 
 
-def covering(low: NDArray, high: NDArray, spacing: float) -> Grid:
-    affine = np.diag([spacing, spacing, spacing, 1.0])
-    affine[:3, 3] = low
-    nx, ny, nz = (int(n) + 1 for n in np.ceil((high - low) / spacing))
-    return Grid((nx, ny, nz), affine)
-
-
-def phantom() -> Image:
-    """A ring of fibres in nearly isotropic tissue, beside a ventricle, in an ellipsoid."""
-    half = np.array([62.0, 70, 52])
-    grid = covering(-half - 4, half + 4, 2.0)
-    points = grid.points()
+def phantom() -> nib.Nifti1Image:
+    """A ring of fibres in nearly isotropic tissue, beside a ventricle, in MRtrix's format."""
+    half = np.array([62, 70, 52])
+    points = 2.0 * np.moveaxis(np.indices(half + 5), 0, -1) - half - 4
     x, y, z = np.moveaxis(points - (-12, 0, 0), -1, 0)
     radius = np.maximum(np.hypot(x, y), 1)
     tangent = np.stack([-y / radius, x / radius, 0 * z], axis=-1)
     bundle = 1 / (1 + np.exp(np.hypot(radius - 30, z) - 9))
     along, across = 0.9 + 0.9 * bundle, 0.75 - 0.45 * bundle
-    water = tensors.from_matrices(tangent[..., None] * tangent[..., None, :])
+    water = tangent[..., [0, 1, 2, 0, 0, 1]] * tangent[..., [0, 1, 2, 1, 2, 2]]
     water *= (along - across)[..., None]
     water[..., :3] += across[..., None]
     water[np.linalg.norm((points - (1, 0, 0)) / (6, 18, 14), axis=-1) < 1] = [3, 3, 3, 0, 0, 0]
     water[np.linalg.norm(points / half, axis=-1) > 1] = 0
-    return Image(1e-3 * water, grid.affine)
+    return nib.Nifti1Image(1e-3 * water, nib.affines.from_matvec(2 * np.eye(3), -half - 4))
 
 
-def tissues_of(water: Image) -> dict[str, NDArray]:
-    """Rough tissue maps: CSF diffuses fast, and white matter is anisotropic or lies deep."""
-    brain, size = tensors.valid(water), water.data[..., :3].mean(axis=3)
-    csf = size > 2 * np.median(size[brain])
-    deep = ndimage.distance_transform_edt(brain, water.grid.spacing) > 13
-    white = ~csf & (deep | (tensors.fractional_anisotropy(water.data) > 0.35))
-    return {"gm": brain & ~white & ~csf, "wm": white, "csf": csf}
+def survey(water: Any, format: str, spacing: float) -> tuple[NDArray, NDArray, NDArray]:
+    """The mean diffusivity and the fractional anisotropy on a cubic RAS grid, and its affine."""
+    values = np.nan_to_num(water.get_fdata()).reshape(*water.shape[:3], 6)
+    diagonal = values[..., DIAGONALS[format]]
+    mean, square = diagonal.mean(axis=3), 2 * (values**2).sum(axis=3) - (diagonal**2).sum(axis=3)
+    anisotropy = np.sqrt(np.maximum(1.5 * (square - 3 * mean**2), 0) / np.maximum(square, 1e-30))
+    size, shape = (
+        resample_to_output(nib.Nifti1Image(x, water.affine), spacing, order=0)
+        for x in (mean, anisotropy)
+    )
+    return size.get_fdata(), shape.get_fdata(), size.affine
 
 
-def place_seed(water: Image) -> NDArray:
+def place_seed(water: Any, format: str) -> NDArray:
     """On the strongest bundle near a point above and to the right of the brain's centre."""
-    points = water.grid.points()
-    target = points[tensors.valid(water)].mean(axis=0, dtype=float) + (25, 0, 15)
-    strength = water.with_data(tensors.fractional_anisotropy(water.data)).blurred(3).data
-    near = np.linalg.norm(points - target, axis=-1) < 12
-    return points[near][strength[near].argmax()]
+    size, anisotropy, affine = survey(water, format, 2.0)
+    points = nib.affines.apply_affine(affine, np.argwhere(size > 0))
+    near = np.linalg.norm(points - points.mean(axis=0) - (25, 0, 15), axis=1) < 12
+    return points[near][ndimage.gaussian_filter(anisotropy, 1.5)[size > 0][near].argmax()]
 
 
 def experiment(
-    water: Image, seed: ArrayLike, out: Path, *, spacing: float = 1.0, force: bool = False
+    water: Any,
+    seed: ArrayLike,
+    out: Path,
+    *,
+    format: Any = "mrtrix",
+    spacing: float = 1.0,
+    force: bool = False,
 ) -> list[dict[str, Any]]:
-    # 1. A brain for the growth model, and a small seed in it.
+    # 1. A rough brain: CSF diffuses fast, and white matter is anisotropic or lies deep.
     if (out / "jaccard.csv").exists() and not force:
         raise fem_sibia.InputError(f"{out} holds a finished run; pass --force to replace it")
-    corners = water.cropped(2).grid.corners()
-    grid = covering(corners.min(axis=0), corners.max(axis=0), spacing)
-    tissues, atlas, tensor = (
-        tissues_of(tensors.resample(water, grid)),
-        out / "atlas",
-        out / "dti.nii.gz",
-    )
-    for name, where in tissues.items():
-        write_image(atlas / f"{name}.nii.gz", Image(where.astype(np.float32), grid.affine))
-    write_image(out / "mask.nii.gz", Image(tissues["gm"] | tissues["wm"], grid.affine), labels=True)
-    write_image(tensor, water)
-    gaussian = {"centre": np.asarray(seed, float), "sigma": 2.5, "weight": 0.5}
-    parameters = {"format_version": 1, **MODEL, "resolution": spacing, "seed": [gaussian]}
-    write_json(out / "parameters.json", parameters)
+    size, anisotropy, affine = survey(water, format, spacing)
+    brain = size > 0
+    csf = size > 2 * np.median(size[brain])
+    white = ~csf & ((ndimage.distance_transform_edt(brain, spacing) > 13) | (anisotropy > 0.35))
+
+    def mask(where: NDArray) -> nib.Nifti1Image:
+        return nib.Nifti1Image(where.astype(np.uint8), affine)
+
+    atlas = {"gm": mask(brain & ~white & ~csf), "wm": mask(white), "csf": mask(csf)}
+    gaussian = {"centre": np.asarray(seed, float).tolist(), "sigma": 2.5, "weight": 0.5}
+    parameters = {"format_version": 2, **MODEL, "resolution": spacing, "seed": [gaussian]}
+    out.mkdir(parents=True, exist_ok=True)
+    (out / "parameters.json").write_text(json.dumps(parameters))
 
     # 2. Grow it to both times, and keep what a scan would show.
+    grown, seen = {}, {}
     for name, time in TIMES.items():
-        growth = fem_sibia.GrowSettings(tensor_format="mrtrix", until=time)
-        fem_sibia.grow(
-            out / "parameters.json",
-            out / name,
-            atlas=atlas,
-            tensor=tensor,
-            settings=growth,
-            force=True,
-        )
-        grown = read_image(out / name / "tumor.nii.gz")
-        write_image(out / f"{name}.nii.gz", grown.with_data(grown.data > VISIBLE), labels=True)
+        growth = fem_sibia.GrowSettings(tensor_format=format, until=time)
+        paths = out / "parameters.json", out / name
+        grown[name] = fem_sibia.grow(*paths, atlas=atlas, tensor=water, settings=growth, force=True)
+        seen[name] = mask(grown[name].image("tumor").get_fdata() > VISIBLE)
 
     # 3. Predict the later outline from the earlier one.
     metrics = fem_sibia.margin(
-        out / "earlier.nii.gz",
+        seen["earlier"],
         out / "margin",
-        tensor=tensor,
-        mask=out / "mask.nii.gz",
-        concentration=out / "earlier",
-        follow_up=out / "later.nii.gz",
-        settings=fem_sibia.MarginSettings(tensor_format="mrtrix", margin_mm=10),
+        tensor=water,
+        mask=mask(brain & ~csf),
+        concentration=grown["earlier"],
+        follow_up=seen["later"],
+        settings=fem_sibia.MarginSettings(tensor_format=format, margin_mm=10),
         force=True,
     ).metrics
     rows = [
@@ -141,15 +134,22 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("-o", "--out", type=Path, required=True, help="folder for the results")
     parser.add_argument("--tensor", type=Path, help="real tensors, zero outside the brain")
-    parser.add_argument("--tensor-format", choices=("fsl", "mrtrix", "dipy", "ants"))
+    parser.add_argument("--tensor-format", choices=DIAGONALS)
     parser.add_argument("--seed", type=float, nargs=3, metavar=("R", "A", "S"), help="in mm")
     parser.add_argument("--resolution", type=float, default=1.0, help="in mm (default: 1)")
     parser.add_argument("--force", action="store_true", help="replace an earlier result")
     given = parser.parse_args()
+    if bool(given.tensor) != bool(given.tensor_format):
+        parser.error("--tensor and --tensor-format go together")
+    water, format = (
+        nib.load(given.tensor) if given.tensor else phantom(),
+        given.tensor_format or "mrtrix",
+    )
+    seed = given.seed or (place_seed(water, format) if given.tensor else PHANTOM_SEED)
     try:
-        water = read_tensors(given.tensor, given.tensor_format) if given.tensor else phantom()
-        seed = given.seed or (place_seed(water) if given.tensor else PHANTOM_SEED)
-        rows = experiment(water, seed, given.out, spacing=given.resolution, force=given.force)
+        rows = experiment(
+            water, seed, given.out, format=format, spacing=given.resolution, force=given.force
+        )
     except fem_sibia.SibiaError as error:
         raise SystemExit(f"error: {error}") from None
     print("The growth is simulated; these margins are not validated on patients' recurrences.\n")

@@ -39,15 +39,12 @@ def simulate(run: Path, out: Path, *, force: bool = False) -> dict[str, float]:
     comm = MPI.COMM_WORLD
 
     # 1. Carry the atlas's mesh to the patient. Cells and tags stay; only the vertices move.
-    fem_sibia.transfer(run, "template:hemisphere", out / "hemisphere.xdmf", force=force, comm=comm)
+    path = out / "hemisphere.xdmf"
+    carried = fem_sibia.transfer(run, "template:hemisphere", path, force=force, comm=comm)
 
-    # 2. Read it. The facets and their tags are in a file of their own.
-    with XDMFFile(comm, out / "hemisphere.xdmf", "r") as file:
-        mesh = file.read_mesh()
-        tissues = file.read_meshtags(mesh, "mesh")
-    mesh.topology.create_connectivity(2, 3)
-    with XDMFFile(comm, out / "hemisphere_facets.xdmf", "r") as file:
-        surfaces = file.read_meshtags(mesh, "facets")
+    # 2. Take it as a DOLFINx mesh, with the tags of its cells and of its facets.
+    mesh, tags = carried.mesh(comm)
+    tissues, surfaces = tags.values()
     dx = ufl.Measure("dx", mesh, subdomain_data=tissues)
     pia = ufl.Measure("ds", mesh, subdomain_data=surfaces)(PIA)
 

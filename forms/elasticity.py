@@ -4,6 +4,8 @@ g is the rate of swelling and M = λ + 2μ, so that div v = g in a uniform mediu
 of Hogea et al., −γ∇g(c), with the strength γ taken into g.
 """
 
+from collections.abc import Callable
+
 import ufl
 from ufl.core.expr import Expr
 
@@ -17,6 +19,11 @@ def stiffness(
     """
     shear = 2 * mu * ufl.inner(ufl.sym(ufl.grad(v)), ufl.sym(ufl.grad(q)))
     return shear * dx + lam * ufl.div(v) * ufl.div(q) * centre_dx
+
+
+def own_stiffness(v: Expr, q: Expr, stress: Callable[[Expr], Expr], dx: ufl.Measure) -> ufl.Form:
+    """∫ σ(ε(v)):ε(q) dx, for another law."""
+    return ufl.inner(stress(ufl.sym(ufl.grad(v))), ufl.sym(ufl.grad(q))) * dx
 
 
 def swelling(g: Expr, q: Expr, mu: Expr, lam: Expr, dx: ufl.Measure) -> ufl.Form:

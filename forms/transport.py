@@ -3,6 +3,8 @@
 Equations (9) and (21) of Zapf et al. The velocity is continuous and zero on the boundary.
 """
 
+from collections.abc import Callable
+
 import ufl
 from ufl.core.expr import Expr
 
@@ -21,11 +23,11 @@ def upwind_flux(phi: Expr, v: Expr, n: Expr, epsilon: Expr | float) -> Expr:
 
 
 def transport(
-    phi: Expr, psi: Expr, v: Expr, epsilon: Expr | float, dx: ufl.Measure, dS: ufl.Measure
+    phi: Expr, psi: Expr, v: Expr, flux: Callable[..., Expr], dx: ufl.Measure, dS: ufl.Measure
 ) -> ufl.Form:
-    """The right side of ∫ ∂φ/∂t ψ dx = ∫ φ div(ψv) dx − ∫ [ψ] f_ε dS."""
+    """The right side of ∫ ∂φ/∂t ψ dx = ∫ φ div(ψv) dx − ∫ [ψ] f dS, for a flux f(φ, v, n)."""
     n = ufl.FacetNormal(dx.ufl_domain())
-    return phi * ufl.div(psi * v) * dx - ufl.jump(psi) * upwind_flux(phi, v, n, epsilon) * dS
+    return phi * ufl.div(psi * v) * dx - ufl.jump(psi) * flux(phi, v, n) * dS
 
 
 def mass(phi: Expr, psi: Expr, dx: ufl.Measure) -> ufl.Form:

@@ -6,8 +6,11 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fem_sibia.backends.interface import Diffusion, ImageSpace
+from fem_sibia.backends.interface import Diffusion, ImageSpace, Reaction
+from fem_sibia.backends.logistic import Logistic
+from fem_sibia.errors import InputError
 from fem_sibia.parallel.box import Box
+from fem_sibia.settings.forms import Forms
 from fem_sibia.settings.solver import SolverSettings
 
 
@@ -18,10 +21,14 @@ class Backend:
     precision: str = "float32"
     budget: float = 1e9
     """Bytes of stored states for each rank."""
+    forms: Forms = Forms()
 
     @classmethod
-    def of(cls, settings: SolverSettings, comm: MPI.Comm) -> "Backend":
-        chosen = cls(settings.backend, settings.precision)
+    def of(cls, settings: SolverSettings, comm: MPI.Comm, forms: Forms | None = None) -> "Backend":
+        chosen = cls(settings.backend, settings.precision, forms=forms or Forms())
+        if not isinstance(chosen.forms, Forms):
+            raise InputError("forms must be a fem_sibia.Forms, such as Forms(reaction=...)")
+        chosen.forms.require_use(settings.replaceable_forms(), chosen.assembled)
         usual = chosen.dtype.itemsize / 4 / min(settings.resolution or 1, 1) ** 3
         return replace(chosen, budget=(settings.memory_budget or usual) * 1e9 / comm.size)
 
@@ -42,10 +49,17 @@ class Backend:
         if self.assembled:
             from fem_sibia.backends.assembled.space import AssembledSpace
 
-            return AssembledSpace(box, simplices=self.name == "tetrahedra")
+            return AssembledSpace(box, simplices=self.name == "tetrahedra", forms=self.forms)
         from fem_sibia.backends.matrix_free.space import MatrixFreeSpace
 
         return MatrixFreeSpace(box, self.dtype, support)
+
+    def reaction(self, box: Box, rate: NDArray) -> Reaction:
+        if self.forms.reaction is None:
+            return Logistic(rate)
+        from fem_sibia.backends.assembled.pointwise import OwnReaction
+
+        return OwnReaction(box, rate, self.forms.reaction, self.name == "tetrahedra")
 
     def diffusion(self, box: Box, inside: NDArray, k: NDArray) -> Diffusion:
         if self.assembled:

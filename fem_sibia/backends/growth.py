@@ -1,6 +1,6 @@
 """A whole solve of the growth equation, as an operator on either back end.
 
-Strang splitting alternates the exact logistic step with a diffusion step of the second-order
+Strang splitting alternates a step of the reaction with a diffusion step of the second-order
 Runge–Kutta–Legendre method (Meyer, Balsara and Aslam). Its s stages are stable for about s²/4
 explicit steps, and make a polynomial in L, so the step is its own adjoint and needs no solver.
 """
@@ -8,12 +8,12 @@ explicit steps, and make a polynomial in L, so the step is its own adjoint and n
 import math
 import weakref
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.backends.interface import Diffusion, Partials
+from fem_sibia.backends.interface import Diffusion, Partials, Reaction
+from fem_sibia.backends.logistic import rows
 from fem_sibia.backends.trajectory import Trajectory
 from fem_sibia.parallel.box import Box
 from fem_sibia.runtime.jit import prange, threaded
@@ -24,7 +24,6 @@ _SPREAD_PER_STEP = 1.5
 _ENOUGH_HALVINGS = 40
 _LEAST_STEPS = 12
 _STABILITY_MARGIN = 0.85
-_NEGLIGIBLE = 1e-30
 
 
 def splitting_steps(rho: float, k: float) -> int:
@@ -45,9 +44,9 @@ def spectral_bound(box: Box, k: NDArray) -> float:
 
 
 class Growth:
-    """(c(0), (ρ, k)) → c(1), for ∂c/∂t = k Lc + ρ ρ₀(x) c(1 − c).
+    """(c(0), (ρ, k)) → c(1), for ∂c/∂t = k Lc + ρ ρ₀(x) f(c).
 
-    `rate` is ρ₀ at this rank's vertices, and `bound` the `spectral_bound` of L. All ranks give the
+    `bound` is the `spectral_bound` of L. All ranks give the
     same (ρ, k), and get the same derivative by it.
     """
 
@@ -55,17 +54,16 @@ class Growth:
         self,
         box: Box,
         diffusion: Diffusion,
-        rate: NDArray,
+        reaction: Reaction,
         bound: float,
         steps: int,
         budget: float = 1e9,
     ) -> None:
         self._columns, self._diffusion, self._bound = box.vertex_columns, diffusion, bound
         self.steps = steps
-        self._rate = np.ascontiguousarray(rate)
-        self._work = [np.zeros_like(self._rate) for _ in range(4)]
-        self._rho = math.nan
-        size = self._columns.max(self._rate.nbytes)
+        self._reaction, self._shape, self._dtype = reaction, box.vertex_shape, reaction.dtype
+        self._work = [self._zeros() for _ in range(4)]
+        size = self._columns.max(self._work[0].nbytes)
         # A reference back to this solver would keep all its states until the collector came by.
         this = weakref.proxy(self)
         self._trajectory = Trajectory(
@@ -92,13 +90,13 @@ class Growth:
         d_rho, d_k = (0.0, 0.0) if coefficients is None else map(float, coefficients)
         reacted = self._work[0]
         for n, state in self._trajectory.forwards():
-            gain, time = self._reaction(n)
-            _react_tangent(time * d_rho, *_flat(state, gain, self._rate, tangent, reacted))
+            time = self._time(n)
+            self._reaction.tangent(state, self._rho * time, tangent, d_rho * time, reacted)
             if n == self.steps:
                 break
             self._diffuse(reacted, tangent)
             if d_k:
-                _react(*_flat(state, gain, reacted))
+                self._reaction.step(state, self._rho * time, reacted)
                 tangent += d_k * self._diffuse(reacted, self._zeros(), by_k=True)
         return reacted.copy()
 
@@ -106,40 +104,33 @@ class Growth:
         adjoint, diffused = self._columns.masked(cotangent).copy(), self._work[0]
         by_rho = by_k = 0.0
         for n, state in self._trajectory.backwards():
-            gain, time = self._reaction(n)
+            time = self._time(n)
             if n == self.steps:
                 diffused[:] = adjoint
             else:
                 slope = self._diffuse(adjoint, diffused, by_k=wanted[1])
                 if wanted[1]:
-                    _react(*_flat(state, gain, adjoint))
-                    by_k += _dot(*_flat(slope, adjoint)).sum()
-            by_rho += (
-                time * _react_adjoint(*_flat(state, gain, self._rate, diffused, adjoint)).sum()
-            )
+                    self._reaction.step(state, self._rho * time, adjoint)
+                    by_k += _dot(*rows(slope, adjoint)).sum()
+            by_rho += time * self._reaction.adjoint(state, self._rho * time, diffused, adjoint)
         totals = np.array([self._columns.sum(x) for x in (by_rho, by_k)]) if wanted[1] else None
         return adjoint, totals
 
     def _zeros(self) -> NDArray:
-        return np.zeros_like(self._rate)
+        return np.zeros(self._shape, self._dtype)
 
     def _set(self, rho: float, k: float) -> None:
-        if rho != self._rho:
-            self._half_gain = np.exp(self._rate * (rho / self.steps / 2))
-            self._gain = self._half_gain**2
         self._rho, self._k = rho, k
         needed = k * self._bound / self.steps / _STABILITY_MARGIN
         self.stages = max(math.ceil((math.sqrt(9 + 8 * needed) - 1) / 2), 2)
 
-    def _reaction(self, n: int) -> tuple[NDArray, float]:
-        """exp(ρτ) and τ. The half steps of neighbouring Strang steps join into whole ones."""
-        if 0 < n < self.steps:
-            return self._gain, 1 / self.steps
-        return self._half_gain, 0.5 / self.steps
+    def _time(self, n: int) -> float:
+        """Of a reaction step. The half steps of neighbouring Strang steps join into whole ones."""
+        return (1 if 0 < n < self.steps else 0.5) / self.steps
 
     def _step(self, n: int, state: NDArray, out: NDArray) -> None:
         last = n == self.steps
-        _react(*_flat(state, self._reaction(n)[0], out if last else self._work[0]))
+        self._reaction.step(state, self._rho * self._time(n), out if last else self._work[0])
         if not last:
             self._diffuse(self._work[0], out)
 
@@ -157,7 +148,7 @@ class Growth:
         older = old = c
         for j in range(1, s + 1):
             if by_k and (s - j) % 2 == 0:
-                _add(float(j > 2), 2.0 * j - 1, *_flat(slope, old))
+                _add(float(j > 2), 2.0 * j - 1, *rows(slope, old))
             scale, rest = (b, 1 - b) if j == s else (1.0, 0.0)
             mu, nu = scale * (2 * j - 1) / j, scale * (1 - j) / j
             new = out if j == s else spare[j % 2]
@@ -166,53 +157,6 @@ class Growth:
         if by_k:
             combine(spare[0], slope, slope, slope, (b * w, 0.0, 0.0, 0.0))
         return spare[0]
-
-
-def _flat(*arrays: NDArray) -> Any:
-    """The layers, each as one row."""
-    return [a.reshape(len(a), -1) for a in arrays]
-
-
-@threaded
-def _react(c: NDArray, gain: NDArray, out: NDArray) -> None:
-    """The logistic solution. Below zero, where it would blow up, it continues as a line."""
-    real = c.dtype.type
-    for i in prange(len(c)):
-        for n in range(c.shape[1]):
-            x = c[i, n] if not abs(c[i, n]) < real(_NEGLIGIBLE) else real(0)
-            out[i, n] = x * gain[i, n] / (real(1) + max(x, real(0)) * (gain[i, n] - real(1)))
-
-
-@threaded
-def _react_tangent(
-    d_rho: float, c: NDArray, gain: NDArray, rate: NDArray, tangent: NDArray, out: NDArray
-) -> None:
-    real = c.dtype.type
-    for i in prange(len(c)):
-        for n in range(c.shape[1]):
-            x, positive = c[i, n], max(c[i, n], real(0))
-            slope = gain[i, n] / (real(1) + positive * (gain[i, n] - real(1))) ** 2
-            out[i, n] = slope * (
-                tangent[i, n] + real(d_rho) * rate[i, n] * x * (real(1) - positive)
-            )
-
-
-@threaded
-def _react_adjoint(
-    c: NDArray, gain: NDArray, rate: NDArray, adjoint: NDArray, out: NDArray
-) -> NDArray:
-    real = c.dtype.type
-    sums = np.empty(len(c))
-    for i in prange(len(c)):
-        total = real(0)
-        for n in range(c.shape[1]):
-            x, positive = c[i, n], max(c[i, n], real(0))
-            bottom = real(1) + positive * (gain[i, n] - real(1))
-            value = adjoint[i, n] * gain[i, n] / (bottom * bottom)
-            out[i, n] = value if not abs(value) < real(_NEGLIGIBLE) else real(0)
-            total += value * rate[i, n] * x * (real(1) - positive)
-        sums[i] = total
-    return sums
 
 
 @threaded

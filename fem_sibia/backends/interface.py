@@ -120,6 +120,24 @@ class Diffusion(Protocol):
         """out = a Ly + b y + c z + d w, for `factors` a, b, c, d. `out` may be z or w."""
 
 
+class Reaction(Protocol):
+    """A step of ∂c/∂t = ρρ₀(x) f(c) at each vertex. Its `amount` is ρ times its length."""
+
+    dtype: np.dtype
+    stiffness: float
+    """The steepest slope of f, if that is above 1."""
+
+    def step(self, c: NDArray, amount: float, out: NDArray) -> None: ...
+
+    def tangent(
+        self, c: NDArray, amount: float, tangent: NDArray, more: float, out: NDArray
+    ) -> None:
+        """For a change of c, and `more` of the amount."""
+
+    def adjoint(self, c: NDArray, amount: float, adjoint: NDArray, out: NDArray) -> float:
+        """Returns this rank's part of the derivative by the amount."""
+
+
 def difference(directions: Partials) -> NDArray:
     """The first direction less the second, of which one may be absent."""
     first, second = directions

@@ -46,7 +46,8 @@ class MassEffect:
         parts = binned(padded(scan.swelling_parts(), 3.0), 3.0)
         self._parts = Image(parts.data, np.linalg.solve(domain.frame, parts.affine))
         self._frame, self._to_atlas, self._walls = domain.frame, domain.affine @ domain.frame, walls
-        self._mechanics = Mechanics(atlas, walls, self._to_atlas, domain.comm)
+        law = domain.backend.forms.elasticity
+        self._mechanics = Mechanics(atlas, walls, self._to_atlas, domain.comm, law)
         self.tumor = self._parts.with_data(parts.data.sum(axis=3))
         near = padded(self.tumor, 3 * _HALO).blurred(_HALO)
         self.surroundings = near.with_data((4 * near.data).clip(0, 1))

@@ -12,10 +12,10 @@ from fem_sibia.backends.growth import Growth, spectral_bound, splitting_steps
 from fem_sibia.forms.growth import by_tissue
 from fem_sibia.growth.tumor import GrowthModel
 from fem_sibia.imaging import tensors as tensor_fields
-from fem_sibia.imaging.image import Image, transform
+from fem_sibia.imaging.image import Image
 from fem_sibia.imaging.pyramid import binned
 from fem_sibia.imaging.walls import LEAST_TISSUE, Walls
-from fem_sibia.parallel.box import Box, enclosure, lattice_frame
+from fem_sibia.parallel.box import Box, Extent, lattice_frame
 from fem_sibia.parallel.slabs import Slabs
 
 
@@ -34,15 +34,20 @@ class Habitat:
         self._budget = backend.budget
         gm, wm = (np.ascontiguousarray(tissue[..., c], self.dtype) for c in range(2))
         self.inside = (gm + wm >= LEAST_TISSUE) & box.interior()
-        self._rate = by_tissue(wm, gm, model.grey_growth) * self.inside
+        self._reaction = backend.reaction(box, by_tissue(wm, gm, model.grey_growth) * self.inside)
         # L is made for k₀ + kₐ = 1, and the solver scales it.
         share = model.anisotropic_share
-        k = (1 - share) * by_tissue(wm, gm, model.grey_diffusion) * self.inside
+        k = by_tissue(wm, gm, model.grey_diffusion)
+        if law := backend.forms.diffusivity:
+            from fem_sibia.backends.assembled.pointwise import own_diffusivity
+
+            k = own_diffusivity(box, wm, gm, law).astype(self.dtype)
+        k = np.ascontiguousarray(((1 - share) * k.T * self.inside.T).T)
         if tensors is not None and share:
             turned = tensors @ tensor_fields.congruence(box.frame[:3, :3].T).astype(self.dtype)
             turned *= share * self.inside[..., None]
-            turned[..., :3] += k[..., None]
-            k = tensor_fields.to_matrices(turned)
+            k = k[..., None, None] * np.eye(3, dtype=self.dtype) if k.ndim == 3 else k
+            k += tensor_fields.to_matrices(turned)
         self._diffusion = backend.diffusion(box, self.inside, k)
         self._bound = spectral_bound(box, k)
 
@@ -50,8 +55,8 @@ class Habitat:
         """A solver whose steps suit coefficients near the model's, times `until`."""
         rho, k = model.rho * max(model.grey_growth, 1), model.total_diffusivity
         peak = self._bound * self.box.spacing**2 / 12
-        steps = splitting_steps(rho * until, k * peak * until)
-        return Growth(self.box, self._diffusion, self._rate, self._bound, steps, self._budget)
+        steps = splitting_steps(rho * self._reaction.stiffness * until, k * peak * until)
+        return Growth(self.box, self._diffusion, self._reaction, self._bound, steps, self._budget)
 
     @cached_property
     def points(self) -> NDArray:
@@ -81,13 +86,10 @@ class Brain:
     def box(self, resolution: float, around: NDArray | None = None, margin: float = 0.0) -> Box:
         """The brain's box, or its part within `margin` of some points, on the same lattice."""
         comm = self.levels[resolution].columns.comm
-        frame, cells = enclosure(self.frame, self.corners, resolution, resolution)
+        extent = Extent.around(self.frame, self.corners, resolution, resolution)
         if around is not None:
-            local = transform(np.linalg.inv(frame), around)
-            low = np.clip(np.floor((local.min(axis=0) - margin) / resolution), 0, cells - 2)
-            high = np.clip(np.ceil((local.max(axis=0) + margin) / resolution), low + 2, cells)
-            frame[:3, 3], cells = transform(frame, low * resolution), (high - low).astype(int)
-        return Box(comm, cells, resolution, frame)
+            extent = extent.part(around, margin, resolution)
+        return extent.box(comm, resolution)
 
     def habitat(
         self, box: Box, model: GrowthModel, backend: Backend, tensors: NDArray | None = None

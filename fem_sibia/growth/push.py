@@ -4,9 +4,10 @@ A flow, and not one displacement, since a core may swell tenfold. Everything her
 lattices, and whole on every rank.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -63,7 +64,7 @@ class PushPath:
         return float(np.interp(-least_determinant, -least, np.arange(len(least))))
 
     @cached_property
-    def _basis(self):  # type: ignore[no-untyped-def]
+    def _basis(self) -> Any:
         from scipy.interpolate import CubicSpline
 
         return CubicSpline(np.arange(len(self.shifts)), np.eye(len(self.shifts)))
@@ -82,7 +83,14 @@ class Mechanics:
     `frame` takes the coordinates to work in to the world of `tissues`.
     """
 
-    def __init__(self, tissues: Image, walls: Walls, frame: NDArray, comm: MPI.Comm) -> None:
+    def __init__(
+        self,
+        tissues: Image,
+        walls: Walls,
+        frame: NDArray,
+        comm: MPI.Comm,
+        law: Callable[..., Any] | None = None,
+    ) -> None:
         from fem_sibia.backends.assembled.elasticity import Elasticity
 
         tissues, step = binned(tissues.cropped(0), _SPACING / 2), _SPACING / 2
@@ -103,7 +111,7 @@ class Mechanics:
         fluid = (fluid / np.maximum(brain, 0.25)).clip(0, 1)
         # Fluid yields before the tissue beside it does, so their compliances add.
         mu, bulk = (1 / ((1 - fluid) / firm + fluid / soft) for firm, soft in (_SHEAR, _BULK))
-        self._elasticity = Elasticity(comm, _SPACING, inside, mu, bulk - 2 / 3 * mu)
+        self._elasticity = Elasticity(comm, _SPACING, inside, mu, bulk - 2 / 3 * mu, law)
 
     def close(self) -> None:
         self._elasticity.close()

@@ -21,6 +21,7 @@ from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.inverse.minimise import Optimiser, Outcome
 from fem_sibia.parallel.box import Box
 from fem_sibia.settings.fit import TumorSettings
+from fem_sibia.settings.forms import GROWTH_FORMS
 
 logger = logging.getLogger(__name__)
 
@@ -164,7 +165,10 @@ class SeedSearch:
 
     def tumor(self) -> Tumor:
         seed = self.unknowns.seed(self.control)
-        return Tumor(self.model(), seed, self.problem.habitat.box.spacing, self.levels)
+        own = tuple(name for name in self._backend.forms.given if name in GROWTH_FORMS)
+        return Tumor(
+            self.model(), seed, self.problem.habitat.box.spacing, self.levels, own_forms=own
+        )
 
     def origins(self) -> NDArray:
         """For each focus that has a seed, the centre of its mass."""

@@ -104,3 +104,5 @@ class Tumor:
     levels: Levels = Levels()
     mass_effect: float = 0.0
     """γ, the strength of its push."""
+    own_forms: tuple[str, ...] = ()
+    """The parts of the model for which a caller gave functions, which no file can hold."""

@@ -3,7 +3,8 @@
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,13 +14,19 @@ from numpy.typing import NDArray
 from pyadjoint.optimization.tao_solver import ReducedFunctionalMat
 
 from fem_sibia.backends.transport import Runaway
-from fem_sibia.errors import SolverError
+from fem_sibia.errors import InputError, SolverError
 from fem_sibia.inverse.tape import Field, Objective
 
 logger = logging.getLogger(__name__)
 
 _SILENCE = 10.0
 """Seconds after which a solve shows that it is still at work."""
+_NEWTON = {name: f"tao_{name}_" for name in ("nls", "ntr", "ntl")}
+_NEWTON |= dict.fromkeys(("bnls", "bntr", "bntl"), "tao_bnk_") | {"tron": ""}
+"""TAO's methods that take a Hessian, and the prefix of each one's linear solver."""
+_BOUNDED = {"nls": "bnls", "ntr": "bntr", "ntl": "bntl", "lmvm": "blmvm", "cg": "bncg"}
+"""The counterparts of those that would ignore bounds."""
+_PAIRS = {"bqnls": 20, "blmvm": 5}
 _WINDOW = 3
 """Iterations of L-BFGS over which the decrease is averaged: one short step is not a stall."""
 
@@ -72,7 +79,8 @@ def minimise(
     if not math.isfinite(first):
         raise SolverError("the objective is not finite at the start of a solve")
     slope, step = _first_step(objective, start, size, bounds)
-    newton = optimiser.method == "gauss-newton"
+    kind = _kind(optimiser, bounded=bounds is not None)
+    newton = kind in _NEWTON
     tao: Any = PETSc.TAO().create(start.comm)  # type: ignore
     # L-BFGS's first step is 2f/‖g‖ long, so a constant taken from f sets it.
     shift = 0.0 if newton else first - slope * step / 2
@@ -131,8 +139,9 @@ def minimise(
     if newton:
         hessian = ReducedFunctionalMat(objective, comm=start.comm)
         tao.setHessian(lambda _, x, *__: value(_, x), hessian, hessian)
-    options = _options(optimiser, bounded=bounds is not None, step=step)
-    petsctools.set_from_options(tao, parameters=options, options_prefix=optimiser.prefix)
+    options = _options(optimiser, kind, step)
+    with _overriding(f"{optimiser.prefix}tao_type", kind):
+        petsctools.set_from_options(tao, parameters=options, options_prefix=optimiser.prefix)
     try:
         with petsctools.inserted_options(tao):
             tao.solve()
@@ -170,32 +179,65 @@ def _first_step(
     return slope, slope / size(gradient.array) if slope else 1.0
 
 
-def _options(optimiser: Optimiser, bounded: bool, step: float) -> dict[str, Any]:
+def _kind(optimiser: Optimiser, bounded: bool) -> str:
+    """TAO's type, which PETSc's options may choose."""
+    from petsc4py import PETSc
+
+    if optimiser.method == "gauss-newton":
+        # A projected Newton step need not descend, which a trust region copes with.
+        ours = "bntr" if bounded else "nls"
+    else:
+        # Away from bounds the two take the same steps; blmvm has half the work on long vectors.
+        ours = "bqnls" if bounded and not optimiser.few_bounds else "blmvm"
+    name = f"{optimiser.prefix}tao_type"
+    kind = PETSc.Options().getString(name, ours)  # type: ignore
+    if not bounded or kind.startswith(("bn", "bq", "blmvm", "tron")):
+        return kind
+    if kind not in _BOUNDED:
+        raise InputError(f"-{name} {kind} knows no bounds, and this solve has some; try bqnls")
+    return _BOUNDED[kind]
+
+
+@contextmanager
+def _overriding(name: str, value: str) -> Iterator[None]:
+    """With another value for one of PETSc's options, if the user has set it."""
+    from petsc4py import PETSc
+
+    options: Any = PETSc.Options()  # type: ignore
+    given = options.getString(name, "")
+    if given:
+        options[name] = value
+    try:
+        yield
+    finally:
+        if given:
+            options[name] = given
+
+
+def _options(optimiser: Optimiser, kind: str, step: float) -> dict[str, Any]:
     options: dict[str, Any] = {
+        "tao_type": kind,
         "tao_max_it": optimiser.iterations,
         "tao_gatol": 1e-30,
         "tao_grtol": 0.0,
         "tao_gttol": optimiser.gradient_tolerance,
         "tao_ls_max_funcs": 8,
     }
-    if optimiser.method == "gauss-newton":
-        # A projected Newton step need not descend, which a trust region copes with.
-        inner = "tao_bnk_" if bounded else "tao_nls_"
-        options |= {"tao_type": "bntr" if bounded else "nls"}
-        options |= {"tao_bnk_init_type": "constant", "tao_trust0": 3 * step} if bounded else {}
-        return options | {
-            f"{inner}ksp_type": "stcg" if bounded else "cg",
+    if kind in _NEWTON:
+        inner = _NEWTON[kind]
+        options |= (
+            {"tao_bnk_init_type": "constant", "tao_trust0": 3 * step} if kind == "bntr" else {}
+        )
+        options |= {
+            f"{inner}ksp_type": "cg" if kind == "nls" else "stcg",
             f"{inner}ksp_max_it": optimiser.krylov_iterations,
             f"{inner}ksp_rtol": 0.1,
             f"{inner}pc_type": "none",
         }
-    # Away from bounds the two take the same steps, and blmvm has half the work on long vectors.
-    kind, pairs = ("bqnls", 20) if bounded and not optimiser.few_bounds else ("blmvm", 5)
-    return options | {
-        "tao_type": kind,
-        f"tao_{kind}_mat_lmvm_scale_type": "scalar",
-        f"tao_{kind}_mat_lmvm_hist_size": pairs,
-    }
+    if kind in _PAIRS:
+        options[f"tao_{kind}_mat_lmvm_scale_type"] = "scalar"
+        options[f"tao_{kind}_mat_lmvm_hist_size"] = _PAIRS[kind]
+    return options
 
 
 def _why(reason: int) -> str:

@@ -86,7 +86,7 @@ def write_fields(
 
     The mesh covers the non-zero voxels of `region`, or without it those of all the fields.
     """
-    points, cells = _cover([region] if region is not None else list(fields.values()), spacing)
+    points, cells = cover([region] if region is not None else list(fields.values()), spacing)
     with Document(Path(path), compress=True) as document:
         mesh = [document.topology("Hexahedron", cells), document.geometry(points)]
         add_grid(document.domain, "fields", mesh + _attributes(document, fields, points))
@@ -110,9 +110,9 @@ def write_series(
     if region is None:
         frames = list(frames)
         changing = (image for _, fields in frames for image in fields.values())
-        points, cells = _cover([*static.values(), *changing], spacing)
+        points, cells = cover([*static.values(), *changing], spacing)
     else:
-        points, cells = _cover([region], spacing)
+        points, cells = cover([region], spacing)
     with Document(Path(path), compress=True) as document:
         shared = [document.topology("Hexahedron", cells), document.geometry(points)]
         shared += _attributes(document, static, points)
@@ -135,7 +135,7 @@ def _attributes(
     return elements
 
 
-def _cover(images: list[Image], spacing: float) -> tuple[NDArray, NDArray]:
+def cover(images: list[Image], spacing: float) -> tuple[NDArray, NDArray]:
     """Vertices and cells of the cubes that have a corner where one of the images is not zero."""
     supports = [image.with_data(image.support()).cropped() for image in images]
     supports = [support for support in supports if support.data.any()]

@@ -1,6 +1,7 @@
 """Uniform boxes of cubic cells, whose columns along the last axis are shared among the ranks."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -132,14 +133,36 @@ def lattice_frame(image: Image) -> NDArray:
     return frame
 
 
-def enclosure(
-    frame: NDArray, points: NDArray, margin: float, step: float
-) -> tuple[NDArray, NDArray]:
-    """The frame moved by whole steps to the corner of a box around the points, and its steps."""
-    local = transform(np.linalg.inv(frame), points)
-    # The slack keeps rounding errors from deciding when a point lies on the lattice.
-    low = np.floor((local.min(axis=0) - margin) / step + 1e-3)
-    high = np.ceil((local.max(axis=0) + margin) / step - 1e-3)
-    moved = frame.copy()
-    moved[:3, 3] = transform(frame, low * step)
-    return moved, (high - low).astype(int)
+@dataclass(frozen=True, eq=False)
+class Extent:
+    """Where a box lies, whatever its cells: its `frame`, and its `size` in millimetres."""
+
+    frame: NDArray
+    size: NDArray
+
+    @classmethod
+    def around(cls, frame: NDArray, points: NDArray, margin: float, step: float) -> "Extent":
+        """The least that holds the points with a margin, in whole steps of a frame's lattice."""
+        local = transform(np.linalg.inv(frame), points)
+        # The slack keeps rounding errors from deciding when a point lies on the lattice.
+        low = np.floor((local.min(axis=0) - margin) / step + 1e-3)
+        high = np.ceil((local.max(axis=0) + margin) / step - 1e-3)
+        return cls(frame, np.zeros(3))._between(low * step, high * step)
+
+    def part(self, points: NDArray, margin: float, step: float) -> "Extent":
+        """The same within this one, and at least two steps long."""
+        wanted = Extent.around(self.frame, points, margin, step)
+        start = np.linalg.solve(self.frame, wanted.frame)[:3, 3]
+        low = start.clip(0, self.size - 2 * step)
+        return self._between(low, (start + wanted.size).clip(low + 2 * step, self.size))
+
+    def cells(self, spacing: float) -> NDArray:
+        return np.rint(self.size / spacing).astype(int)
+
+    def box(self, comm: MPI.Comm, spacing: float, work: NDArray | None = None) -> Box:
+        return Box(comm, self.cells(spacing), spacing, self.frame, work)
+
+    def _between(self, low: NDArray, high: NDArray) -> "Extent":
+        frame = self.frame.copy()
+        frame[:3, 3] = transform(self.frame, low)
+        return Extent(frame, high - low)

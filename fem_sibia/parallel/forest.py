@@ -18,8 +18,9 @@ class Forest:
     ) -> None:
         from petsc4py import PETSc
 
-        self._forest: Any = PETSc.SF().create(comm)  # type: ignore
+        forest: Any = PETSc.SF().create(comm)  # type: ignore
         remote = np.column_stack([ranks, rows]).astype(PETSc.IntType)
+        self._forest = forest
         self._forest.setGraph(roots, leaves.astype(PETSc.IntType), remote)
         self._units: dict[tuple[np.dtype, int], MPI.Datatype] = {}
 

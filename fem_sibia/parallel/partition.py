@@ -53,7 +53,7 @@ def _partitioned(comm: MPI.Comm, counts: tuple[int, int], ranks: int) -> NDArray
     """The rank of each block."""
     from dolfinx import graph, mesh
 
-    points = np.indices(np.add(counts, 1), float).reshape(2, -1).T
+    points = np.indices([n + 1 for n in counts]).reshape(2, -1).T.astype(float)
     first = np.arange(len(points)).reshape(np.add(counts, 1))[:-1, :-1].reshape(-1, 1)
     cells = first + [0, counts[1] + 1, 1, counts[1] + 2]
     split = mesh.create_cell_partitioner(graph.partitioner(), mesh.GhostMode.none, 2)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.backends.interface import Partials
+from fem_sibia.errors import InputError
 from fem_sibia.parallel.box import Box
 from fem_sibia.runtime.jit import prange, threaded
 
@@ -42,7 +43,9 @@ class LocalCorrelation:
         return [self._gradient.reshape(self._shape)]
 
     def curvature(self, directions: Partials, wanted: Sequence[bool]) -> Partials:
-        raise NotImplementedError("correlation is not a sum of squares; minimise it by L-BFGS")
+        raise InputError(
+            "correlation has no Hessian for a Newton method; give --misfit l2 or huber"
+        )
 
     def _blur(self, values: NDArray, out: NDArray) -> None:
         with self._box.cell_columns.ghosted(np.moveaxis(values.reshape(self._shape), 1, 2), 1):

@@ -12,7 +12,7 @@ from fem_sibia.backends.choice import Backend
 from fem_sibia.backends.interface import ImageSpace
 from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.imaging.pyramid import binned, padded
-from fem_sibia.parallel.box import Box, enclosure, lattice_frame
+from fem_sibia.parallel.box import Box, Extent, lattice_frame
 from fem_sibia.parallel.slabs import Slabs
 
 _SURVEY = 4.0
@@ -54,8 +54,8 @@ class Domain:
         outlines = [_outline(fixed, np.eye(4)), _outline(moving, affine)]
         points = [transform(image.affine, np.argwhere(image.data)) for image in outlines]
         step = max(resolutions) * backend.voxels_per_cell
-        self.frame, steps = enclosure(frame, np.concatenate(points), _MARGIN + _SURVEY / 2, step)
-        self.extent = steps * step
+        self._extent = Extent.around(frame, np.concatenate(points), _MARGIN + _SURVEY / 2, step)
+        self.frame = self._extent.frame
         self._boxes: dict[float, Box] = {}
         self._outlines = [
             Image(image.data, np.linalg.solve(self.frame, image.affine)) for image in outlines
@@ -74,13 +74,13 @@ class Domain:
 
     def _partitioned(self, voxel: float) -> Box:
         spacing = voxel * self.backend.voxels_per_cell
-        cells = np.rint(self.extent / spacing).astype(int)
-        nx, ny, nz = (int(n) for n in np.ceil(self.extent / _SURVEY))
+        cells = self._extent.cells(spacing)
+        nx, ny, nz = (int(n) for n in np.ceil(self._extent.size / _SURVEY))
         survey = Grid((nx, ny, nz), np.diag([_SURVEY] * 3 + [1.0]))
         depth = Image(self.occupied(survey, _SURVEY).mean(axis=2, keepdims=True), survey.affine)
         centres = (np.moveaxis(np.indices((*cells[:2], 1)), 0, -1) + [0.5, 0.5, 0]) * spacing
         # Transport and misfits skip the empty cells, but transforms and penalties do not.
-        return Box(self.comm, cells, spacing, self.frame, 0.5 + depth.sample(centres)[..., 0])
+        return self._extent.box(self.comm, spacing, 0.5 + depth.sample(centres)[..., 0])
 
     def occupied(self, grid: Grid, margin: float) -> NDArray:
         """Which points of a grid in the box's coordinates are within `margin` of either brain."""

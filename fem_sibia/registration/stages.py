@@ -55,6 +55,7 @@ class LevelRegistration:
     def __init__(self, domain: Domain, stage: Stage, pair: Pair) -> None:
         self._level = domain.level(stage.voxel)
         self._pair, self._comm = pair, domain.comm
+        self._own_misfit = domain.backend.forms.misfit is not None
         space = self._level.space
         self._fixed = Field(space.state(pair.fixed.sample(space.points)), self._comm)
         self._meeting = Meeting(space, 1, stage.voxel, domain.backend.budget, stage.symmetric)
@@ -111,7 +112,7 @@ class LevelRegistration:
 
     def _misfit(self, stage: Stage, before: Deformation, states: list[Field]) -> Term:
         box, space = self._level.box, self._level.space
-        if stage.misfit == "correlation":
+        if stage.misfit == "correlation" and not self._own_misfit:
             weight = self._brains.astype(space.dtype)
             healthy = self._healthy(cell_centres(box).points().reshape(-1, 3), before)
             if healthy is not None:

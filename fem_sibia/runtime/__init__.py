@@ -1,12 +1,11 @@
 """What this process may use: threads, memory and a folder for compiled kernels.
 
 Only the standard library is imported here, since Numba, OpenMP and BLAS read their settings from
-the environment as they load. `configure` runs when the package is imported.
+the environment as they load. Only the command line changes the environment.
 """
 
 import math
 import os
-import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
@@ -17,27 +16,6 @@ from fem_sibia.errors import InputError
 _ROOT = Path("/")
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from glibc's malloc.h
 _THREAD_VARIABLES = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
-
-
-def configure() -> None:
-    """Choose the thread count and the cache locations, leaving alone what the user has set."""
-    # Where the libraries' defaults are right, nothing is set, so that child processes (an mpiexec
-    # started from this one) do not take our count for the user's.
-    if threads() != len(_affinity()):
-        for name in _THREAD_VARIABLES:
-            if not (name == "NUMBA_NUM_THREADS" and "numba" in sys.modules):
-                os.environ.setdefault(name, str(threads()))
-        if numba := sys.modules.get("numba"):  # too late for its variable
-            numba.set_num_threads(min(threads(), numba.config.NUMBA_NUM_THREADS))
-
-    folder = _cache_location()
-    os.environ.setdefault("NUMBA_CACHE_DIR", str(folder / "numba"))
-    if numba := sys.modules.get("numba"):
-        numba.config.reload_config()
-    if folder.parent != _user_cache():
-        # FFCx and Matplotlib follow these, and would otherwise write to the home folder.
-        os.environ["XDG_CACHE_HOME"] = str(folder)
-        os.environ.setdefault("MPLCONFIGDIR", str(folder / "matplotlib"))
 
 
 def threads() -> int:
@@ -53,8 +31,11 @@ def threads() -> int:
 
 def use_threads(count: int | None) -> None:
     """For a process of our own, before NumPy loads: `count` threads, and one for BLAS."""
-    if count is not None:
-        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(count)))
+    # Where the libraries' defaults are right, nothing is set.
+    if count or threads() != len(_affinity()):
+        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(count or threads())))
+    # One pool of threads serves Numba's kernels and C's.
+    os.environ.setdefault("NUMBA_THREADING_LAYER_PRIORITY", "omp tbb workqueue")
     # BLAS only sees small matrices here, and its idle threads would spin beside the kernels'.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS"):
         os.environ.setdefault(name, "1")

@@ -8,6 +8,7 @@ from contextlib import suppress
 from functools import cache
 from typing import Any
 
+import numba
 from numba.core.caching import IndexDataCacheFile
 
 from fem_sibia import runtime
@@ -39,7 +40,15 @@ class _KeyedFiles(IndexDataCacheFile):
 
 
 def shared[Kernel](kernel: Kernel) -> Kernel:
-    """Let many processes fill the cache of a `numba.njit(cache=True)` function at once."""
+    """Cache a `numba.njit` function, in a folder that many processes may fill at once."""
+    settings: Any = numba.config
+    theirs = settings.CACHE_DIR
+    settings.CACHE_DIR = theirs or str(runtime.cache_directory() / "numba")
+    try:
+        if enable := getattr(kernel, "enable_caching", None):  # not if the compiler is off
+            enable()
+    finally:
+        settings.CACHE_DIR = theirs
     files = getattr(getattr(kernel, "_cache", None), "_cache_file", None)
     if type(files) is IndexDataCacheFile:
         files.__class__ = _KeyedFiles

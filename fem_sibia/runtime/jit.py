@@ -1,4 +1,4 @@
-"""Numba, set up once: cached kernels that share one OpenMP pool with the C kernels."""
+"""Numba, set up once: kernels that are cached in our own folder."""
 
 from collections.abc import Callable
 from typing import Any, cast
@@ -7,11 +7,9 @@ import numba
 
 from fem_sibia.runtime import caches
 
-numba.config.THREADING_LAYER_PRIORITY = ["omp", "tbb", "workqueue"]  # type: ignore[attr-defined]
-
 # Every fast-math flag except the two that assume away NaN and infinity, which must stay visible.
 _FAST = {"nsz", "arcp", "contract", "afn", "reassoc"}
-_OPTIONS: dict[str, Any] = {"cache": True, "fastmath": _FAST, "error_model": "numpy", "nogil": True}
+_OPTIONS: dict[str, Any] = {"fastmath": _FAST, "error_model": "numpy", "nogil": True}
 
 prange = numba.prange
 signed: Any = numba.int64

@@ -46,3 +46,7 @@ class CoupleSettings(TumorSettings):
     def levelled(self) -> bool:
         """A tumor that pushes needs its core, or `grow` could not play the push."""
         return self.estimate or self.mass_effect
+
+    def replaceable_forms(self) -> list[str]:
+        own = super().replaceable_forms()
+        return own + ["flux", "misfit", "regulariser"] + ["elasticity"] * self.mass_effect

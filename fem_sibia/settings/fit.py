@@ -7,15 +7,11 @@ from fem_sibia.errors import InputError
 from fem_sibia.settings.base import option
 from fem_sibia.settings.labels import LABELS_HELP, SCHEME_HELP, Scheme
 from fem_sibia.settings.solver import SolverSettings
-
-TensorFormat = Literal["fsl", "mrtrix", "dipy", "ants"]
-Weighting = Literal["linear", "square", "jbabdi", "none"]
-TENSOR_FORMAT_HELP = "the tool whose order and frame the tensor file follows"
-WEIGHTING_HELP = "from water's tensors to the tumor's, as in `margin`"
+from fem_sibia.settings.tensors import WEIGHTING, WEIGHTING_HELP, TensorSettings, Weighting
 
 
 @dataclass(frozen=True, kw_only=True)
-class TumorSettings(SolverSettings):
+class TumorSettings(TensorSettings, SolverSettings):
     """The growth model and its inversion. The unit of time is the tumor's age at the scan."""
 
     model: Literal["reaction-diffusion", "reaction", "basis"] = option(
@@ -44,8 +40,7 @@ class TumorSettings(SolverSettings):
         maximum=1,
         released=0.0,
     )
-    tensor_format: TensorFormat | None = option(None, TENSOR_FORMAT_HELP)
-    weighting: Weighting = option("linear", WEIGHTING_HELP)
+    weighting: Weighting = option(WEIGHTING, WEIGHTING_HELP)
     gaussians: int = option(
         5000,
         "about how many Gaussians lie within the tumor",
@@ -130,6 +125,9 @@ class TumorSettings(SolverSettings):
         if not self.diffuses and (self.estimate or self.anisotropic_diffusivity):
             name = "estimate" if self.estimate else "anisotropic_diffusivity"
             raise InputError(f"{name} needs the model reaction-diffusion, not {self.model}")
+
+    def replaceable_forms(self) -> list[str]:
+        return ["reaction"] * (self.model != "basis") + ["diffusivity"] * self.diffuses
 
     @property
     def levelled(self) -> bool:

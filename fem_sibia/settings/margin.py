@@ -4,28 +4,21 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from fem_sibia.errors import InputError
-from fem_sibia.settings.base import Settings, option
-from fem_sibia.settings.fit import TENSOR_FORMAT_HELP, TensorFormat, Weighting
+from fem_sibia.settings.base import option
 from fem_sibia.settings.labels import LABELS_HELP, SCHEME_HELP, Scheme
+from fem_sibia.settings.tensors import WEIGHTING, TensorSettings
 
-_WEIGHTING: Weighting = "linear"
 _MARGIN_MM = 20.0
 _TISSUE_RATIO = 10.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class MarginSettings(Settings):
+class MarginSettings(TensorSettings):
     """How the metric is made, and how large the margin is.
 
     A setting that only some runs use is None until a run that uses it gives it its default.
     """
 
-    tensor_format: TensorFormat | None = option(None, f"with --tensor: {TENSOR_FORMAT_HELP}")
-    weighting: Weighting | None = option(
-        None,
-        "with --tensor or --dwi, from water to tumor cells: by FA, by FA squared, by Jbabdi's "
-        f"factors, or as it is (default: {_WEIGHTING})",
-    )
     margin_mm: float | None = option(
         None,
         f"the uniform margin whose volume is matched, in mm (default: {_MARGIN_MM:g})",
@@ -63,7 +56,7 @@ class MarginSettings(Settings):
         """With the defaults that a run uses, so that its record repeats it in any release."""
         return replace(
             self,
-            weighting=None if tissues else self.weighting or _WEIGHTING,
+            weighting=None if tissues else self.weighting or WEIGHTING,
             margin_mm=None if self.volume_ml else self.margin_mm or _MARGIN_MM,
             tissue_ratio=(self.tissue_ratio or _TISSUE_RATIO) if tissues else None,
         )

@@ -50,3 +50,6 @@ class RegisterSettings(SolverSettings):
             if self.resolution is None:
                 raise InputError("the preset paper needs a resolution, such as --resolution 4")
             self._forbid(_FIXED_BY_PAPER, "with the preset paper")
+
+    def replaceable_forms(self) -> list[str]:
+        return ["flux", "misfit"] + ["regulariser"] * bool(self.beta_v)

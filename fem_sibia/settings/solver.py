@@ -27,3 +27,7 @@ class SolverSettings(Settings):
         "and more in proportion in float64 and below 1 mm)",
         above=0,
     )
+
+    def replaceable_forms(self) -> list[str]:
+        """Those of a caller's `Forms` that a run with these settings would use."""
+        return []

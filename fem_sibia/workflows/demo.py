@@ -12,7 +12,8 @@ from fem_sibia.growth.search import given_model
 from fem_sibia.growth.tumor import Levels, Seed, Tumor
 from fem_sibia.imaging.image import Image
 from fem_sibia.io.files import PathLike
-from fem_sibia.io.runs.folder import Result, RunFolder
+from fem_sibia.io.runs.folder import RunFolder
+from fem_sibia.io.runs.result import Result
 from fem_sibia.io.runs.staging import RECORD
 from fem_sibia.io.text import write_json
 from fem_sibia.runtime.ranks import on_root

@@ -18,7 +18,8 @@ from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.imaging.pyramid import padded
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.volumes import read_grid, read_image, write_image
-from fem_sibia.io.runs.folder import Result, RunFolder, describe_space
+from fem_sibia.io.runs.folder import RunFolder, describe_space
+from fem_sibia.io.runs.result import Result
 from fem_sibia.io.xdmf import write_fields
 from fem_sibia.maps.flows import Deformation, Flow
 from fem_sibia.maps.whole import Map
@@ -28,6 +29,7 @@ from fem_sibia.registration.domain import Domain
 from fem_sibia.registration.stages import LevelRegistration, Pair, Stage
 from fem_sibia.report import Panel, write_report
 from fem_sibia.runtime.ranks import dealt
+from fem_sibia.settings.forms import Forms
 from fem_sibia.settings.register import RegisterSettings
 from fem_sibia.workflows import outputs, resources, schedule
 
@@ -46,6 +48,7 @@ def register(
     moving_lesion: PathLike | None = None,
     fixed_lesion: PathLike | None = None,
     settings: RegisterSettings | None = None,
+    forms: Forms | None = None,
     force: bool = False,
     resume: bool = False,
     comm: MPI.Comm | None = None,
@@ -57,7 +60,7 @@ def register(
     settings, comm = settings or RegisterSettings(), comm or MPI.COMM_WORLD
     grids = read_grid(moving), read_grid(fixed)
     resolution = resources.resolution_for(settings.resolution, grids[1])
-    backend = Backend.of(settings, comm)
+    backend = Backend.of(settings, comm, forms)
     if settings.preset == "paper":
         backend = replace(backend, name="tetrahedra")
     resources.require_room("registration", grids[1], resolution, _BYTES_PER_VOXEL, backend, comm)
@@ -74,6 +77,7 @@ def register(
         command="register",
         settings=settings,
         inputs=inputs,
+        arguments=backend.forms.described(),
         force=force,
         resume=resume,
         comm=comm,

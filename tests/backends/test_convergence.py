@@ -11,6 +11,7 @@ from fem_sibia.backends.assembled.diffusion import AssembledDiffusion
 from fem_sibia.backends.assembled.lattice import BoxMesh, compiled
 from fem_sibia.backends.choice import Backend
 from fem_sibia.backends.growth import Growth, spectral_bound, splitting_steps
+from fem_sibia.backends.logistic import Logistic
 from fem_sibia.backends.smoothing import Smoothing
 from fem_sibia.backends.transport import Transport
 from fem_sibia.parallel.box import Box
@@ -73,7 +74,7 @@ def test_the_steps_of_the_stability_limit_do_not_amplify_noise(name):
 
 def solver(box, inside, k, name="matrix-free", steps=12):
     diffusion = Backend(name).diffusion(box, inside, k)
-    return Growth(box, diffusion, inside * 1.0, spectral_bound(box, k), steps)
+    return Growth(box, diffusion, Logistic(inside * 1.0), spectral_bound(box, k), steps)
 
 
 @pytest.mark.parametrize(
@@ -144,7 +145,7 @@ def test_the_exact_reaction_step_solves_the_reaction_form():
     q = ufl.TestFunction(vertices.space)
     form = growth.reaction(vertices.function(c), q, vertices.function(rate), mesh.vertex_dx)
     expected = vertices.assemble(compiled(form)) / vertices.assemble(compiled(q * mesh.vertex_dx))
-    grow = Growth(box, AssembledDiffusion(box, box.interior(), rate), rate, 1.0, steps=2)
+    grow = Growth(box, AssembledDiffusion(box, box.interior(), rate), Logistic(rate), 1.0, steps=2)
     forward, back = (grow([c, np.array([rho, 0.0])]).copy() for rho in (1e-5, -1e-5))
     np.testing.assert_allclose((forward - back) / 2e-5, expected[..., 0], rtol=1e-7)
 

@@ -84,3 +84,15 @@ def test_petsc_options_are_honoured():
 
     PETSc.Options()["probe_tao_max_it"] = 3
     assert solve(prefix="probe_").iterations == 3
+
+
+@pytest.mark.parametrize("kind", ["nls", "ntr", "bntl", "lmvm", "bncg"])
+def test_any_method_of_tao_may_be_asked_for_and_keeps_the_bounds(kind):
+    from petsc4py import PETSc
+
+    PETSc.Options()[f"{kind}_tao_type"] = kind
+    free = solve(prefix=f"{kind}_")
+    np.testing.assert_allclose(free.control, np.linalg.lstsq(MATRIX, TARGET)[0], atol=1e-5)
+    bounds = np.zeros(8), np.full(8, 0.3)
+    held, best = solve(bounds=bounds, prefix=f"{kind}_"), lsq_linear(MATRIX, TARGET, bounds)
+    np.testing.assert_allclose(held.control, best.x, atol=1e-5)

@@ -90,12 +90,9 @@ def test_a_read_only_cache_is_copied(tmp_path, monkeypatch):
     assert (folder / "numba/kernel").read_text() == "compiled"
 
 
-@pytest.mark.parametrize("imports", ["fem_sibia, numba", "numba, fem_sibia"])
-def test_numba_follows_under_mpi_and_without_a_home(tmp_path, mpiexec, imports):
+def test_kernels_are_cached_without_a_home(tmp_path, mpiexec):
     (tmp_path / "file").touch()
     environment = UNSET | {"HOME": str(tmp_path / "file"), "TMPDIR": str(tmp_path)}
-    code = f"""import {imports}
-assert numba.get_num_threads() == {max(1, len(os.sched_getaffinity(0)) // 2)}
-print(numba.config.CACHE_DIR)"""
+    code = "from fem_sibia.maps.kernels import flow; print(flow.stats.cache_path)"
     done = mpiexec(2, "-c", code, env=environment)
     assert done.stdout.count(f"{tmp_path}/fem-sibia-{os.getuid()}/numba") == 2

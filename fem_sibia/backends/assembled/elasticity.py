@@ -1,5 +1,6 @@
 """`forms.elasticity`, assembled by DOLFINx and factorised once by PETSc."""
 
+from collections.abc import Callable
 from typing import Any
 
 import basix.ufl
@@ -8,12 +9,13 @@ import petsctools
 import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
+from ufl.algorithms.check_arities import ArityMismatch
 
 # isort: split
 from dolfinx import fem, mesh
 
 from fem_sibia.backends.assembled.lattice import compiled, owned_vector
-from fem_sibia.errors import SolverError
+from fem_sibia.errors import InputError, SolverError
 from fem_sibia.forms import elasticity
 
 _CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T[:, ::-1]
@@ -28,7 +30,13 @@ class Elasticity:
     """
 
     def __init__(
-        self, comm: MPI.Comm, spacing: float, inside: NDArray, mu: NDArray, lam: NDArray
+        self,
+        comm: MPI.Comm,
+        spacing: float,
+        inside: NDArray,
+        mu: NDArray,
+        lam: NDArray,
+        law: Callable[..., Any] | None = None,
     ) -> None:
         self._comm, self._shape = comm, (*np.add(inside.shape, 1), 3)
         body = _cubes(comm, spacing, inside)
@@ -47,9 +55,13 @@ class Elasticity:
         held = fem.locate_dofs_topological(velocities, 2, surface)
         self._skull = fem.dirichletbc(np.zeros(3), held, velocities)
         self._force = compiled(elasticity.swelling(self._g, q, shear, dilation, centre_dx))
-        self._solver = _factorised(
-            compiled(elasticity.stiffness(v, q, shear, dilation, dx, centre_dx)), self._skull
-        )
+        form = elasticity.stiffness(v, q, shear, dilation, dx, centre_dx)
+        if law:
+            form = elasticity.own_stiffness(v, q, lambda strain: law(strain, shear, dilation), dx)
+        try:
+            self._solver = _factorised(compiled(form), self._skull)
+        except ArityMismatch:
+            raise InputError("your elasticity must be linear in the strain") from None
         self._solution, self._load = self._solver.getOperators()[0].createVecs()
 
     def velocity(self, swelling: NDArray) -> NDArray:

@@ -1,6 +1,6 @@
 """`forms.misfit` and `forms.regularisation`, assembled with the derivatives that UFL takes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from fem_sibia.backends.assembled.lattice import BoxMesh, Lattice, compiled, owned_vector, set_owned
-from fem_sibia.backends.interface import Partials, difference
+from fem_sibia.backends.interface import Partials
 from fem_sibia.forms import misfit, regularisation
 
 
@@ -24,38 +24,42 @@ class Huber:
         scales: Sequence[float],
         weight: NDArray | None,
         delta: float,
+        density: Callable[..., Any] | None,
     ) -> None:
         self._mesh, self._scales = mesh, scales
-        a, b, w, self._direction = (fem.Function(images) for _ in range(4))
-        self._pair = a, b
+        a, b, w, da, db = (fem.Function(images) for _ in range(5))
+        self._pair, self._directions = (a, b), (da, db)
         w.x.array[:] = 1
         if weight is not None:
             set_owned(w, weight[0])
-        if np.isinf(delta):
+        if density:
+            form = w * density(a, b) * mesh.dx
+        elif np.isinf(delta):
             form = misfit.squared(a, b, w, mesh.dx)
         else:
             form = misfit.huber(a, b, w, fem.Constant(mesh.mesh, float(delta)), mesh.dx)
-        self._first = ufl.derivative(form, a)
-        self._value, self._slope = compiled(form), compiled(self._first)
+        self._first = [ufl.derivative(form, u) for u in (a, b)]
+        self._value, self._slopes = compiled(form), [compiled(first) for first in self._first]
 
     def __call__(self, inputs: Sequence[NDArray]) -> float:
         self._inputs = inputs
         return sum(scale * self._mesh.total(self._value) for scale in self._channels())
 
     def gradient(self, wanted: Sequence[bool]) -> Partials:
-        slope = np.array([scale * owned_vector(self._slope) for scale in self._channels()])
-        return slope, -slope
+        rows = [[scale * owned_vector(x) for x in self._slopes] for scale in self._channels()]
+        return list(map(np.array, zip(*rows, strict=True)))
 
     def curvature(self, directions: Partials, wanted: Sequence[bool]) -> Partials:
-        action = []
-        for scale, direction in zip(self._channels(), difference(directions), strict=True):
-            set_owned(self._direction, direction)
-            action.append(scale * owned_vector(self._second))
-        return np.array(action), -np.array(action)
+        rows = []
+        for c, scale in enumerate(self._channels()):
+            for function, state in zip(self._directions, directions, strict=True):
+                set_owned(function, 0 * self._inputs[0][c] if state is None else state[c])
+            rows.append([scale * owned_vector(form) for form in self._second])
+        return list(map(np.array, zip(*rows, strict=True)))
 
     @cached_property
-    def _second(self) -> fem.Form:
-        return compiled(ufl.derivative(self._first, self._pair[0], self._direction))
+    def _second(self) -> list[fem.Form]:
+        return [compiled(ufl.derivative(x, self._pair, self._directions)) for x in self._first]
 
     def _channels(self) -> Iterator[float]:
         """Put each channel into the form in turn."""
@@ -105,23 +109,34 @@ class Moments:
 class Roughness:
     """See `ImageSpace.roughness`."""
 
-    def __init__(self, mesh: BoxMesh, velocities: Lattice, beta: float) -> None:
+    def __init__(
+        self, mesh: BoxMesh, velocities: Lattice, beta: float, density: Callable[..., Any] | None
+    ) -> None:
         self._mesh, self._velocities, self._beta = mesh, velocities, beta
-        self._v = fem.Function(velocities.space)
-        form = regularisation.h1_seminorm(self._v, mesh.vertex_dx)
-        self._value, self._slope = compiled(form), compiled(ufl.derivative(form, self._v))
+        self._v, self._direction = (fem.Function(velocities.space) for _ in range(2))
+        dx = mesh.vertex_dx
+        form = density(self._v) * dx if density else regularisation.h1_seminorm(self._v, dx)
+        self._first = ufl.derivative(form, self._v)
+        self._value, self._slope = compiled(form), compiled(self._first)
 
     def __call__(self, inputs: Sequence[NDArray]) -> float:
-        self._gradient = self.curvature(inputs, [True])
+        self._velocities.assign(self._v, np.moveaxis(inputs[0], 2, -1))
         return self._beta * self._mesh.total(self._value)
 
     def gradient(self, wanted: Sequence[bool]) -> Partials:
-        return self._gradient
+        return self._assembled(self._slope)
 
     def curvature(self, directions: Partials, wanted: Sequence[bool]) -> Partials:
         assert directions[0] is not None
-        self._velocities.assign(self._v, np.moveaxis(directions[0], 2, -1))
-        return [self._beta * np.moveaxis(self._velocities.assemble(self._slope), -1, 2)]
+        self._velocities.assign(self._direction, np.moveaxis(directions[0], 2, -1))
+        return self._assembled(self._second)
+
+    @cached_property
+    def _second(self) -> fem.Form:
+        return compiled(ufl.derivative(self._first, self._v, self._direction))
+
+    def _assembled(self, form: fem.Form) -> Partials:
+        return [self._beta * np.moveaxis(self._velocities.assemble(form), -1, 2)]
 
 
 class Compression:

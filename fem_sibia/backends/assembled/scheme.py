@@ -1,6 +1,7 @@
 """Midpoint steps with the assembled matrix of `forms.transport`, and UFL's derivatives of it."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,10 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 from numpy.typing import NDArray
+from ufl.algorithms.check_arities import ArityMismatch
 
 from fem_sibia.backends.assembled.lattice import BoxMesh, Lattice, compiled, owned_vector, set_owned
+from fem_sibia.errors import InputError
 from fem_sibia.forms import transport as forms
 
 _BATCH = 8
@@ -19,12 +22,24 @@ _BATCH = 8
 class Scheme:
     """See `TransportScheme`."""
 
-    def __init__(self, mesh: BoxMesh, images: Any, velocities: Lattice, epsilon: float) -> None:
+    def __init__(
+        self,
+        mesh: BoxMesh,
+        images: Any,
+        velocities: Lattice,
+        epsilon: float,
+        flux: Callable[..., Any] | None,
+    ) -> None:
         self._mesh, self._images, self._velocities = mesh, images, velocities
-        self._epsilon = fem.Constant(mesh.mesh, float(epsilon))
+        self._flux = flux or partial(
+            forms.upwind_flux, epsilon=fem.Constant(mesh.mesh, float(epsilon))
+        )
         self._v = fem.Function(velocities.space)
         trial, test = ufl.TrialFunction(images), ufl.TestFunction(images)
-        self._operator: Any = compiled(self._transport(trial, test))
+        try:
+            self._operator: Any = compiled(self._transport(trial, test))
+        except ArityMismatch:
+            raise InputError("your flux must be linear in the image") from None
         self._matrix: Any = petsc.create_matrix(self._operator)
         self._x, self._y = self._matrix.createVecRight(), self._matrix.createVecLeft()
 
@@ -80,7 +95,7 @@ class Scheme:
         return np.ascontiguousarray(np.moveaxis(self._factor * total, -1, 2))
 
     def _transport(self, phi: Any, psi: Any) -> ufl.Form:
-        return forms.transport(phi, psi, self._v, self._epsilon, self._mesh.dx, self._mesh.dS)
+        return forms.transport(phi, psi, self._v, self._flux, self._mesh.dx, self._mesh.dS)
 
     @cached_property
     def _tangent(self) -> tuple[fem.Form, fem.Function, fem.Function]:

@@ -10,13 +10,15 @@ from fem_sibia.backends.assembled.lattice import BoxMesh
 from fem_sibia.backends.assembled.scheme import Scheme
 from fem_sibia.backends.interface import Functional, Operator, TransportScheme
 from fem_sibia.parallel.box import Box
+from fem_sibia.settings.forms import Forms
 
 
 class AssembledSpace:
     """See `ImageSpace`. A state is (channels, this rank's unknowns), in double precision."""
 
-    def __init__(self, box: Box, *, simplices: bool = False) -> None:
+    def __init__(self, box: Box, *, simplices: bool = False, forms: Forms | None = None) -> None:
         self.box, self.dtype = box, np.dtype(np.float64)
+        self._forms = forms or Forms()
         self.steps_per_cell = 6.0 if simplices else 3.0
         self.mesh = BoxMesh(box, simplices)
         self.images = self.mesh.images()
@@ -37,18 +39,18 @@ class AssembledSpace:
         return float(abs(velocity).sum(axis=2).max())
 
     def transport_scheme(self, channels: int, epsilon: float) -> TransportScheme:
-        return Scheme(self.mesh, self.images, self.velocities, epsilon)
+        return Scheme(self.mesh, self.images, self.velocities, epsilon, self._forms.flux)
 
     def misfit(
         self, scales: Sequence[float], weight: NDArray | None = None, delta: float = np.inf
     ) -> Functional:
-        return functionals.Huber(self.mesh, self.images, scales, weight, delta)
+        return functionals.Huber(self.mesh, self.images, scales, weight, delta, self._forms.misfit)
 
     def moments(self) -> Operator:
         return functionals.Moments(self.mesh, self.images)
 
     def roughness(self, beta: float) -> Functional:
-        return functionals.Roughness(self.mesh, self.velocities, beta)
+        return functionals.Roughness(self.mesh, self.velocities, beta, self._forms.regulariser)
 
     def compression(
         self,

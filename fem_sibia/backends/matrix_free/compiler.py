@@ -19,7 +19,7 @@ from fem_sibia.errors import SibiaError
 
 _DECLARATIONS = """
 typedef struct {
-    int nx, ny, nz, channels, strip;
+    int nx, ny, nz, channels, strip, threads;
     double dt, epsilon;
     const void *velocity, *spans;
 } problem;

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from fem_sibia.backends.interface import Partials
 from fem_sibia.parallel.box import Box
-from fem_sibia.runtime.jit import prange, threaded
+from fem_sibia.runtime.jit import prange, signed, threaded
 
 
 class Roughness:
@@ -98,7 +98,7 @@ def _helmholtz(u: NDArray, owned: NDArray, mass: float, stiffness: float, out: N
     nx, ny, channels, nz = out.shape
     energy = np.empty(nx)
     for layer in prange(nx):
-        i = np.int64(layer)
+        i = signed(layer)
         below, above = max(i - 1, 0), min(i + 1, nx - 1)
         total = 0.0
         for j in range(ny):

@@ -30,7 +30,8 @@ class Scheme:
         problem = self._problem = ffi.new("problem *")
         problem.nx, problem.ny, problem.nz = layout.nx, layout.ny, layout.nz
         # Equal strips, and the same number for every thread.
-        strips = math.ceil(layout.ny / _STRIP / runtime.threads()) * runtime.threads()
+        problem.threads = threads = runtime.threads()
+        strips = math.ceil(layout.ny / _STRIP / threads) * threads
         problem.channels, problem.strip = channels, math.ceil(layout.ny / strips)
         problem.epsilon = epsilon / self._box.spacing
         problem.velocity, problem.spans = _address(self._velocity), _address(layout.spans)

@@ -176,7 +176,7 @@ INLINE unsigned flush_denormals(unsigned restore) {
 /* Neighbouring strips share a row of vertices, so even and odd strips add to a gradient each. */
 #define SWEEP(mode, other, direction, gradient)                                                   \
     int failed = 0;                                                                               \
-    _Pragma("omp parallel reduction(| : failed)") {                                               \
+    _Pragma("omp parallel num_threads(p->threads) reduction(| : failed)") {                         \
         workspace w;                                                                              \
         const problem local = *p;                                                                 \
         const unsigned flags = flush_denormals(0);                                                \

@@ -103,13 +103,23 @@ def read_anatomy(
     return Anatomy(image.with_data(tissues), **_lesion(path, image, present, readings).parts())
 
 
-def read_tumor(path: str | Path, *, scheme: str | None = None, labels: str | None = None) -> Image:
-    """The whole tumor, from 0 to 1, in a mask, a probability map or a label image."""
-    return read_lesion(path, scheme=scheme, labels=labels, divided=False).tumor
+def read_tumor(
+    path: str | Path, *, scheme: str | None = None, labels: str | None = None, flags: str = "--"
+) -> Image:
+    """The whole tumor, from 0 to 1, in a mask, a probability map or a label image.
+
+    `flags` is how the flags for its scheme and its labels begin, which errors name.
+    """
+    return read_lesion(path, scheme=scheme, labels=labels, divided=False, flags=flags).tumor
 
 
 def read_lesion(
-    path: str | Path, *, scheme: str | None = None, labels: str | None = None, divided: bool = True
+    path: str | Path,
+    *,
+    scheme: str | None = None,
+    labels: str | None = None,
+    divided: bool = True,
+    flags: str = "--",
 ) -> Lesion:
     """The same with its core and any cavity, as far as labels show them and if `divided`."""
     image = read_image(path)
@@ -123,7 +133,8 @@ def read_lesion(
         if not integral:
             raise InputError(
                 f"{path}: a scheme was given, but the values are not whole numbers; resample "
-                "labels by nearest neighbour, or for probabilities drop --scheme and --labels"
+                f"labels by nearest neighbour, or for probabilities drop {flags}scheme and "
+                f"{flags}labels"
             )
     else:
         # Percentages and bytes take many values, or just one if they are a mask.
@@ -131,7 +142,7 @@ def read_lesion(
         labelled = integral and (not scaled or _fits("freesurfer", present))
 
     if labelled and present:
-        readings = _readings(Path(path), present, "core", scheme, labels)
+        readings = _readings(Path(path), present, "core", scheme, labels, flags)
         numbers = np.zeros(image.grid.shape, np.int32)
         numbers[inside] = whole
         lesion = _lesion(path, image.with_data(numbers), present, readings, divided)
@@ -145,13 +156,13 @@ def read_lesion(
     if not np.any(values >= 0.5):
         raise InputError(
             f"{path}: the tumor is empty (no voxel is labelled tumor or reaches 0.5); check the "
-            "segmentation, and --scheme or --labels"
+            f"segmentation, and {flags}scheme or {flags}labels"
         )
     millilitres = values.sum(dtype=np.float64) * image.grid.voxel_volume / 1000
     if millilitres > _LARGEST_TUMOR_ML:
         raise InputError(
             f"{path}: the tumor would measure {millilitres:.0f} mL, the size of a brain; give "
-            "the tumor's segmentation, or name its labels with --labels tumor=..."
+            f"the tumor's segmentation, or name its labels with {flags}labels tumor=..."
         )
     return lesion
 
@@ -233,11 +244,16 @@ def probability_scale(peak: float, path: str | Path, *, others: float = 1) -> fl
 
 
 def _readings(
-    path: Path, present: list[int], needed: str, scheme: str | None, labels: str | None
+    path: Path,
+    present: list[int],
+    needed: str,
+    scheme: str | None,
+    labels: str | None,
+    flags: str = "--",
 ) -> list[Meanings]:
     """The user's mapping or scheme; or all schemes that fit, if they agree on what is tumor."""
     if scheme is not None and labels is not None:
-        raise InputError(f"{path}: both --scheme and --labels were given; keep one")
+        raise InputError(f"{path}: both {flags}scheme and {flags}labels were given; keep one")
     if labels is not None:
         return [parse_labels(labels)]
     if scheme is not None:
@@ -247,7 +263,7 @@ def _readings(
         if unknown := [label for label in present if label not in meanings]:
             raise InputError(
                 f"{path}: the scheme {scheme} has no label {_listed(unknown)}; choose another "
-                f"--scheme, or give --labels as in {_EXAMPLE}"
+                f"{flags}scheme, or give {flags}labels as in {_EXAMPLE}"
             )
         return [meanings]
 
@@ -263,20 +279,22 @@ def _readings(
         kind = "a tumor" if needed == "core" else "tissues"
         raise InputError(
             f"{path}: its labels ({_listed(present)}) fit no known scheme of {kind}; "
-            f"say what they mean with --labels, as in {_EXAMPLE}"
+            f"say what they mean with {flags}labels, as in {_EXAMPLE}"
         )
     tables = [parse_labels(SCHEMES[name]) for name in names]
     plain = {"core": "tumor", "oedema": "tumor", "cavity": "a resection cavity"}
     roles = {label: [plain.get(x[label], x[label]) for x in tables] for label in present}
     if doubtful := [label for label in present if len(set(roles[label])) > 1]:
         readings = ", ".join(map(" in ".join, zip(roles[doubtful[0]], names, strict=True)))
-        raise InputError(f"{path}: label {doubtful[0]} is {readings}; choose one with --scheme")
+        raise InputError(
+            f"{path}: label {doubtful[0]} is {readings}; choose one with {flags}scheme"
+        )
     # Other data sets use the same numbers for parts of the tumor, as BraTS-PED does with 4.
     if not named and (dropped := _having(tables[0], "cavity", present)):
         raise InputError(
             f"{path}: its labels ({_listed(present)}) fit {names[0]}, which leaves out "
             f"{_listed(dropped)} as a resection cavity, but elsewhere that is tumor; give "
-            f"--scheme {names[0]}, or --labels tumor={'+'.join(map(str, present))}"
+            f"{flags}scheme {names[0]}, or {flags}labels tumor={'+'.join(map(str, present))}"
         )
     if present != [1]:
         logger.info("%s: labels %s read as %s", path, _listed(present), " or ".join(names))

@@ -7,7 +7,7 @@ import os
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Self
@@ -23,6 +23,7 @@ from fem_sibia.io.images.fields import read_field
 from fem_sibia.io.images.headers import files_of
 from fem_sibia.io.images.volumes import read_grid, surface_to_scanner
 from fem_sibia.io.runs.checkpoints import Checkpoint, difference, read_checkpoint, write_checkpoint
+from fem_sibia.io.runs.result import Result
 from fem_sibia.io.runs.staging import RECORD, Staging
 from fem_sibia.io.text import plain, read_json, write_json
 from fem_sibia.runtime.journal import keeping_journal
@@ -39,18 +40,6 @@ FORMAT_VERSION = 2
 """Of result.json. A setting that version 1 lacks had its `released` value there."""
 
 type Inputs = Mapping[str, PathLike | Sequence[PathLike] | None]
-
-
-@dataclass(frozen=True)
-class Result:
-    """A finished run. Everything here is also in `folder / "result.json"`."""
-
-    folder: Path
-    metrics: dict[str, Any]
-    history: list[dict[str, Any]] = field(repr=False)
-    warnings: list[str]
-    stopped: Any
-    """Why the solver stopped."""
 
 
 def _result(folder: Path, record: Mapping[str, Any]) -> Result:

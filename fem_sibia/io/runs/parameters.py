@@ -13,6 +13,7 @@ from fem_sibia.io.files import PathLike
 from fem_sibia.io.text import read_json, write_json
 from fem_sibia.settings.base import suggestion
 from fem_sibia.settings.couple import DEFAULT_ATLAS
+from fem_sibia.settings.forms import GROWTH_FORMS
 
 FORMAT_VERSION = 2
 """Version 1 lacks sulci, mass_effect and the thresholds, whose defaults mean what it did."""
@@ -43,7 +44,7 @@ _LARGEST |= {"sulci": 1, "mass_effect": 12, "threshold": 1, "core_threshold": 1}
 _MODEL = [item.name for item in fields(GrowthModel)]
 _LEVELS = [item.name for item in fields(Levels)]
 _KEYS = ["format_version", "units", *_MODEL, "mass_effect", *_LEVELS]
-_KEYS += ["resolution", "atlas", "tensor", "seed"]
+_KEYS += ["own_forms", "resolution", "atlas", "tensor", "seed"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,6 +72,7 @@ def write_parameters(path: PathLike, parameters: Parameters) -> None:
     ]
     content = {"format_version": FORMAT_VERSION, "units": UNITS, **asdict(tumor.model)}
     content |= {"mass_effect": tumor.mass_effect, **asdict(tumor.levels)}
+    content |= {"own_forms": tumor.own_forms} if tumor.own_forms else {}
     content |= {"resolution": tumor.resolution, "atlas": asdict(parameters.atlas)}
     write_json(path, content | {"tensor": parameters.tensor, "seed": gaussians})
 
@@ -104,6 +106,10 @@ def _parse(content: dict[str, Any], folder: Path) -> Parameters:
     if levels.core_threshold and levels.core_threshold <= (levels.threshold or 1):
         raise InputError("core_threshold needs a threshold below it")
 
+    own = content.get("own_forms", [])
+    if not (isinstance(own, list) and all(name in GROWTH_FORMS for name in own)):
+        raise InputError(f"own_forms must be a list of some of {', '.join(GROWTH_FORMS)}")
+
     gaussians = content["seed"]
     if not isinstance(gaussians, list):
         raise InputError("seed must be a list of Gaussians, each with centre, sigma and weight")
@@ -121,7 +127,7 @@ def _parse(content: dict[str, Any], folder: Path) -> Parameters:
 
     reference = parse_atlas(content.get("atlas") or {}, folder)
     tensor = _located(_text(content, "tensor"), folder)
-    return Parameters(Tumor(model, seed, resolution, levels, push), reference, tensor)
+    return Parameters(Tumor(model, seed, resolution, levels, push, tuple(own)), reference, tensor)
 
 
 def parse_atlas(atlas: Any, folder: Path) -> AtlasReference:

@@ -17,7 +17,8 @@ from fem_sibia.geodesic.plans import jaccard, lowest, uniform_distances
 from fem_sibia.imaging.image import Image, transform
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.volumes import read_grid
-from fem_sibia.io.runs.folder import Result, RunFolder
+from fem_sibia.io.runs.folder import RunFolder
+from fem_sibia.io.runs.result import Result
 from fem_sibia.runtime.ranks import on_root
 from fem_sibia.settings.margin import MarginSettings
 from fem_sibia.workflows.margin import outputs

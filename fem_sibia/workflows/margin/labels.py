@@ -1,10 +1,8 @@
 """Which of the label settings of `margin` describe which of its files."""
 
 import logging
-import re
 from pathlib import Path
 
-from fem_sibia.errors import InputError
 from fem_sibia.imaging.anatomy import TISSUES, Anatomy
 from fem_sibia.imaging.image import Image
 from fem_sibia.io.files import PathLike
@@ -32,10 +30,7 @@ def read_later_tumor(path: PathLike, settings: MarginSettings) -> Image:
             "choose among its labels",
             path,
         )
-    try:
-        return _segmentation(path, scheme, labels)
-    except InputError as error:
-        raise InputError(re.sub(r" --(scheme|labels)\b", r" --follow-up-\1", str(error))) from None
+    return _segmentation(path, scheme, labels, "--follow-up-")
 
 
 def read_tissues(path: PathLike, tumor: PathLike, settings: MarginSettings) -> Anatomy:
@@ -61,6 +56,8 @@ def _naming(settings: MarginSettings, roles: set[str]) -> tuple[str | None, str 
     )
 
 
-def _segmentation(path: PathLike, scheme: str | None, labels: str | None) -> Image:
-    image = read_tumor(Path(path), scheme=scheme, labels=labels)
+def _segmentation(
+    path: PathLike, scheme: str | None, labels: str | None, flags: str = "--"
+) -> Image:
+    image = read_tumor(Path(path), scheme=scheme, labels=labels, flags=flags)
     return image.with_data(image.data >= 0.5)

@@ -1,6 +1,5 @@
 """Whether a mesh belongs to the brain that `transfer` is to carry it from."""
 
-import hashlib
 import logging
 from pathlib import Path
 
@@ -112,15 +111,11 @@ def _hashes(run: Run, space: str) -> set[str]:
     return set(_inputs(run, space).values())
 
 
-def _hash(path: Path) -> str:
-    return hashlib.sha256(path.read_bytes()).hexdigest()
-
-
 def _brain_images(run: Run, space: str) -> list[Image]:
     """The run's inputs in a space, if they are still there; else the next best thing, if any."""
     files = _inputs(run, space)
     try:
-        if files and all(_hash(path) == files[path] for path in files):
+        if files and hashes_of(list(files)) == tuple(files.values()):
             return [read_image(path) for path in files]
     except (OSError, InputError) as error:
         logger.debug("the run's inputs cannot be read: %s", error)

@@ -3,7 +3,7 @@
 import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from fem_sibia.workflows.transfer.checks import check_placement, check_template
 from fem_sibia.workflows.transfer.frames import FRAMES, input_side, output_side
 
 if TYPE_CHECKING:
+    import dolfinx
     from mpi4py.MPI import Comm
 
 logger = logging.getLogger(__name__)
@@ -33,6 +34,14 @@ class TransferResult:
     """The mesh, and then the files that belong beside it."""
     metrics: dict[str, float]
     """Quality and volume `_before` the map, as `_mapped`, and `_after` smoothing and repair."""
+
+    def mesh(self, comm: "Comm | None" = None) -> tuple["dolfinx.mesh.Mesh", dict[str, Any]]:
+        """The result for DOLFINx, shared among the ranks of `comm`, and its MeshTags by name."""
+        from mpi4py import MPI
+
+        from fem_sibia.io.objects import tagged_mesh
+
+        return tagged_mesh(read_mesh(self.files[0]), comm or MPI.COMM_WORLD)
 
 
 def transfer(

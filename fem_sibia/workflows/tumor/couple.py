@@ -19,14 +19,16 @@ from fem_sibia.errors import InputError
 from fem_sibia.growth.observation import Scan
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import subjects
-from fem_sibia.io.runs.folder import Result, RunFolder, describe_space
+from fem_sibia.io.runs.folder import RunFolder, describe_space
 from fem_sibia.io.runs.parameters import AtlasReference
+from fem_sibia.io.runs.result import Result
 from fem_sibia.io.runs.settings import resumed
 from fem_sibia.io.runs.staging import RECORD
 from fem_sibia.io.text import write_json
 from fem_sibia.parallel.slabs import Slabs
 from fem_sibia.runtime.ranks import on_root
 from fem_sibia.settings.couple import DEFAULT_ATLAS, CoupleSettings
+from fem_sibia.settings.forms import Forms
 from fem_sibia.workflows import resources
 from fem_sibia.workflows.tumor import coupling, patients, simulation
 from fem_sibia.workflows.tumor.ensemble import Ensemble
@@ -46,6 +48,7 @@ def couple(
     seg: PathLike | None = None,
     tensor: PathLike | None = None,
     settings: CoupleSettings | None = None,
+    forms: Forms | None = None,
     force: bool = False,
     resume: bool = False,
     comm: MPI.Comm | None = None,
@@ -68,7 +71,7 @@ def couple(
     source = patients.PatientSource.of(patient, t1, seg, settings)
     listings = [subjects.list_atlas(path) for path in paths]
     resolution = resources.resolution_for(settings.resolution, source.grid)
-    backend = Backend.of(settings, comm)
+    backend = Backend.of(settings, comm, forms)
     resources.require_room("coupling", source.grid, resolution, _BYTES_PER_VOXEL, backend, comm)
     roles = ["atlas"] if len(paths) == 1 else [f"atlas_{n + 1}" for n in range(len(paths))]
     inputs: dict[str, Any] = {"patient": source.files, "parts": source.parts, "tensor": tensor}
@@ -79,6 +82,7 @@ def couple(
         command="couple",
         settings=settings,
         inputs=inputs,
+        arguments=backend.forms.described(),
         folders=source.folders + (roles if len(roles) > 1 else []),
         force=force,
         resume=resume,
@@ -88,7 +92,7 @@ def couple(
         if run.finished:
             return run.finished
         atlases = dict(zip(roles, paths, strict=True))
-        return run.finish(solve_into(run, source, atlases, tensor, settings, comm))
+        return run.finish(solve_into(run, source, atlases, tensor, settings, backend, comm))
 
 
 def solve_into(
@@ -97,6 +101,7 @@ def solve_into(
     atlases: dict[str, Path | None],
     tensor: PathLike | None,
     settings: CoupleSettings,
+    backend: Backend,
     comm: MPI.Comm,
     truth: coupling.Truth | None = None,
 ) -> dict[str, Any]:
@@ -107,8 +112,8 @@ def solve_into(
     for role, case in zip(atlases, cases, strict=True):
         if len(cases) > 1:
             logger.info("%s: %s", role, case.reference.path)
-        picard = progress.solve(role, case, settings, resolution, comm, truth)
-        coupled = coupling.Coupled.of(picard, case, settings, comm)
+        picard = progress.solve(role, case, settings, resolution, backend, comm, truth)
+        coupled = coupling.Coupled.of(picard, case, settings, backend, comm)
         spaces = {"moving": subjects.list_atlas(atlases[role]).files[0], "fixed": source.files[0]}
         record = run.record(
             metrics=coupled.metrics | (truth.errors(picard) if truth else {}),
@@ -195,12 +200,13 @@ class _Progress:
         case: coupling.Case,
         settings: CoupleSettings,
         resolution: float,
+        backend: Backend,
         comm: MPI.Comm,
         truth: coupling.Truth | None,
     ) -> Picard:
         prefix = f"{role}."
         saved = {n.removeprefix(prefix): a for n, a in self.arrays.items() if n.startswith(prefix)}
-        picard = coupling.set_up(case, settings, resolution, comm, saved.get("affine"))
+        picard = coupling.set_up(case, settings, resolution, backend, comm, saved.get("affine"))
         if saved:
             picard.restore(self.states[role], saved)
             logger.info("resuming after iteration %d", len(picard.history) - 1)

@@ -75,11 +75,12 @@ def set_up(
     case: Case,
     settings: CoupleSettings,
     resolution: float,
+    backend: Backend,
     comm: MPI.Comm,
     matrix: NDArray | None = None,
 ) -> Picard:
     """The iteration, ready to start. The affine step is skipped if its `matrix` is known."""
-    patient, atlas, backend = case.patient.gather(), case.atlas.gather(), Backend.of(settings, comm)
+    patient, atlas = case.patient.gather(), case.atlas.gather()
     tumor = channel(patient, 3)
     if matrix is None and settings.affine:
         logger.info("affine step")
@@ -149,7 +150,9 @@ class Coupled:
     metrics: dict[str, Any]
 
     @classmethod
-    def of(cls, picard: Picard, case: Case, settings: CoupleSettings, comm: MPI.Comm) -> "Coupled":
+    def of(
+        cls, picard: Picard, case: Case, settings: CoupleSettings, backend: Backend, comm: MPI.Comm
+    ) -> "Coupled":
         runtime.release_memory()
         push = picard.mass_effect.finish(picard.anatomy) if picard.mass_effect else None
         varied = push.varied if push else {}
@@ -164,7 +167,7 @@ class Coupled:
         brain = patient.with_data(patient.support())
         regularity = whole.unfold(settings.min_determinant, brain, comm)
         logger.info("growing the tumor in the whole atlas")
-        grown = simulation.simulate(found.tumor, atlas, tensors, Backend.of(settings, comm), comm)
+        grown = simulation.simulate(found.tumor, atlas, tensors, backend, comm)
 
         # The atlas may reach beyond the patient's box, and that counts against it.
         wide = patient.grid.part((-4, -4, -4), np.add(patient.grid.shape, 4))

@@ -14,12 +14,14 @@ from fem_sibia.growth.observation import Observation, Scan
 from fem_sibia.imaging import tensors as tensor_fields
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.volumes import write_image
-from fem_sibia.io.runs.folder import Result, RunFolder
+from fem_sibia.io.runs.folder import RunFolder
 from fem_sibia.io.runs.parameters import Parameters, write_parameters
+from fem_sibia.io.runs.result import Result
 from fem_sibia.report import Panel, write_report
 from fem_sibia.runtime.ranks import dealt
 from fem_sibia.segmentation import fill_under_tumor
 from fem_sibia.settings.fit import FitSettings
+from fem_sibia.settings.forms import Forms
 from fem_sibia.workflows import outputs, resources
 from fem_sibia.workflows.tumor import patients, simulation
 from fem_sibia.workflows.tumor.findings import Findings
@@ -37,6 +39,7 @@ def fit(
     seg: PathLike | None = None,
     tensor: PathLike | None = None,
     settings: FitSettings | None = None,
+    forms: Forms | None = None,
     force: bool = False,
     comm: MPI.Comm | None = None,
 ) -> Result:
@@ -47,7 +50,7 @@ def fit(
     settings, comm = settings or FitSettings(), comm or MPI.COMM_WORLD
     source, backend = (
         patients.PatientSource.of(patient, t1, seg, settings),
-        Backend.of(settings, comm),
+        Backend.of(settings, comm, forms),
     )
     resolution = resources.resolution_for(settings.resolution, source.grid)
     resources.require_room(
@@ -59,6 +62,7 @@ def fit(
         command="fit",
         settings=settings,
         inputs=inputs,
+        arguments=backend.forms.described(),
         folders=["healthy", *source.folders],
         force=force,
         comm=comm,

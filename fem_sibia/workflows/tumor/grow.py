@@ -15,11 +15,13 @@ from fem_sibia.imaging.image import Image
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.subjects import atlas_path, list_atlas, read_atlas
 from fem_sibia.io.images.volumes import read_image, write_image
-from fem_sibia.io.runs.folder import Result, RunFolder
+from fem_sibia.io.runs.folder import RunFolder
 from fem_sibia.io.runs.parameters import AtlasReference, read_parameters
+from fem_sibia.io.runs.result import Result
 from fem_sibia.maps.flows import determinants
 from fem_sibia.report import Panel, write_report
 from fem_sibia.runtime.ranks import dealt
+from fem_sibia.settings.forms import Forms
 from fem_sibia.settings.grow import GrowSettings
 from fem_sibia.workflows import outputs, resources
 from fem_sibia.workflows.tumor import simulation
@@ -36,6 +38,7 @@ def grow(
     atlas: PathLike | None = None,
     tensor: PathLike | None = None,
     settings: GrowSettings | None = None,
+    forms: Forms | None = None,
     force: bool = False,
     comm: MPI.Comm | None = None,
 ) -> Result:
@@ -49,7 +52,12 @@ def grow(
     path = atlas_path(given.atlas.path if atlas is None else atlas)
     if atlas is None and path and not path.exists():
         raise InputError(f"{parameters}: its atlas {path} is not there; give --atlas")
-    listing, backend = list_atlas(path), Backend.of(settings, comm)
+    listing, backend = list_atlas(path), Backend.of(settings, comm, forms)
+    if missing := [name for name in tumor.own_forms if name not in backend.forms.given]:
+        raise InputError(
+            f"{parameters} was fitted with a {missing[0]} of its caller's own; call fem_sibia.grow "
+            "with the same forms"
+        )
     resources.require_room("growth", listing.grid, tumor.resolution, BYTES_PER_VOXEL, backend, comm)
     inputs = {"parameters": parameters, "atlas": listing.files, "tensor": tensor or given.tensor}
     with RunFolder(
@@ -57,6 +65,7 @@ def grow(
         command="grow",
         settings=settings,
         inputs=inputs,
+        arguments=backend.forms.described(),
         force=force,
         comm=comm,
         disk_bytes=5e7,
@@ -102,7 +111,7 @@ def grow(
             for time, frame in (grown.frames[n] for n in (0, len(grown.frames) // 2, -1))
         ]
         images = {"tumor": simulation.on_grid(grown.final, listing.grid)}
-        pushes = grown.pushes(tumor, tissues, comm) if tumor.mass_effect else []
+        pushes = grown.pushes(tumor, tissues, backend, comm) if tumor.mass_effect else []
         if pushes:
             last = pushes[-1]
             if last.least_determinant <= 0 or determinants(last.forth).data.min() <= 0:

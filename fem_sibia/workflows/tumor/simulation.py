@@ -22,7 +22,7 @@ from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.tensors import read_tensors
 from fem_sibia.io.xdmf import write_series
 from fem_sibia.maps.flows import Shift
-from fem_sibia.settings.fit import Weighting
+from fem_sibia.settings.tensors import Weighting
 
 logger = logging.getLogger(__name__)
 
@@ -53,14 +53,14 @@ class Simulation:
             fields["push"] = push.forth
         write_series(path, "concentration", frames, region=tissues, static=static)
 
-    def pushes(self, tumor: Tumor, tissues: Image, comm: MPI.Comm) -> list[Shift]:
+    def pushes(self, tumor: Tumor, tissues: Image, backend: Backend, comm: MPI.Comm) -> list[Shift]:
         """The push at each frame, in the world of the tissues. Collective."""
         changes, stages = volume_changes(tumor.mass_effect), []
         for _, frame in self.frames:
             seen = [frame.data if t is None else frame.data >= t for t in tumor.levels.thresholds]
             parts = np.stack([seen[-1], np.subtract(seen[0], seen[-1], dtype=np.float32)], axis=-1)
             stages.append(frame.with_data(parts @ changes))
-        mechanics = Mechanics(tissues, Walls.of(tissues), np.eye(4), comm)
+        mechanics = Mechanics(tissues, Walls.of(tissues), np.eye(4), comm, backend.forms.elasticity)
         pushes = list(mechanics.play(stages))
         mechanics.close()
         return pushes

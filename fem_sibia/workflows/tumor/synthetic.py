@@ -19,10 +19,11 @@ from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.imaging.pyramid import binned
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.subjects import atlas_path, list_atlas, read_atlas
-from fem_sibia.io.runs.folder import Result, RunFolder
+from fem_sibia.io.runs.folder import RunFolder
+from fem_sibia.io.runs.result import Result
 from fem_sibia.maps.flows import Deformation, Shift
 from fem_sibia.maps.whole import Map
-from fem_sibia.parallel.box import Box, enclosure, lattice_frame
+from fem_sibia.parallel.box import Box, Extent, lattice_frame
 from fem_sibia.runtime.ranks import on_root
 from fem_sibia.settings.couple import CoupleSettings
 from fem_sibia.workflows.tumor.couple import solve_into
@@ -92,8 +93,7 @@ class SyntheticPatient:
 def random_velocity(atlas: Image, speed: float, seed: int) -> tuple[Box, NDArray]:
     """A smooth velocity around a brain, with the root mean square `speed` in it, in mm."""
     corners = atlas.cropped().grid.corners()
-    frame, cells = enclosure(lattice_frame(atlas), corners, 20.0, 2.0)
-    box = Box(MPI.COMM_SELF, cells, 2.0, frame)
+    box = Extent.around(lattice_frame(atlas), corners, 20.0, 2.0).box(MPI.COMM_SELF, 2.0)
     smoothing = Smoothing(box, lambda x: (1 + _CORRELATION_LENGTH**2 * x) ** -2.0, band=0.4)
     noise = np.random.default_rng(seed).standard_normal(smoothing.shape, np.float32)
     velocity = smoothing([noise])
@@ -126,7 +126,7 @@ def make_patient(
     fine = subdivided(grid, tumor.resolution)
     healthy, concentration, push = atlas, grown.final, None
     if tumor.mass_effect:
-        push = grown.pushes(tumor, atlas, MPI.COMM_SELF)[-1]
+        push = grown.pushes(tumor, atlas, Backend(), MPI.COMM_SELF)[-1]
         healthy, concentration = (pushed(x, push, atlas.grid) for x in (atlas, grown.final))
     tissues, concentration = whole.pull(healthy, fine), whole.pull(concentration, fine)
     c = concentration.data.clip(0, 1)
@@ -174,7 +174,9 @@ def recover(
             path, healthy = run.claim("atlas"), Anatomy(patient.atlas)
             on_root(comm, lambda: write_anatomy(run.path("atlas"), healthy))
         source = PatientSource.of(folder, None, None)
-        record = solve_into(run, source, {"atlas": path}, None, settings, comm, patient)
+        record = solve_into(
+            run, source, {"atlas": path}, None, settings, Backend.of(settings, comm), comm, patient
+        )
         if then:
             then(run, record)
         return run.finish(record)

@@ -1,0 +1,65 @@
+"""What a public function returns of its run."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from fem_sibia.errors import InputError
+from fem_sibia.io.images.fields import read_field
+from fem_sibia.io.images.headers import read_header
+from fem_sibia.io.images.volumes import read_image
+from fem_sibia.settings.base import suggestion
+
+if TYPE_CHECKING:
+    import dolfinx
+    import nibabel
+    from mpi4py.MPI import Comm
+
+_SUFFIX = ".nii.gz"
+_SPACING = 2.0
+
+
+@dataclass(frozen=True)
+class Result:
+    """A finished run, which serves as the path of its folder. Its record is `result.json` there."""
+
+    folder: Path
+    metrics: dict[str, Any]
+    history: list[dict[str, Any]] = field(repr=False)
+    warnings: list[str]
+    stopped: Any
+    """Why the solver stopped."""
+
+    def __fspath__(self) -> str:
+        return str(self.folder)
+
+    def image(self, name: str) -> "nibabel.Nifti1Image":
+        """One of the run's images, such as "tumor" or "warp", as its file has it."""
+        import nibabel
+
+        return nibabel.Nifti1Image.from_filename(self._file(name))
+
+    def function(
+        self, name: str, mesh: "dolfinx.mesh.Mesh | None" = None, *, comm: "Comm | None" = None
+    ) -> "dolfinx.fem.Function":
+        """The same as a linear function in scanner RAS, with vectors in RAS too. Collective.
+
+        Without a `mesh`, it lies on cubes of 2 mm over the image, shared among the ranks of `comm`.
+        """
+        from mpi4py import MPI
+
+        from fem_sibia.io import objects
+
+        path = self._file(name)
+        extra = read_header(path).extra
+        image = read_field(path) if extra == (1, 3) else read_image(path, channels=bool(extra))
+        mesh = mesh or objects.cubes_over(image, _SPACING, comm or MPI.COMM_WORLD)
+        return objects.function_of(image, name, mesh)
+
+    def _file(self, name: str) -> Path:
+        if not (path := self.folder / f"{name}{_SUFFIX}").is_file():
+            names = sorted(
+                file.name.removesuffix(_SUFFIX) for file in self.folder.glob(f"*{_SUFFIX}")
+            )
+            raise InputError(f"{self.folder} has no image called {name}; {suggestion(name, names)}")
+        return path

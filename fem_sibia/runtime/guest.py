@@ -1,0 +1,89 @@
+"""A call inside someone else's program, which leaves the process as it found it."""
+
+import ctypes
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from fem_sibia import runtime
+from fem_sibia.errors import SibiaError
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Comm
+
+_SIGACTION_BYTES = 256
+"""More than a `struct sigaction` takes."""
+_first_process: int | None = None
+
+
+def refuse_after_fork() -> None:
+    """Neither OpenMP's threads nor MPI survive a fork, and would hang or end the child."""
+    global _first_process
+    _first_process = _first_process or os.getpid()
+    if _first_process != os.getpid():
+        raise SibiaError(
+            "this process was forked from one that had called fem-sibia; start the workers with "
+            'multiprocessing.get_context("spawn")'
+        )
+
+
+@contextmanager
+def keeping_signal_handlers() -> Iterator[None]:
+    """MPI and PETSc install theirs as they start, where Python's `signal` does not see them."""
+    sigaction, saved = ctypes.CDLL(None).sigaction, {}
+    for number in map(int, signal.valid_signals()):
+        action = ctypes.create_string_buffer(_SIGACTION_BYTES)
+        if sigaction(number, None, action) == 0:
+            saved[number] = action
+    try:
+        yield
+    finally:
+        for number, action in saved.items():
+            sigaction(number, action, None)
+
+
+def start_petsc(comm: "Comm | None") -> None:
+    """Starting it on the world is collective there, and some of its ranks may not be calling."""
+    if "petsc4py.PETSc" in sys.modules:
+        return
+    from mpi4py import MPI
+
+    # isort: split
+    import petsc4py
+
+    whole = comm is None or comm.size == MPI.COMM_WORLD.size
+    petsc4py.init(comm=None if whole else MPI.COMM_SELF)
+
+
+@contextmanager
+def own_communicator(comm: "Comm | None") -> Iterator["Comm | None"]:
+    """A duplicate, whose messages cannot be mistaken for the caller's."""
+    if comm is None and "mpi4py.MPI" in sys.modules:
+        comm = sys.modules["mpi4py.MPI"].COMM_WORLD
+    if comm is None:
+        yield None
+        return
+    duplicate = comm.Dup()
+    yield duplicate
+    # Not after an error, which the other ranks may not have met.
+    if petsc := sys.modules.get("petsc4py.PETSc"):
+        petsc.garbage_cleanup(duplicate)
+    duplicate.Free()
+
+
+@contextmanager
+def own_threads() -> Iterator[None]:
+    """This rank's share of the cores for the kernels, and one for BLAS, which would spin."""
+    import numba
+    from threadpoolctl import threadpool_limits
+
+    before = numba.get_num_threads()
+    numba.set_num_threads(min(runtime.threads(), before))
+    try:
+        with threadpool_limits(1, "blas"):
+            yield
+    finally:
+        numba.set_num_threads(before)
