@@ -16,6 +16,8 @@ from fem_sibia.registration.domain import Domain
 
 _HALO = 6.0
 """Millimetres."""
+_HEADROOM = 1.3
+"""The push stays this many times above the bound on det J, to leave the anatomy some room."""
 _LAW = 0.3
 """The standard deviation of the displaced volume that is owed to the elastic law, as a share.
 
@@ -33,6 +35,8 @@ class Push:
     intervals: dict[str, list[float]]
     varied: dict[float, Shift]
     """The pushes a standard deviation weaker (-1) and stronger (1)."""
+    on_bound: bool
+    """Whether no stronger push could be had."""
 
 
 class MassEffect:
@@ -42,7 +46,10 @@ class MassEffect:
     model's faults.
     """
 
-    def __init__(self, domain: Domain, atlas: Image, walls: Walls, scan: Scan) -> None:
+    def __init__(
+        self, domain: Domain, atlas: Image, walls: Walls, scan: Scan, least_determinant: float
+    ) -> None:
+        self._least_determinant = least_determinant
         parts = binned(padded(scan.swelling_parts(), 3.0), 3.0)
         self._parts = Image(parts.data, np.linalg.solve(domain.frame, parts.affine))
         self._frame, self._to_atlas, self._walls = domain.frame, domain.affine @ domain.frame, walls
@@ -62,6 +69,10 @@ class MassEffect:
         there = anatomy.push(grid.points().reshape(-1, 3))
         parts = self._parts.sample(there).reshape(*grid.shape, 2)
         return self._mechanics.undo(Image(parts, grid.affine))
+
+    def limit(self, path: PushPath) -> float:
+        """The last place on a path that keeps the bound on det J."""
+        return path.end(_HEADROOM * self._least_determinant)
 
     def move_to(self, path: PushPath, place: float) -> None:
         self.strength, self.shift = path.strength(place), path.at(place)
@@ -94,7 +105,8 @@ class MassEffect:
         moved = -self.shift.back.sample(anatomy.pull(grid.points().reshape(-1, 3)))
         moved = moved.reshape(*grid.shape, 3) @ self._frame[:3, :3].T.astype(np.float32)
         field = Image(moved, self._frame @ grid.affine)
-        return Push(field, metrics, intervals, {n: path.at(near[n]) for n in (-1, 1)})
+        on_bound = self.strength > 0.98 * path.strength(self.limit(path))
+        return Push(field, metrics, intervals, {n: path.at(near[n]) for n in (-1, 1)}, on_bound)
 
     def _displaced(self, strength: float) -> float:
         """Millilitres of the tumor that were not there before it swelled."""

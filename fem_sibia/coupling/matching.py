@@ -32,8 +32,6 @@ _STIFFNESS = 1.0
 """The weight of ½(div v)² where the tissue is firm."""
 _LEVER = 0.5
 """The control of a push is this much of the L2 norm of its displacement."""
-_HEADROOM = 1.3
-"""The push stays this many times above the bound on det J, to leave the anatomy some room."""
 _PRECONDITIONER = 4.0
 """β of the smoothing that takes the control to the velocity, in voxels²."""
 
@@ -132,10 +130,9 @@ class Matching:
         return Objective(build, Field(control, self.box.comm)), joint
 
     def solve_pushed(
-        self, path: PushPath, place: float, velocity: NDArray, beta_v: float
+        self, path: PushPath, place: float, end: float, velocity: NDArray, beta_v: float
     ) -> tuple[NDArray, float, Outcome]:
         """Both at once: a velocity that had settled first would leave the push nothing to gain."""
-        end = path.end(_HEADROOM * self._settings.min_determinant)
         objective, joint = self.pushed_objective(path, min(place, end), velocity, beta_v)
         free = np.full(self._smoothing.shape, np.inf)
         outcome = minimise(

@@ -235,8 +235,8 @@ class Picard:
         last = last if last > beta_v else 10 * beta_v
         for attempt in range(_BACK_OFFS + 1):
             if path and self.mass_effect:
-                place = path.place(self.mass_effect.strength)
-                velocity, place, outcome = matching.solve_pushed(path, place, start, beta_v)
+                place, end = path.place(self.mass_effect.strength), self.mass_effect.limit(path)
+                velocity, place, outcome = matching.solve_pushed(path, place, end, start, beta_v)
                 self.mass_effect.move_to(path, place)
             else:
                 velocity, outcome = matching.solve(seeded, start, beta_v)

@@ -26,7 +26,7 @@ _BULK = 20.0, 0.01
 """Moduli of tissue and of CSF, over tissue's shear modulus."""
 _MOST_DRAINED = 0.5
 """The share of a tumor's new volume that the sulci under it may give up."""
-_STRENGTHS = (0.0, 0.46, 0.92, 1.38, 1.84, 2.3, 3.4, 4.6)
+_STRENGTHS = (0.0, 0.46, 0.92, 1.38, 1.84, 2.3, 3.9, 5.5, 7.1)
 """The γ at which a path is computed: up to the core's limit, and then on with the oedema."""
 _LONGEST_STEP = 0.46
 """In the logarithm of a swelling."""

@@ -262,7 +262,7 @@ def test_objective_in_the_strength_of_the_push(atlas, patient):
     ramps = np.float32(0.4 + phantoms.grid(8.0, 240.0).points() / 50)
     matching = matching_on(domain, Image(ramps, phantoms.grid(8.0, 240.0).affine), patient)
     scan = Scan.of(Lesion(patient.with_data(patient.data[..., 3])))
-    path = MassEffect(domain, atlas, Walls.of(atlas), scan).path(matching.base)
+    path = MassEffect(domain, atlas, Walls.of(atlas), scan, 0.05).path(matching.base)
     v = velocity(matching.box, 1) / 3
     objective, joint = matching.pushed_objective(path, 1.2, v, 0.1)
     shape = joint.array([objective.controls[0].control.array]).shape

@@ -94,7 +94,9 @@ def set_up(
     roomy = _with_room(atlas, brain.walls)
     brains = {v: _brains(domain, roomy, patient, case.scan, v) for v in voxels}
     search = seed_search.SeedSearch(brain, settings, levels(settings, case.scan), backend)
-    push = MassEffect(domain, atlas, brain.walls, case.scan) if settings.mass_effect else None
+    push = None
+    if settings.mass_effect:
+        push = MassEffect(domain, atlas, brain.walls, case.scan, settings.min_determinant)
 
     stride = np.maximum(np.floor(_PROBE_SPACING / patient.grid.spacing + 0.01), 1).astype(int)
     shape = -(-np.array(patient.grid.shape) // stride)

@@ -95,6 +95,9 @@ class Findings:
         self.tumor = replace(self.tumor, mass_effect=push.metrics["mass_effect"])
         self.metrics |= push.metrics
         self.metrics["intervals"] = self.metrics.pop("intervals", {}) | push.intervals
+        if push.on_bound:
+            self.metrics["on_bound"] = [*self.metrics.get("on_bound", []), "mass_effect"]
+            self._warn("mass_effect ended on a bound: the push is at least what is reported")
         if not push.intervals["displaced_ml"][0]:
             self.notes.append("The scan shows no push beyond what healthy brains differ by.")
         elif not self.scan.has_core:

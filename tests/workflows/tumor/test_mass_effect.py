@@ -154,3 +154,12 @@ def test_a_model_that_is_no_better_than_a_ball_and_a_missed_focus_are_warned_of(
     assert found.metrics["foci"] == len(found.metrics["dice_foci"]) == 2
     for words in ("no better than a ball", "misses 1 of the 2 foci"):
         assert any(words in warning for warning in found.warnings)
+
+
+def test_a_push_that_is_held_back_is_warned_of(result, folder, tmp_path):
+    settings = replace(QUICK, min_determinant=0.6, gaussians=8, closing_iterations=1)
+    found = fem_sibia.couple(
+        folder / "patient", tmp_path, atlas=folder / "atlas", settings=settings
+    )
+    assert found.metrics["on_bound"] == ["mass_effect"]
+    assert "on_bound" not in result.metrics
