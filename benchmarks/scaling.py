@@ -1,6 +1,6 @@
 """Time and memory against the number of ranks and of voxels.
 
-python benchmarks/scaling.py DATA -o OUT ranks|voxels|half-millimetre
+python benchmarks/scaling.py DATA -o OUT ranks|messages|voxels|half-millimetre
 """
 
 import argparse
@@ -14,6 +14,9 @@ from statistics import median
 from typing import Any
 
 from measure import FEM_SIBIA, MPIEXEC, metrics, run, table
+
+_SIDE = 128
+"""Voxels along the cube whose messages are counted."""
 
 
 def commands(data: Path) -> dict[str, tuple[list[Any], list[str]]]:
@@ -99,21 +102,55 @@ def one_gradient(cells: int) -> dict[str, float]:
     }
 
 
+def count_messages(cells: int) -> dict[str, float]:
+    """Megabytes that a rank receives, on average, beside the model of the docs."""
+    import numpy as np
+    from mpi4py import MPI
+
+    from fem_sibia.backends.choice import Backend
+    from fem_sibia.backends.smoothing import Smoothing
+    from fem_sibia.parallel.box import Box
+
+    comm = MPI.COMM_WORLD
+    box, n, ranks = Box(comm, (cells,) * 3, 2.0), 2 * cells, comm.size
+    space, smoothing = Backend().image_space(box), Smoothing(box, lambda x: 1 / (1 + x))
+    # Each rank's values are its own number, so what differs afterwards has been received.
+    state = space.state(np.full((len(space.points), 1), comm.rank + 1))
+    space.transport_scheme(1, 1.0).refresh(state)
+    modes = np.full((cells + 1, cells + 1, *smoothing.shape[2:]), comm.rank + 1, np.float32)
+    turned = smoothing.by_column(modes)
+    halo, transform = (
+        comm.allreduce(4 * np.count_nonzero((x > 0) & (x != comm.rank + 1))) / ranks / 1e6
+        for x in (state, turned)
+    )
+    return {
+        "ranks": ranks,
+        "halo": halo,
+        "its model": 64 * n**2 * (ranks**0.5 - 1) / ranks / 1e6,
+        "sine transform": transform,
+        "and its model": 1.5 * n**3 * (ranks - 1) / ranks**2 / 1e6,
+        "patch over share": comm.allreduce(np.prod(box.cell_shape), MPI.MAX) * ranks / cells**3,
+    }
+
+
+def _of_process(call: str, ranks: int = 1) -> dict[str, Any]:
+    """What a function of this file returns in processes of its own."""
+    code = "from fem_sibia import runtime; runtime.use_threads(None); runtime.tune_allocation(); "
+    code += f"import json, scaling; from mpi4py import MPI; found = scaling.{call}; "
+    code += "MPI.COMM_WORLD.rank or print(json.dumps(found, default=float))"
+    command = [str(MPIEXEC), "-n", str(ranks), sys.executable, "-c", code]
+    done = subprocess.run(command, cwd=Path(__file__).parent, check=True, capture_output=True)
+    return json.loads(done.stdout)
+
+
 def by_voxels() -> Iterator[dict[str, Any]]:
-    for cells in (80, 176):
-        code = f"import json, scaling; print(json.dumps(scaling.one_gradient({cells})))"
-        code = f"runtime.use_threads(None); runtime.tune_allocation(); {code}"
-        code = f"from fem_sibia import runtime; {code}"
-        done = subprocess.run(
-            [sys.executable, "-c", code], cwd=Path(__file__).parent, check=True, capture_output=True
-        )
-        yield json.loads(done.stdout)
+    return (_of_process(f"one_gradient({cells})") for cells in (80, 176))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
-    parser.add_argument("what", choices=("ranks", "voxels", "half-millimetre"))
+    parser.add_argument("what", choices=("ranks", "messages", "voxels", "half-millimetre"))
     parser.add_argument("-o", "--out", type=Path, required=True)
     parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2])
     parser.add_argument("--repeats", type=int, default=3, help="runs to take the median of")
@@ -125,6 +162,8 @@ def main() -> None:
         out, (words, shown) = given.out / given.what, commands(given.data)["register"]
         cost = run(*FEM_SIBIA, *words, "--resolution", 0.5, "-o", out, "--force", "-q")
         table([cost | {key: metrics(out)[key] for key in (*shown, "folded_voxels")}])
+    elif given.what == "messages":
+        table(_of_process(f"count_messages({_SIDE // 2})", ranks) for ranks in given.ranks)
     else:
         table(by_ranks(given) if given.what == "ranks" else by_voxels())
 

@@ -1,7 +1,7 @@
 """The experiments of Scheufele et al., and `couple` from raw scans.
 
 python benchmarks/sibia.py -o OUT cases|optimisers|coefficients
-python benchmarks/sibia.py -o OUT patients|scans --data DATA
+python benchmarks/sibia.py -o OUT scans --data DATA
 """
 
 import argparse
@@ -18,8 +18,6 @@ from scipy.spatial.transform import Rotation
 
 ATAV = (sys.executable, Path(__file__).with_name("atav.py"))
 SHOWN = ("mu_brain", "dice_brain", "mu_tumor", "dice_tumor", "relative_gradient")
-MM2 = (256 / (2 * np.pi)) ** 2
-"""The paper's unit of k."""
 TABLE_5 = (
     (15, 0.1),
     (0, 0),
@@ -60,15 +58,6 @@ def coefficients(given: argparse.Namespace) -> Rows:
         )
 
 
-def patients(given: argparse.Namespace) -> Rows:
-    for name, k, rho in product(("glioma_msd001", "glioma_du7294"), (0, 0.01), (0, 5, 15)):
-        words = ["couple", given.data / name, "--atlas", given.data / "sri24", "-q"]
-        words += ["--rho", rho, "--diffusivity", k * MM2]
-        yield {"patient": name, "ρ": rho, "k": k} | measured(
-            given.out / "patient", *FEM_SIBIA, *words
-        )
-
-
 def scans(given: argparse.Namespace) -> Rows:
     motion = np.eye(4)
     motion[:3, :3] = Rotation.from_rotvec(25 * np.array([1, 2, 2]) / 3, degrees=True).as_matrix()
@@ -90,13 +79,13 @@ def scans(given: argparse.Namespace) -> Rows:
 
 
 def main() -> None:
-    tables = {f.__name__: f for f in (cases, optimisers, coefficients, patients, scans)}
+    tables = {f.__name__: f for f in (cases, optimisers, coefficients, scans)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("table", choices=tables)
     parser.add_argument("-o", "--out", type=Path, required=True)
     parser.add_argument("--data", type=Path)
     given = parser.parse_args()
-    if given.table in ("patients", "scans") and given.data is None:
+    if given.table == "scans" and given.data is None:
         parser.error(f"{given.table} needs --data")
     given.out.mkdir(parents=True, exist_ok=True)
     table(tables[given.table](given))

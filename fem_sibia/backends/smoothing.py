@@ -61,12 +61,18 @@ class Smoothing:
         (sx, sy, *sz), (mx, my), width = self._sines, self.shape[:2], math.prod(self.shape[2:])
         values = sx @ (inputs[0] * self._gain).reshape(mx, my * width)
         values = sy @ values.reshape(len(sx), my, width)
-        if self._box.comm.size > 1:
-            spread, values = values, np.zeros(self._by_column, values.dtype)
-            self._forest.fetch(spread, values, self._share)
+        values = self.by_column(values)
         if sz:
             values = values.reshape(-1, sz[0].shape[1]) @ sz[0].T
         return values.reshape(self._box.velocity_shape)
+
+    def by_column(self, values: NDArray) -> NDArray:
+        """From this rank's modes along z in all columns, to all of them in its own columns."""
+        if self._box.comm.size == 1:
+            return values
+        out = np.zeros(self._turned_shape, values.dtype)
+        self._forest.fetch(values, out, self._share)
+        return out
 
     def tangent(self, directions: Partials) -> NDArray:
         assert directions[0] is not None
@@ -94,14 +100,13 @@ class Smoothing:
         return (sx.T @ values.reshape(len(sx), self.shape[1] * shape[2])).reshape(self.shape)
 
     @property
-    def _by_column(self) -> tuple[int, ...]:
+    def _turned_shape(self) -> tuple[int, ...]:
         return (*self._box.velocity_shape[:3], self._holders, self._share)
 
     @cached_property
     def _forest(self) -> Forest:
-        """From this rank's modes along z in all columns, to all of them in its own columns."""
         box, columns = self._box, self._box.vertex_columns
-        own = np.broadcast_to(columns.owned[..., None, None], self._by_column[:4])
+        own = np.broadcast_to(columns.owned[..., None, None], self._turned_shape[:4])
         x, y, component, holder = np.nonzero(own)
         column = (x + columns.low[0]) * columns.owners.shape[1] + y + columns.low[1]
         roots = columns.owners.size * box.dimension * bool(self._held)

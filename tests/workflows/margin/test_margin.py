@@ -334,7 +334,7 @@ def test_a_record_repeats_its_run_after_the_defaults_have_changed(run, monkeypat
     first = run(**files, **({"volume_ml": 24} if tissues else {"margin_mm": None}))
     stored = json.loads((first.folder / "result.json").read_text())["settings"]
     assert stored.keys() == MarginSettings.options().keys()
-    for name, value in (("_WEIGHTING", "square"), ("_MARGIN_MM", 5.0), ("_TISSUE_RATIO", 2.0)):
+    for name, value in (("WEIGHTING", "square"), ("_MARGIN_MM", 5.0), ("_TISSUE_RATIO", 2.0)):
         monkeypatch.setattr(f"fem_sibia.settings.margin.{name}", value)
     assert run(**files, **stored).metrics == first.metrics
 

@@ -19,6 +19,7 @@ from fem_sibia.workflows.tumor.ensemble import matched
 SEED = np.array([22.0, 12.0, 10.0])
 TRUE = {"rho": 7.0, "diffusivity": 70.0, "grey_growth": 1, "grey_diffusion": 0.6, "sulci": 0.7}
 QUICK = CoupleSettings(gaussians=60, diffusivity=8)
+PAPER = replace(QUICK, mass_effect=False)
 
 
 def grown(folder, atlas, seeds=(SEED,), **more):
@@ -87,7 +88,7 @@ def test_the_iteration_continues_in_beta_and_closes_twice(result):
 
 
 def test_beta_backs_off_at_the_bound_on_the_determinant(patient, atlas, tmp_path):
-    settings = replace(QUICK, min_determinant=0.8, beta_v_start=20.0, beta_v=1e-3, beta_w=0.0)
+    settings = replace(PAPER, min_determinant=0.8, beta_v_start=20.0, beta_v=1e-3, beta_w=0.0)
     found = fem_sibia.couple(patient, tmp_path / "out", atlas=atlas, settings=settings)
     assert found.stopped == "det J reached its lower bound"
     betas = [row["beta_v"] for row in found.history[1:]]
@@ -157,7 +158,7 @@ def test_killed_on_one_rank_and_resumed_on_two(result, patient, atlas, tmp_path,
 )
 def test_each_model_and_optimiser_fits(patient, atlas, tmp_path, changes):
     found = fem_sibia.couple(
-        patient, tmp_path / "out", atlas=atlas, settings=replace(QUICK, **changes)
+        patient, tmp_path / "out", atlas=atlas, settings=replace(PAPER, **changes)
     )
     assert found.metrics["dice_tumor"] > 0.9
     model = read_parameters(found.folder / "parameters.json").tumor.model
@@ -189,7 +190,7 @@ def test_several_atlases_give_runs_of_their_own_and_a_mean(patient, atlas, tmp_p
         tmp_path / "other", lambda x: 0 * x[..., 0], lambda x: 1.05 * x + 3, grid
     )
     (other / "tumor.nii.gz").unlink()
-    found = fem_sibia.couple(patient, tmp_path / "out", atlas=[atlas, other], settings=QUICK)
+    found = fem_sibia.couple(patient, tmp_path / "out", atlas=[atlas, other], settings=PAPER)
     members = [open_run(found.folder / f"atlas_{n}") for n in (1, 2)]
     stack = [tumor(run.folder) for run in members]
     np.testing.assert_allclose(tumor(found.folder), np.mean(stack, axis=0), atol=0.01)
@@ -212,7 +213,7 @@ def test_a_patients_tensors_turn_with_the_head(atlas, tmp_path):
     )
     patient = phantoms.write_patient(tmp_path / "p", phantoms.ball(SEED, 14), lambda x: x @ turn.T)
     write_image(tmp_path / "dti.nii", phantoms.fibres([1, 0, 0]))
-    settings = replace(QUICK, anisotropic_diffusivity=10.0, tensor_format="mrtrix")
+    settings = replace(PAPER, anisotropic_diffusivity=10.0, tensor_format="mrtrix")
     found = fem_sibia.couple(
         patient, tmp_path / "out", atlas=atlas, tensor=tmp_path / "dti.nii", settings=settings
     )
