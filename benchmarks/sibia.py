@@ -1,20 +1,15 @@
-"""The experiments of Scheufele et al., and `couple` from raw scans.
+"""The experiments of Scheufele et al..
 
 python benchmarks/sibia.py -o OUT cases|optimisers|coefficients
-python benchmarks/sibia.py -o OUT scans --data DATA
 """
 
 import argparse
 import sys
 from collections.abc import Iterator
-from itertools import product
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
-import numpy as np
-from measure import FEM_SIBIA, metrics, run, table
-from scipy.spatial.transform import Rotation
+from measure import metrics, run, table
 
 ATAV = (sys.executable, Path(__file__).with_name("atav.py"))
 SHOWN = ("mu_brain", "dice_brain", "mu_tumor", "dice_tumor", "relative_gradient")
@@ -58,35 +53,12 @@ def coefficients(given: argparse.Namespace) -> Rows:
         )
 
 
-def scans(given: argparse.Namespace) -> Rows:
-    motion = np.eye(4)
-    motion[:3, :3] = Rotation.from_rotvec(25 * np.array([1, 2, 2]) / 3, degrees=True).as_matrix()
-    for name, turned in product(
-        ("glioma_msd001", "glioma_du7294", "glioma_thick_slices"), (False, True)
-    ):
-        words: list[Any] = ["couple", "-q"]
-        for kind in ("t1", "seg"):
-            path = given.data / name / f"{kind}.nii.gz"
-            if turned:
-                image = nib.Nifti1Image.from_filename(path).as_reoriented([[1, 1], [2, -1], [0, 1]])
-                path = given.out / path.name
-                nib.Nifti1Image(image.get_fdata(), motion @ image.affine).to_filename(path)
-            words += [f"--{kind}", path]
-        more = ("folded_voxels", "gm_ml", "wm_ml", "csf_ml")
-        yield {"patient": name, "turned": turned} | measured(
-            given.out / "scan", *FEM_SIBIA, *words, more=more
-        )
-
-
 def main() -> None:
-    tables = {f.__name__: f for f in (cases, optimisers, coefficients, scans)}
+    tables = {f.__name__: f for f in (cases, optimisers, coefficients)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("table", choices=tables)
     parser.add_argument("-o", "--out", type=Path, required=True)
-    parser.add_argument("--data", type=Path)
     given = parser.parse_args()
-    if given.table == "scans" and given.data is None:
-        parser.error(f"{given.table} needs --data")
     given.out.mkdir(parents=True, exist_ok=True)
     table(tables[given.table](given))
 
