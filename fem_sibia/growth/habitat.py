@@ -17,6 +17,7 @@ from fem_sibia.imaging.pyramid import binned
 from fem_sibia.imaging.walls import LEAST_TISSUE, Walls
 from fem_sibia.parallel.box import Box, Extent, lattice_frame
 from fem_sibia.parallel.slabs import Slabs
+from fem_sibia.runtime.ranks import on_root
 
 
 class Habitat:
@@ -79,9 +80,14 @@ class Brain:
 
     @classmethod
     def share(cls, tissues: Image, resolutions: set[float], comm: MPI.Comm) -> "Brain":
-        tissues = tissues.cropped(0).canonical()
-        levels = {voxel: Slabs.share(binned(tissues, voxel), comm) for voxel in sorted(resolutions)}
-        return cls(lattice_frame(tissues), tissues.grid.corners(), levels, Walls.of(tissues))
+        def prepare() -> tuple[NDArray, NDArray, dict[float, Image], Walls]:
+            own = tissues.cropped(0).canonical()
+            images = {voxel: binned(own, voxel) for voxel in sorted(resolutions)}
+            return lattice_frame(own), own.grid.corners(), images, Walls.of(own)
+
+        frame, corners, images, walls = on_root(comm, prepare)
+        levels = {voxel: Slabs.share(image, comm) for voxel, image in images.items()}
+        return cls(frame, corners, levels, walls)
 
     def box(self, resolution: float, around: NDArray | None = None, margin: float = 0.0) -> Box:
         """The brain's box, or its part within `margin` of some points, on the same lattice."""

@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike, NDArray
 from fem_sibia.imaging import interpolation
 from fem_sibia.imaging.image import Image
 from fem_sibia.parallel.columns import Columns
+from fem_sibia.runtime.ranks import on_root
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,5 +66,6 @@ class Slabs:
         return Slabs(self.columns, self.data, np.linalg.solve(affine, self.affine))
 
     def gather(self) -> Image:
-        """The whole image, on every rank."""
-        return Image(self.columns.gather(self.data), self.affine)
+        """The whole image on every rank, in one copy for each node."""
+        whole = self.columns.collect(self.data)
+        return Image(on_root(self.columns.comm, lambda: whole), self.affine)

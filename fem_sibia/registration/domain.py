@@ -14,6 +14,7 @@ from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.imaging.pyramid import binned, padded
 from fem_sibia.parallel.box import Box, Extent, lattice_frame
 from fem_sibia.parallel.slabs import Slabs
+from fem_sibia.runtime.ranks import on_root
 
 _SURVEY = 4.0
 """Millimetres: the resolution at which the brains' outlines are kept."""
@@ -101,9 +102,12 @@ class Domain:
         return self._shared(image, voxel).seen_from(self.affine @ self.frame)
 
     def _shared(self, image: Image, voxel: float) -> Slabs:
-        if voxel > 1.4 * image.grid.spacing.min():
-            image = padded(binned(image, voxel / 2), voxel).blurred(_BLUR * voxel)
-        return Slabs.share(image, self.comm, self.backend.dtype)
+        def coarser() -> Image:
+            return padded(binned(image, voxel / 2), voxel).blurred(_BLUR * voxel)
+
+        fine = voxel > 1.4 * image.grid.spacing.min()
+        level = on_root(self.comm, coarser) if fine else image
+        return Slabs.share(level, self.comm, self.backend.dtype)
 
 
 def pyramid(finest: float, coarsest: float = 5.6) -> list[float]:

@@ -8,6 +8,7 @@ from logging.handlers import BufferingHandler
 from typing import TYPE_CHECKING, Any
 
 from fem_sibia.errors import SibiaError
+from fem_sibia.runtime.sharing import broadcast
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Comm
@@ -32,26 +33,26 @@ def on_root[T](comm: "Comm | None", work: Callable[[], T]) -> T:
     if comm is None:
         return work()
     if comm.rank > 0:
-        value, failure = comm.bcast(None)
+        value, failure = broadcast(comm, None)
         if failure is not None:
             raise failure
         return value
     try:
         value = work()
     except (SibiaError, OSError) as error:
-        comm.bcast((None, error))
+        broadcast(comm, (None, error))
         raise
     except Exception as error:
-        comm.bcast((None, RuntimeError(f"rank 0 failed: {error!r}")))
+        broadcast(comm, (None, RuntimeError(f"rank 0 failed: {error!r}")))
         raise
-    comm.bcast((value, None))
-    return value
+    return broadcast(comm, (value, None))[0]
 
 
 def dealt[T](comm: "Comm | None", tasks: Sequence[Callable[[], T]]) -> list[T]:
     """Collective: share tasks among the ranks, and give each rank every value, or the first error.
 
-    What a task logs on another rank is logged again on rank 0, which speaks for all.
+    What a task logs on another rank is logged again on rank 0, which speaks for all. The first
+    task is its own, so that is the one to write what it has heard.
     """
     comm = several(comm)
     if comm is None:
@@ -70,7 +71,7 @@ def dealt[T](comm: "Comm | None", tasks: Sequence[Callable[[], T]]) -> list[T]:
         outcomes[n] = value, failure, lines
     values: list[Any] = []
     for n in range(len(tasks)):
-        value, failure, lines = comm.bcast(outcomes.pop(n, None), root=n % comm.size)
+        value, failure, lines = broadcast(comm, outcomes.pop(n, None), n % comm.size)
         for level, line in lines if comm.rank == 0 else ():
             package.log(level, "%s", line)
         if failure is not None:

@@ -1,7 +1,6 @@
 """Grey matter, white matter and CSF from a skull-stripped T1, outside its tumor."""
 
 import logging
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,9 +11,6 @@ from fem_sibia.imaging.anatomy import Anatomy
 from fem_sibia.imaging.image import Image, transform
 from fem_sibia.registration import affine
 from fem_sibia.segmentation.mixture import CSF, GM, fit_mixture
-
-if TYPE_CHECKING:
-    from mpi4py import MPI
 
 logger = logging.getLogger(__name__)
 
@@ -29,9 +25,7 @@ _SAMPLES = 60_000
 _LEAST_CONTRAST = 1.8  # deviations
 
 
-def estimate_tissues(
-    t1: Image, tumor: Image, atlas: Anatomy, *, comm: "MPI.Comm | None" = None
-) -> Anatomy:
+def estimate_tissues(t1: Image, tumor: Image, atlas: Anatomy) -> Anatomy:
     """Tissue probabilities and the tumor on the grid of `t1`; in the brain they sum to 1.
 
     The atlas is aligned to the scan to give priors, a mixture of Gaussians and a bias field are
@@ -56,7 +50,6 @@ def estimate_tissues(
         tissues.with_data(tissues.data @ _T1_CONTRAST),
         scan,
         fixed_weight=lesion.with_data(1 - lesion.data),
-        comm=comm,
     )
     priors = pyramid.padded(tissues, 3 * _PRIOR_BLUR).blurred(_PRIOR_BLUR)
     priors = Image(priors.data, np.linalg.solve(matrix, priors.affine))

@@ -28,7 +28,7 @@ from fem_sibia.registration import affine
 from fem_sibia.registration.domain import Domain
 from fem_sibia.registration.stages import LevelRegistration, Pair, Stage
 from fem_sibia.report import Panel, write_report
-from fem_sibia.runtime.ranks import dealt
+from fem_sibia.runtime.ranks import dealt, on_root
 from fem_sibia.settings.forms import Forms
 from fem_sibia.settings.register import RegisterSettings
 from fem_sibia.workflows import outputs, resources, schedule
@@ -150,9 +150,13 @@ class _Scans:
         comm: MPI.Comm,
     ) -> "_Scans":
         scans = dealt(comm, [partial(_brain, path) for path in (moving, fixed)])
-        source, target = (image.cropped() for image in intensity.normalise(*scans))
-        lesions = _lesion(moving_lesion, source, moving), _lesion(fixed_lesion, target, fixed)
-        return cls(scans[0], source, target, *lesions)
+
+        def prepare() -> tuple[Image, Image, Image | None, Image | None]:
+            source, target = (image.cropped() for image in intensity.normalise(*scans))
+            lesions = _lesion(moving_lesion, source, moving), _lesion(fixed_lesion, target, fixed)
+            return source, target, *lesions
+
+        return cls(scans[0], *on_root(comm, prepare))
 
     def align(self, comm: MPI.Comm) -> NDArray:
         logger.info("affine step")

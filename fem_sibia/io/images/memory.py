@@ -45,12 +45,19 @@ def _saved(value: Any, path: Path) -> Any:
     return path
 
 
+def _cached(image: SpatialImage) -> np.ndarray:
+    """What `get_fdata` has kept, and its owner may have changed. Only its own type returns it."""
+    single = image.get_fdata("unchanged", np.float32)
+    cached = single is image.get_fdata("unchanged", np.float32)
+    return single if cached else image.get_fdata("unchanged")
+
+
 def _save(image: SpatialImage, stem: Path) -> Path:
     if image.affine is None:
         raise InputError(f"the image given as {stem.name} has no affine; give it one")
     data = np.asanyarray(image.dataobj)
     if nib.is_proxy(image.dataobj) and image.in_memory:
-        data = np.asarray(vars(image)["_fdata_cache"])  # which its owner may have changed
+        data = _cached(image)
     if isinstance(image, nib.Nifti1Pair):
         kind = nib.Nifti2Image if isinstance(image, nib.Nifti2Pair) else nib.Nifti1Image
         copy = kind(data, image.affine, image.header)

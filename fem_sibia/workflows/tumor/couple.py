@@ -17,6 +17,7 @@ from fem_sibia.backends.choice import Backend
 from fem_sibia.coupling.picard import Picard
 from fem_sibia.errors import InputError
 from fem_sibia.growth.observation import Scan
+from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import subjects
 from fem_sibia.io.runs.folder import RunFolder, describe_space
@@ -106,7 +107,9 @@ def solve_into(
     truth: coupling.Truth | None = None,
 ) -> dict[str, Any]:
     """Solve for each atlas, named by its role among the run's inputs. Returns the run's record."""
-    cases = _read(run, source, atlases, tensor, settings, comm)
+    read = on_root(comm, partial(_read, run, source, atlases, tensor, settings))
+    cases = read.shared(source.grid, comm)
+    del read
     progress, ensemble = _Progress.load(run), Ensemble()
     resolution = resources.resolution_for(settings.resolution, source.grid)
     for role, case in zip(atlases, cases, strict=True):
@@ -137,32 +140,55 @@ def solve_into(
     return ensemble.write(run, comm)
 
 
+@dataclass(frozen=True, eq=False)
+class _Inputs:
+    """Cropped and turned to RAS. Each atlas, by its role, comes with the grid of its file."""
+
+    patient: Image
+    scan: Scan
+    tensors: Image | None
+    atlases: dict[str, tuple[Image, Grid, AtlasReference]]
+
+    def shared(self, grid: Grid, comm: MPI.Comm) -> list[coupling.Case]:
+        patient = Slabs.share(self.patient, comm), self.scan, grid
+        return [
+            coupling.Case(
+                *patient,
+                Slabs.share(tissues, comm),
+                own,
+                reference,
+                self.tensors,
+                f"{role}: " if len(self.atlases) > 1 else "",
+            )
+            for role, (tissues, own, reference) in self.atlases.items()
+        ]
+
+
 def _read(
     run: RunFolder,
     source: patients.PatientSource,
     paths: dict[str, Path | None],
     tensor: PathLike | None,
     settings: CoupleSettings,
-    comm: MPI.Comm,
-) -> list[coupling.Case]:
+) -> _Inputs:
     """Every input is read before any is solved for, so that a bad one costs no time."""
     tensors = simulation.tumor_tensors(
         tensor, settings.tensor_format, settings.weighting, settings.anisotropic_diffusivity
     )
-    scheme, labels, cases = settings.atlas_scheme, settings.atlas_labels, list[coupling.Case]()
+    scheme, labels = settings.atlas_scheme, settings.atlas_labels
+    atlases: dict[str, tuple[Image, Grid, AtlasReference]] = {}
     for role, path in paths.items():
         atlas = subjects.read_atlas(path, scheme=scheme, labels=labels).anatomy
-        if not cases:
-            anatomy = source.read(settings, atlas, comm)
-            if source.scans and comm.rank == 0:
+        if not atlases:
+            anatomy = source.read(settings, atlas)
+            if source.scans:
                 patients.write_anatomy(run.path("patient"), anatomy)
             if tensors:
                 own = anatomy if settings.tensor_space == "patient" else atlas
                 simulation.require_overlap(
                     tensors, own.brain(), tensor, f"the {settings.tensor_space}'s"
                 )
-            patient = Slabs.share(patients.stacked(anatomy), comm)
-            scan = Scan.of(anatomy.lesion)
+            patient, scan = patients.stacked(anatomy), Scan.of(anatomy.lesion)
             del anatomy
         reference = AtlasReference(
             path=str(path.absolute()) if path else DEFAULT_ATLAS,
@@ -172,14 +198,8 @@ def _read(
         )
         if path and path.parent == run.path(""):
             reference = patients.own_atlas(path)
-        label = f"{role}: " if len(paths) > 1 else ""
-        shared = Slabs.share(atlas.tissues.cropped().canonical(), comm)
-        cases.append(
-            coupling.Case(
-                patient, scan, source.grid, shared, atlas.tissues.grid, reference, tensors, label
-            )
-        )
-    return cases
+        atlases[role] = atlas.tissues.cropped().canonical(), atlas.tissues.grid, reference
+    return _Inputs(patient, scan, tensors, atlases)
 
 
 @dataclass

@@ -33,7 +33,7 @@ from fem_sibia.parallel.slabs import Slabs
 from fem_sibia.registration import affine
 from fem_sibia.registration.domain import Domain, pyramid
 from fem_sibia.report import Panel, write_report
-from fem_sibia.runtime.ranks import dealt
+from fem_sibia.runtime.ranks import dealt, on_root
 from fem_sibia.settings.couple import CoupleSettings
 from fem_sibia.workflows import outputs
 from fem_sibia.workflows.tumor import simulation
@@ -91,7 +91,7 @@ def set_up(
     voxels = pyramid(resolution)
     domain = Domain(atlas, patient, np.eye(4) if matrix is None else matrix, voxels, backend, comm)
     brain = Brain.share(atlas, set(seed_search.resolutions(resolution, settings)), comm)
-    roomy = _with_room(atlas, brain.walls)
+    roomy = on_root(comm, lambda: _with_room(atlas, brain.walls))
     brains = {v: _brains(domain, roomy, patient, case.scan, v) for v in voxels}
     search = seed_search.SeedSearch(brain, settings, levels(settings, case.scan), backend)
     push = None
@@ -206,6 +206,9 @@ class Coupled:
         fields |= {"patient_wm": channel(self.patient, 1), "atlas_wm": channel(self.pulled, 1)}
         fields |= {"push": self.push.field} if self.push else {}
         tasks: list[Callable[[], object]] = [
+            lambda: write_report(
+                folder, record, self._panels(tumor, brain), focus=outputs.centre_of(observed)
+            ),
             lambda: write_image(folder / "tumor.nii.gz", tumor),
             lambda: write_image(
                 folder / "tumor_atlas.nii.gz", simulation.on_grid(grown.final, case.atlas_grid)
@@ -213,9 +216,6 @@ class Coupled:
             lambda: grown.write(folder / "growth.xdmf", self.atlas),
             lambda: write_fields(
                 folder / "fields.xdmf", fields | outputs.map_fields(whole), region=brain
-            ),
-            lambda: write_report(
-                folder, record, self._panels(tumor, brain), focus=outputs.centre_of(observed)
             ),
             lambda: write_parameters(folder / "parameters.json", parameters),
         ]

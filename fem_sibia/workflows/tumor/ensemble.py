@@ -90,14 +90,14 @@ class Ensemble:
         dealt(
             comm,
             [
+                lambda: write_report(
+                    run.path(""), record, panels, focus=outputs.centre_of(observed)
+                ),
                 lambda: write_image(run.path("tumor.nii.gz"), outputs.placed_on(self._grid, mean)),
                 lambda: write_image(
                     run.path("tumor_sd.nii.gz"), outputs.placed_on(self._grid, spread)
                 ),
                 lambda: write_fields(run.path("fields.xdmf"), fields, region=self._patient),
-                lambda: write_report(
-                    run.path(""), record, panels, focus=outputs.centre_of(observed)
-                ),
             ],
         )
         return record

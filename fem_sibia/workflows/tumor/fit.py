@@ -18,7 +18,7 @@ from fem_sibia.io.runs.folder import RunFolder
 from fem_sibia.io.runs.parameters import Parameters, write_parameters
 from fem_sibia.io.runs.result import Result
 from fem_sibia.report import Panel, write_report
-from fem_sibia.runtime.ranks import dealt
+from fem_sibia.runtime.ranks import dealt, on_root
 from fem_sibia.segmentation import fill_under_tumor
 from fem_sibia.settings.fit import FitSettings
 from fem_sibia.settings.forms import Forms
@@ -68,14 +68,13 @@ def fit(
         comm=comm,
         disk_bytes=1e8,
     ) as run:
-        tensors = simulation.tumor_tensors(
-            tensor, settings.tensor_format, settings.weighting, settings.anisotropic_diffusivity
-        )
-        anatomy = source.read(settings, None, comm)
+        form = settings.tensor_format, settings.weighting, settings.anisotropic_diffusivity
+        tensors = on_root(comm, lambda: simulation.tumor_tensors(tensor, *form))
+        anatomy = on_root(comm, lambda: source.read(settings, None))
         assert anatomy.tumor is not None
         if tensors:
             simulation.require_overlap(tensors, anatomy.brain(), tensor, "the patient's")
-        scan, healthy = Scan.of(anatomy.lesion), fill_under_tumor(anatomy)
+        scan, healthy = on_root(comm, lambda: (Scan.of(anatomy.lesion), fill_under_tumor(anatomy)))
         voxels = seed_search.resolutions(resolution, settings)
         brain, observed = (
             Brain.share(healthy.tissues, set(voxels), comm),
@@ -123,10 +122,10 @@ def fit(
             write_parameters(run.path("parameters.json"), parameters)
 
         tasks: list[Callable[[], object]] = [
+            lambda: write_report(run.path(""), record, panels, focus=outputs.centre_of(tumor)),
             lambda: write_image(run.path("tumor.nii.gz"), tumor),
             write_for_grow,
             lambda: grown.write(run.path("growth.xdmf"), tissues),
-            lambda: write_report(run.path(""), record, panels, focus=outputs.centre_of(tumor)),
         ]
         if source.scans:
             tasks.append(lambda: patients.write_anatomy(run.path("patient"), anatomy))

@@ -20,7 +20,7 @@ from fem_sibia.io.runs.parameters import AtlasReference, read_parameters
 from fem_sibia.io.runs.result import Result
 from fem_sibia.maps.flows import determinants
 from fem_sibia.report import Panel, write_report
-from fem_sibia.runtime.ranks import dealt
+from fem_sibia.runtime.ranks import dealt, on_root
 from fem_sibia.settings.forms import Forms
 from fem_sibia.settings.grow import GrowSettings
 from fem_sibia.workflows import outputs, resources
@@ -76,7 +76,7 @@ def grow(
         labels = settings.labels
         if (scheme, labels) == (None, None) and path and path.is_file():
             scheme, labels = _meaning_of_labels(given.atlas, path, run.hashes("atlas"))
-        anatomy = read_atlas(path, scheme=scheme, labels=labels).anatomy
+        anatomy = on_root(comm, lambda: read_atlas(path, scheme=scheme, labels=labels).anatomy)
         factor = tumor.model.anisotropic_diffusivity
         if tensor is None and given.tensor and factor and settings.tensor_format is None:
             if settings.weighting is not None:
@@ -84,10 +84,10 @@ def grow(
                     f"weighting has no effect on {given.tensor}, which is weighted already; leave "
                     "it out, or give water's tensors with --tensor"
                 )
-            tensors: Image | None = _stored_tensors(given.tensor)
+            tensors: Image | None = on_root(comm, partial(_stored_tensors, given.tensor))
         else:
-            form, weighting = settings.tensor_format, settings.weighting or "linear"
-            tensors = simulation.tumor_tensors(tensor, form, weighting, factor)
+            form = settings.tensor_format, settings.weighting or "linear", factor
+            tensors = on_root(comm, lambda: simulation.tumor_tensors(tensor, *form))
         if tensors:
             simulation.require_overlap(
                 tensors, anatomy.brain(), tensor or given.tensor, "the atlas's"
@@ -128,8 +128,8 @@ def grow(
         record = run.record(metrics=metrics, history=history, notes=["This tumor is simulated."])
         focus = outputs.centre_of(grown.final)
         tasks: list[Callable[[], object]] = [
-            lambda: grown.write(run.path("growth.xdmf"), tissues, pushes),
             lambda: write_report(run.path(""), record, panels, focus=focus),
+            lambda: grown.write(run.path("growth.xdmf"), tissues, pushes),
         ]
         tasks += [partial(write_image, run.path(f"{n}.nii.gz"), x) for n, x in images.items()]
         dealt(comm, tasks)

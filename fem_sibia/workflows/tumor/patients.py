@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from mpi4py import MPI
 
 from fem_sibia.errors import InputError
 from fem_sibia.growth.observation import Scan
@@ -61,7 +60,7 @@ class PatientSource:
         """Those that a run writes for this patient."""
         return ["patient"] if self.scans else []
 
-    def read(self, settings: TumorSettings, priors: Anatomy | None, comm: MPI.Comm) -> Anatomy:
+    def read(self, settings: TumorSettings, priors: Anatomy | None) -> Anatomy:
         """`priors` guide the tissue maps of a T1; without them, the default atlas does."""
         scheme, labels = settings.scheme, settings.labels
         if self.scans is None:
@@ -72,7 +71,7 @@ class PatientSource:
         t1, lesion = subjects.read_scans(*self.scans, scheme=scheme, labels=labels)
         logger.info("estimating the tissue maps from %s", self.scans[0])
         priors = priors or subjects.read_atlas(None).anatomy
-        found = estimate_tissues(t1, lesion.tumor, priors, comm=comm)
+        found = estimate_tissues(t1, lesion.tumor, priors)
         return replace(found, core=lesion.core, cavity=lesion.cavity)
 
 
