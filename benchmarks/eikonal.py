@@ -23,8 +23,9 @@ from fem_sibia.geodesic.distance import geodesic_distance
 from fem_sibia.imaging import tensors
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.imaging.masks import carry_mask
+from fem_sibia.io.images.names import find_image
 from fem_sibia.io.images.tensors import read_tensors
-from fem_sibia.io.images.volumes import find_image, read_image
+from fem_sibia.io.images.volumes import read_image
 
 OURS, PEER = "fem-sibia", "HFM, second order"
 PEER_OPTIONS: dict[str, dict] = {

@@ -114,7 +114,8 @@ def register(out: Path, cells: int = 48, velocities: int = 3) -> list[float]:
     def objective(_tao: Any, source: Any, gradient: Any) -> float:
         a, stages, x = forward(source)
         difference = x - target.x.petsc_vec
-        dual, by_velocity = mass @ difference, petsc.create_vector(vectors)
+        dual = mass @ difference
+        by_velocity: Any = petsc.create_vector(vectors)
         value = (difference.dot(dual) + GAMMA * source.dot(weigh @ source)) / 2
         for start, middle in reversed(stages):
             back = dual

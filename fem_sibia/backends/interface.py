@@ -66,10 +66,12 @@ class ImageSpace(Protocol):
 
     box: Box
     dtype: np.dtype
-    points: NDArray
-    """Where this rank's unknowns lie (N, dimension), in the box's coordinates."""
     steps_per_cell: float
     """The stability limit: midpoint steps for each cell that Σ|v_i| crosses."""
+
+    @property
+    def points(self) -> NDArray:
+        """Where this rank's unknowns lie (N, dimension), in the box's coordinates."""
 
     def zeros(self, channels: int) -> NDArray: ...
 

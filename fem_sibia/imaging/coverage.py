@@ -11,21 +11,35 @@ _DEPTH = 0.9
 
 
 def cuts(image: Image) -> NDArray:
-    """For each axis (3, 2), whether the grid's first and last slices cut through the brain."""
-    if not any(image.data.take([0, -1], axis).any() for axis in range(3)):
-        return np.zeros((3, 2), bool)
+    """For each axis (3, 2), whether the first and last slices with any brain cut through it."""
+    return _cuts(image)[0]
+
+
+def _cuts(image: Image) -> tuple[NDArray, NDArray]:
+    """And the index range (3, 2) of the brain. Beyond a cut, the grid may be padded with zeros."""
     inside, grid = _inside(image), image.grid
-    size = np.cbrt(np.count_nonzero(inside) * grid.voxel_volume)
-    counts = [[np.count_nonzero(inside.take(end, axis)) for end in (0, -1)] for axis in range(3)]
-    thickness = grid.spacing[:, None]
-    # A slice that only grazes a brain holds a cap, of 2π × radius × thickness, or the brainstem.
-    return np.multiply(counts, grid.voxel_volume / thickness) > size * (6 * thickness + 0.1 * size)
+    rows = inside.sum(axis=2)
+    areas = rows.sum(axis=1), rows.sum(axis=0), inside.sum(axis=(0, 1))
+    cut, ends = np.zeros((3, 2), bool), np.array([(0, n) for n in grid.shape])
+    size = np.cbrt(rows.sum() * grid.voxel_volume)
+    for axis, (area, thickness) in enumerate(zip(areas, grid.spacing, strict=True)):
+        if (used := np.flatnonzero(area)).size:
+            ends[axis] = used[0], used[-1] + 1
+            # A slice that only grazes a brain holds a cap, of 2π × radius × thickness, or the stem.
+            grazing = size * (6 * thickness + 0.1 * size)
+            cut[axis] = area[used[[0, -1]]] * grid.voxel_volume / thickness > grazing
+    return cut, ends
 
 
 def sides(image: Image) -> list[str]:
     """Where the brain is cut, in words."""
-    directions = [image.affine[:3, axis] * (2 * end - 1) for axis, end in np.argwhere(cuts(image))]
-    return [_SIDES[abs(d).argmax()][int(d[abs(d).argmax()] > 0)] for d in directions]
+    return [direction(image.affine[:3, a] * (2 * end - 1)) for a, end in np.argwhere(cuts(image))]
+
+
+def direction(vector: NDArray) -> str:
+    """In words, for a vector in RAS."""
+    axes = [axis for axis in (2, 1, 0) if abs(vector[axis]) > 0.6 * abs(vector).max()]
+    return " ".join(_SIDES[axis][int(vector[axis] > 0)] for axis in axes)
 
 
 def unseen(image: Image, reach: float = 0.0) -> Image | None:
@@ -33,26 +47,28 @@ def unseen(image: Image, reach: float = 0.0) -> Image | None:
 
     Its grid is a wider part of the image's own lattice.
     """
-    cut, grid = cuts(image), image.grid
+    (cut, ends), spacing = _cuts(image), image.grid.spacing[:, None]
     if not cut.any():
         return None
     size = np.cbrt(volume(image))
-    width = np.ceil(np.where(cut, _DEPTH, _DEPTH / 5) * size / grid.spacing[:, None]).astype(int)
-    wide = grid.part(-width[:, 0], grid.shape + width[:, 1])
+    width = np.ceil(np.where(cut, _DEPTH, _DEPTH / 5) * size / spacing).astype(int)
+    wide = image.grid.part(*(ends + width * [-1, 1]).T)
     mask = np.ones(wide.shape, np.float32)
-    first, last = ((width + np.rint(reach / grid.spacing[:, None]).astype(int)) * cut).T
+    first, last = ((width + np.rint(reach / spacing).astype(int)) * cut).T
     mask[tuple(map(slice, first, wide.shape - last))] = 0
     return Image(mask, wide.affine)
 
 
 def continued(image: Image, depth: float) -> Image:
     """With the slice at each cut repeated for `depth` millimetres, so that the cut is no edge."""
-    grid = image.grid
-    width = cuts(image) * np.ceil(depth / grid.spacing[:, None]).astype(int)
-    if not width.any():
+    (cut, ends), grid = _cuts(image), image.grid
+    if not cut.any():
         return image
-    data = np.pad(image.data, [*width, *[(0, 0)] * (image.data.ndim - 3)], mode="edge")
-    return Image(data, grid.part(-width[:, 0], grid.shape + width[:, 1]).affine)
+    ends = np.where(cut, ends, [(0, n) for n in grid.shape])
+    width = cut * np.ceil(depth / grid.spacing[:, None]).astype(int)
+    data = image.data[tuple(map(slice, *ends.T))]
+    data = np.pad(data, [*width, *[(0, 0)] * (data.ndim - 3)], mode="edge")
+    return Image(data, grid.part(*(ends + width * [-1, 1]).T).affine)
 
 
 def volume(image: Image) -> float:
@@ -60,7 +76,15 @@ def volume(image: Image) -> float:
     return np.count_nonzero(_inside(image)) * image.grid.voxel_volume
 
 
-def _inside(image: Image) -> NDArray:
-    total = image.data if image.data.ndim == 3 else image.data.sum(axis=3)
+def relative(image: Image) -> Image:
+    """A scan, or the sum of tissue maps, over its median in the brain."""
+    data = image.data
+    total = data if data.ndim == 3 else data @ np.ones(data.shape[3], np.float32)
     sample = total[::2, ::2, ::2]
-    return total > 0.1 * (sample[sample > 0].mean() if (sample > 0).any() else 0)
+    if not (sample := sample[sample > 0][::7]).size:
+        return image.with_data(total)
+    return image.with_data(total / np.float32(np.median(sample[sample > 0.05 * sample.mean()])))
+
+
+def _inside(image: Image) -> NDArray:
+    return relative(image).data > 0.1

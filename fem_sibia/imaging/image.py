@@ -133,6 +133,11 @@ class Image:
         return _floating(self.data).reshape(*self.data.shape[:3], -1)
 
 
+def scaled(image: Image, factor: float) -> Image:
+    """The same voxels in a world whose lengths are `factor` times as large."""
+    return Image(image.data, np.diag([factor, factor, factor, 1]) @ image.affine)
+
+
 def _floating(array: NDArray) -> NDArray:
     """Contiguous, in double precision if it is so already and otherwise in single."""
     return np.ascontiguousarray(array, np.float64 if array.dtype == np.float64 else np.float32)

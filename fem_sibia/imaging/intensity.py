@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from fem_sibia.errors import InputError
 from fem_sibia.imaging import pyramid
 from fem_sibia.imaging.anatomy import TISSUES, Anatomy
-from fem_sibia.imaging.image import Image
+from fem_sibia.imaging.image import Image, scaled
 
 logger = logging.getLogger(__name__)
 
@@ -60,15 +60,14 @@ def _mapped(image: Image, own: NDArray, common: NDArray) -> Image:
     return image.with_data(data)
 
 
-def _check_volume(millilitres: float, name: object) -> None:
+def _check_volume(millilitres: float, name: object, least: float = _USUAL_ML[0]) -> None:
     """Refuse a volume that no brain has, and warn of an unusual one."""
     if millilitres > _MOST_ML:
         raise InputError(
             f"{name}: the brain would measure {millilitres / 1000:.1f} litres, where an adult's "
-            "has 1 to 1.9; remove the skull, set the background to 0, and check the voxel size "
-            "in the header"
+            "has 1 to 1.9; remove the skull, and check the voxel size in the header"
         )
-    if not _USUAL_ML[0] <= millilitres <= _USUAL_ML[1]:
+    if not least <= millilitres <= _USUAL_ML[1]:
         logger.warning(
             "%s: the brain measures %.0f mL, where an adult's has 1000 to 1900; check the skull "
             "stripping and the voxel size in the header",
@@ -77,32 +76,20 @@ def _check_volume(millilitres: float, name: object) -> None:
         )
 
 
-def check_brain(image: Image, name: object) -> None:
+def check_brain(image: Image, name: object, *, adult: bool = True) -> None:
     """Refuse a scan that is empty or still has its skull, and warn of an unusual volume."""
     image = image.cropped()
     values = _foreground(image.data)
     if not values.size:
         raise InputError(f"{name}: the image is empty (no positive voxel); give a T1 scan")
-    if _is_centred(image.data, values):
-        raise InputError(
-            f"{name}: much of the brain is negative, as after z-scoring, and would count as "
-            "background; give the scan with its original intensities"
-        )
-    if _has_skull(image, float(values.mean(dtype=np.float64))):
+    millilitres = values.size * image.grid.voxel_volume / 1000
+    enlarged = scaled(image, max(_USUAL_ML[0] / millilitres, 1) ** (1 / 3))
+    if _has_skull(enlarged, float(values.mean(dtype=np.float64))):
         raise InputError(
             f"{name}: the scan still has its skull (a bright scalp over a dark shell); strip it "
             "first, for example with SynthStrip or HD-BET"
         )
-    _check_volume(values.size * image.grid.voxel_volume / 1000, name)
-
-
-def _is_centred(data: NDArray, foreground: NDArray) -> bool:
-    """Whether there are as many negative values as a tissue has, apart from a flat background."""
-    negative = data[data < 0]
-    if negative.size < 0.25 * foreground.size:
-        return False
-    negative = negative[negative != np.median(data[[0, -1]])]
-    return bool(negative.size > 0.25 * foreground.size and -negative.mean() > foreground.mean() / 2)
+    _check_volume(millilitres, name, _USUAL_ML[0] if adult else 0)
 
 
 def _has_skull(image: Image, mean: float) -> bool:

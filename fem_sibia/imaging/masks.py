@@ -25,6 +25,17 @@ def nearest_voxel(image: Image, points: NDArray) -> NDArray:
     return values.reshape(points.shape[:-1])
 
 
+def union(*masks: Image | None) -> Image | None:
+    """The greatest of those that are given, on the finest one's lattice."""
+    given = sorted(filter(None, masks), key=lambda mask: mask.grid.voxel_volume)
+    if len(given) < 2:
+        return given[0] if given else None
+    corners = np.concatenate([mask.grid.corners() for mask in given])
+    index = transform(np.linalg.inv(given[0].affine), corners).round(3)
+    grid = given[0].grid.part(np.floor(index.min(axis=0)), np.ceil(index.max(axis=0)) + 1)
+    return Image(np.maximum.reduce([mask.resampled(grid).data for mask in given]), grid.affine)
+
+
 def carry_mask(mask: Image, grid: Grid) -> NDArray:
     """The voxels of `grid` whose centre lies in the mask."""
     if mask.grid.matches(grid):

@@ -74,6 +74,11 @@ def fractional_anisotropy(components: NDArray) -> NDArray:
     return np.sqrt(1.5 * deviation / np.where(norm > 0, norm, 1))
 
 
+def principal_directions(components: NDArray) -> NDArray:
+    """(N, 3), of tensors (N, 6)."""
+    return _eigensystems(components)[1][:, 0]
+
+
 def weighted(tensors: Image, weighting: Weighting) -> Image:
     """The diffusion tensors of tumor cells, from those of water, whatever their unit.
 

@@ -32,7 +32,7 @@ class Walls:
     @classmethod
     def of(cls, tissues: Image) -> "Walls":
         coarse = binned(tissues.cropped(0).canonical(), _SPACING)
-        near, hull = coarse.blurred(_SPACING).data, _hull(coarse)
+        near, hull = coarse.blurred(_SPACING).data, hull_of(coarse)
         # The corpus callosum and the brain stem join the two sides, and so do the thalami.
         fissure = (coarse.data[..., 1] < 0.25) & (near[..., 0] + near[..., 1] < 0.9)
         zones = np.stack([_ventricles(coarse, near, hull), fissure, hull], axis=-1)
@@ -59,7 +59,7 @@ class Walls:
         return np.maximum(tissues[..., 2], (hull > 0.99) - solid) * (ventricle <= 0.45), wall
 
 
-def _hull(tissues: Image) -> NDArray:
+def hull_of(tissues: Image) -> NDArray:
     """The brain with its sulci closed."""
     from scipy import ndimage
 

@@ -18,7 +18,7 @@ from fem_sibia.io import hdf5
 
 _CORNERS = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
 _NUMBER_TYPES = {"f": "Float", "i": "Int", "u": "UInt"}
-_ATTRIBUTE_TYPES = {(): "Scalar", (1,): "Scalar", (3,): "Vector", (6,): "Tensor6", (9,): "Tensor"}
+_ATTRIBUTE_TYPES = {(): "Scalar", (1,): "Scalar", (3,): "Vector", (9,): "Tensor"}
 
 
 class Document:
@@ -66,7 +66,10 @@ class Document:
     def attribute(self, name: str, values: NDArray, centre: str = "Node") -> xml.Element:
         kind = _ATTRIBUTE_TYPES.get(values.shape[1:], "Matrix")
         element = xml.Element("Attribute", Name=name, AttributeType=kind, Center=centre)
-        element.append(self.item(values))
+        # VTK takes the last two dimensions of a matrix for its rows and columns.
+        element.append(
+            self.item(values[..., None] if (kind, values.ndim) == ("Matrix", 2) else values)
+        )
         return element
 
 

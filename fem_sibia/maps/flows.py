@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_sibia.errors import InputError
 from fem_sibia.imaging.image import Image
 from fem_sibia.maps import kernels
 from fem_sibia.parallel.box import Box
@@ -33,6 +34,11 @@ class Flow:
     @classmethod
     def restored(cls, box: Box, whole: NDArray) -> "Flow":
         """From `collect`'s array, on any number of ranks."""
+        if whole.shape[:3] != box.grid.shape:
+            raise InputError(
+                "the checkpoint's brain had another outline than these inputs now give; start "
+                "again with --force in place of --resume"
+            )
         field = Slabs(box.vertex_columns, whole[box.vertex_columns.patch].copy(), box.scale)
         return cls(field, box.spacing, float(abs(whole).max()))
 

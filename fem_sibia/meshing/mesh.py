@@ -48,6 +48,8 @@ class Mesh:
     """The frame of the points, where the file says."""
     surface_to_scanner: NDArray | None = None
     """The 4 x 4 matrix from surface RAS to scanner RAS, where the file says."""
+    notes: dict[str, str] = field(default_factory=dict)
+    """What a GIFTI file says of its anatomy."""
 
     @property
     def dimension(self) -> int:

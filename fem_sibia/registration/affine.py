@@ -6,8 +6,7 @@ A and one of g. Both images are first centred on their brain and scaled to unit 
 neither their position nor their size matters, and every constant below is a pure number.
 """
 
-import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import permutations, product
 from typing import TYPE_CHECKING
@@ -18,13 +17,13 @@ from numpy.typing import NDArray
 from fem_sibia.errors import InputError, SolverError
 from fem_sibia.imaging import coverage, pyramid
 from fem_sibia.imaging.image import Image, transform
+from fem_sibia.registration import verdict
+from fem_sibia.registration.overlap import Unshared, unshared
 from fem_sibia.runtime.jit import serial
 from fem_sibia.runtime.ranks import dealt
 
 if TYPE_CHECKING:
     from mpi4py import MPI
-
-logger = logging.getLogger(__name__)
 
 # The unit of length is the cube root of the brain's volume, about 115 mm: these are 2, 4 and 8 mm.
 _SPACINGS = (1 / 56, 1 / 28, 1 / 14)
@@ -32,10 +31,11 @@ _BLURS = (0.4, 0.6, 0.6)  # in spacings
 _WINDOW = 2.5 * _SPACINGS[0]
 _OUTLIER = 0.35  # the residual, in mean brain intensities, at which a point counts half
 _TOLERANCE = 0.01  # the step, in spacings, that ends a level
-_LEAST_OVERLAP = 0.75
-_LEAST_CORRELATION = 0.15
-_MOST_STRETCH = 2.0
-_LEAST_COVERAGE = 0.45
+_MIRRORED = 0.7
+"""The share of the loss below which a mirror image is the true match. Two people give about 1."""
+_ROUNDS = 4
+_OFF_CENTRE = 0.25
+"""How far the centre of half a brain lies from that of the whole."""
 
 
 def align(
@@ -44,40 +44,133 @@ def align(
     *,
     moving_weight: Image | None = None,
     fixed_weight: Image | None = None,
+    names: tuple[str, str] = ("moving image", "fixed image"),
     comm: "MPI.Comm | None" = None,
 ) -> NDArray:
     """The 4 x 4 matrix that takes a world point of `fixed` to its match in `moving`.
 
     Both images show a brain on a background of zero, in the same contrast or as the same
     channels. A weight, on any grid, is 0 where its image is to be ignored and 1 elsewhere. What
-    lies beyond a field of view that cuts the brain is ignored too.
-    With `comm`, every rank passes the whole images and gets the same matrix.
+    lies beyond a field of view that cuts the brain is ignored too, and so is a part that only one
+    brain has. With `comm`, every rank passes the whole images and gets the same matrix.
 
     Raises SolverError if the best affine map does not make the images alike.
     """
     if moving.data[0, 0, 0].size != fixed.data[0, 0, 0].size:
         raise InputError("the images to align have different numbers of channels")
-    _check_coverage(moving, fixed, "moving")
-    _check_coverage(fixed, moving, "fixed")
+    verdict.check_coverage(moving, fixed, names[0])
+    verdict.check_coverage(fixed, moving, names[1])
     tasks = [
-        partial(_levels, moving, moving_weight, "moving"),
-        partial(_levels, fixed, fixed_weight, "fixed"),
+        partial(_levels, moving, moving_weight, names[0]),
+        partial(_levels, fixed, fixed_weight, names[1]),
     ]
     pyramids = [task() for task in tasks] if comm is None else dealt(comm, tasks)
+    smaller = int(coverage.volume(moving) >= coverage.volume(fixed))
+
+    def levels(target: int) -> _Levels:
+        (a, a_frame), (b, b_frame) = pyramids[1 - target], pyramids[target]
+        return _Levels(a, b, a_frame, b_frame, (names[1 - target], names[target]), comm)
+
     # The misfit is a mean over the target, which had better be the image that shows less.
-    swap = coverage.cuts(moving).any() and coverage.volume(moving) < coverage.volume(fixed)
-    (source, source_frame), (target, target_frame) = pyramids[::-1] if swap else pyramids
+    target = smaller if coverage.cuts(moving).any() else 1
+    found = levels(target).as_a_whole()
+    if found.is_poor and (part := levels(smaller).as_a_part()).outdoes(found):
+        found, target = part, smaller
+    found.judge()
+    return found.matrix if target else np.linalg.inv(found.matrix)
 
-    unknown = _search(_Misfit.between(source[2], target[2], stride=3), comm)
-    for level, stride in ((2, 1), (1, 1), (0, 2)):
-        misfit = _Misfit.between(source[level], target[level], stride=stride, comm=comm)
-        unknown = _refine(misfit, unknown, _TOLERANCE * _SPACINGS[level])
 
-    unit = np.vstack([unknown[:3], [0, 0, 0, 1]])
-    matrix = source_frame @ unit @ np.linalg.inv(target_frame)
-    _check_shape(matrix)
-    _check_match(source[1], target[1], unit)
-    return np.linalg.inv(matrix) if swap else matrix
+def _affine(unknown: NDArray) -> NDArray:
+    return np.vstack([unknown[:3], [0, 0, 0, 1]])
+
+
+@dataclass(frozen=True)
+class _Levels:
+    """Two pyramids with their frames, and a further region of the target that does not count."""
+
+    source: list[Image]
+    target: list[Image]
+    source_frame: NDArray
+    target_frame: NDArray
+    names: tuple[str, str]
+    comm: "MPI.Comm | None"
+    ignored: Image | None = None
+
+    def as_a_whole(self) -> verdict.Findings:
+        """From the centres and the sizes of the two brains, turned in any way."""
+        return self.findings(self.refined(_search(self.misfit(2, 3, None), self.comm), (2, 1, 0)))
+
+    def as_a_part(self) -> verdict.Findings:
+        """From the sizes in the headers, with the target upright and anywhere in the source."""
+        from scipy import ndimage
+
+        level = self.target[1]
+        inside = ndimage.binary_erosion(_total(level.data[..., :-1]) > 0.5)
+        around = pyramid.padded(level.with_data(inside), 1.0)
+        within = replace(self, ignored=around.with_data(1 - around.data.astype(np.float32)))
+        misfit, starts = within.misfit(1, 5, None), []
+        for shift in (np.zeros(3), *np.eye(3), *-np.eye(3)):
+            start = np.diag([self.target_frame[0, 0] / self.source_frame[0, 0]] * 3 + [1.0])
+            start[:3, 3] = _OFF_CENTRE * shift
+            starts.append(_fit_rigid(misfit, start))
+        return self.findings(within.refined(min(starts, key=lambda fit: fit[1])[0], (1,)), 1)
+
+    def findings(self, unknown: NDArray, least_rounds: int = 0) -> verdict.Findings:
+        """After refining without what one brain lacks.
+
+        The map stretches that brain to make up for it, so the part shows only bit by bit.
+        """
+        levels, missing = self, None
+        for n in range(_ROUNDS):
+            before, missing = missing, self.unshared(unknown)
+            if n >= least_rounds and (
+                not missing or (before and missing.share < 1.05 * before.share)
+            ):
+                break
+            levels = replace(self, ignored=missing.region if missing else None)
+            unknown = levels.refined(unknown, (1, 0))
+        unit = _affine(unknown)
+        overlap, correlation = verdict.likeness(
+            self.source[1], self.target[1], unit, levels.ignored
+        )
+        return verdict.Findings(
+            names=self.names,
+            matrix=self.source_frame @ unit @ np.linalg.inv(self.target_frame),
+            overlap=overlap,
+            correlation=correlation,
+            mirrored=levels.mirrored_loss(unknown) < _MIRRORED,
+            unshared=missing,
+        )
+
+    def misfit(self, level: int, stride: int, comm: "MPI.Comm | None") -> "_Misfit":
+        target = self.target[level]
+        if self.ignored:
+            target = target.with_data(target.data.copy())
+            hidden = target.data[..., -1]
+            np.maximum(hidden, self.ignored.resampled(target.grid).data, out=hidden)
+        return _Misfit.between(self.source[level], target, stride=stride, comm=comm)
+
+    def refined(self, unknown: NDArray, levels: tuple[int, ...]) -> NDArray:
+        for level in levels:
+            misfit = self.misfit(level, 1 if level else 2, self.comm)
+            unknown = _refine(misfit, unknown, _TOLERANCE * _SPACINGS[level])
+        return unknown
+
+    def unshared(self, unknown: NDArray) -> Unshared | None:
+        source, target, matrix = self.source[1], self.target[1], _affine(unknown)
+        hidden = Image(source.data[..., -1], np.linalg.solve(matrix, source.affine))
+        first, second = (x.with_data(x.data[..., :-1]) for x in (source, target))
+        return unshared(first, second, matrix, (hidden, target.with_data(target.data[..., -1])))
+
+    def mirrored_loss(self, unknown: NDArray) -> float:
+        """That of the best mirror image, as a share of this map's."""
+        rough, fine = self.misfit(2, 3, None), self.misfit(1, 3, self.comm)
+        starts = [_fit_rigid(rough, unknown * (1 - 2 * axis)) for axis in np.eye(4)[:3]]
+        mirrored, own = (
+            fine(_refine(fine, start, 5 * _TOLERANCE * _SPACINGS[1]), curvature=False)[0] + 2e-4
+            for start in (min(starts, key=lambda fit: fit[1])[0], unknown)
+        )
+        return mirrored / own
 
 
 def _levels(image: Image, weight: Image | None, name: str) -> tuple[list[Image], NDArray]:
@@ -85,9 +178,9 @@ def _levels(image: Image, weight: Image | None, name: str) -> tuple[list[Image],
 
     The last channel is one minus the weight, which is rightly zero beyond the grid.
     """
-    image = image.cropped()
+    image = image.cropped(0)
     unseen = coverage.unseen(image)
-    image = (image.resampled(unseen.grid) if unseen else image.cropped(0)).canonical()
+    image = (image.resampled(unseen.grid) if unseen else image).canonical()
     data = np.maximum(image.data, 0, dtype=np.float32).reshape(*image.grid.shape, -1)
     ignored = np.zeros((*image.grid.shape, 1), np.float32)
     if weight is not None:
@@ -99,7 +192,7 @@ def _levels(image: Image, weight: Image | None, name: str) -> tuple[list[Image],
 
     total = _total(data)
     if not np.isfinite(total).all() or not total.any():
-        raise SolverError(f"the affine alignment failed: the {name} image is empty or not finite")
+        raise SolverError(f"the affine alignment failed: the {name} is empty or not finite")
     inside = total > 0.1 * _typical(total)
     size = float(np.cbrt(np.count_nonzero(inside) * image.grid.voxel_volume))
     profiles = [inside.sum(axis=others) for others in ((1, 2), (0, 2), (0, 1))]
@@ -281,10 +374,11 @@ def _refine(misfit: _Misfit, unknown: NDArray, tolerance: float) -> NDArray:
     return unknown
 
 
-def _fit_rigid(misfit: _Misfit, rotation: NDArray) -> tuple[NDArray, float]:
+def _fit_rigid(misfit: _Misfit, start: NDArray) -> tuple[NDArray, float]:
     """A few Gauss-Newton steps among the rigid motions, lengthened while they succeed."""
-    unknown = np.eye(4)
-    unknown[:3, :3] = rotation
+    u, stretches, vt = np.linalg.svd(start[:3, :3])
+    unknown, scale = _affine(start), np.cbrt(stretches.prod())
+    unknown[:3, :3] = scale * u @ vt
     loss, gradient, matrix = misfit(unknown)
     length = 1.5
     for _ in range(12):
@@ -292,7 +386,7 @@ def _fit_rigid(misfit: _Misfit, rotation: NDArray) -> tuple[NDArray, float]:
         step = -length * np.linalg.solve(_damped(basis @ matrix @ basis.T), basis @ gradient)
         trial = unknown + (step @ basis).reshape(4, 4)
         u, _, vt = np.linalg.svd(trial[:3, :3])
-        trial[:3, :3] = u @ vt
+        trial[:3, :3] = scale * u @ vt
         outcome = misfit(trial)
         if outcome[0] < loss:
             unknown, (loss, gradient, matrix) = trial, outcome
@@ -328,67 +422,12 @@ def _search(misfit: _Misfit, comm: "MPI.Comm | None") -> NDArray:
     rank, size = (0, 1) if comm is None else (comm.rank, comm.size)
     found = []
     for number, rotation in list(enumerate(_starts()))[rank::size]:
-        unknown, loss = _fit_rigid(misfit, rotation)
+        start = np.eye(4)
+        start[:3, :3] = rotation
+        unknown, loss = _fit_rigid(misfit, start)
         # Headers are right as a rule, so a large turn has to match clearly better to win.
         turn = (3 - np.trace(unknown[:3, :3])) / 4
         found.append(((loss + 1e-4) * (1 + 0.3 * turn), number, unknown))
     if comm is not None:
         found = [entry for share in comm.allgather(found) for entry in share]
     return min(found, key=lambda entry: entry[:2])[2]
-
-
-def _check_coverage(image: Image, other: Image, name: str) -> None:
-    sides = " and ".join(coverage.sides(image))
-    if not sides:
-        return
-    cut = f"the {name} image's field of view cuts off the brain's {sides}"
-    if (share := coverage.volume(image) / max(coverage.volume(other), 1e-30)) < _LEAST_COVERAGE:
-        raise SolverError(
-            f"the affine alignment failed: {cut}, and leaves {share:.0%} of the other's volume; "
-            "give a scan of the whole brain"
-        )
-    logger.warning("%s; the map is less certain near the cut, and a guess beyond it", cut)
-
-
-def _check_shape(matrix: NDArray) -> None:
-    if not np.linalg.det(matrix[:3, :3]) > 0:
-        raise SolverError(
-            "the affine alignment failed: it ended on a mirrored or collapsed map; check that "
-            "both images are skull-stripped brains"
-        )
-    most, _, least = np.linalg.svd(matrix[:3, :3], compute_uv=False)
-    if max(most, 1 / least, most / least) > _MOST_STRETCH:
-        raise SolverError(
-            f"the affine alignment failed: it scales lengths by {least:.2g} to {most:.2g}; check "
-            "the voxel sizes in the headers, and that both images show a whole brain"
-        )
-
-
-def _check_match(moving: Image, fixed: Image, unit: NDArray) -> None:
-    """Both the outlines and what lies within them have to agree."""
-    from scipy import ndimage
-
-    fixed = pyramid.padded(fixed, 0.2)
-    a = fixed.data
-    b = Image(moving.data, np.linalg.solve(unit, moving.affine)).resampled(fixed.grid).data
-    seen = (a[..., -1] < 0.5) & (b[..., -1] < 0.5)
-    in_a, in_b = (seen & (_total(x[..., :-1]) > 0.25) for x in (a, b))
-    overlap = 2 * (in_a & in_b).sum() / max(in_a.sum() + in_b.sum(), 1)
-    core = ndimage.binary_erosion(in_a & in_b, iterations=3)
-    correlation = 1.0
-    if core.sum() > 100:
-        # Less a wide blur, so that a bias field neither hides a match nor feigns one.
-        da, db = (
-            (x - ndimage.gaussian_filter(x, (3, 3, 3, 0)) / cover)[core][:, :-1]
-            for cover in [ndimage.gaussian_filter(core * 1.0, 3)[..., None] + 1e-9]
-            for x in (a * core[..., None], b * core[..., None])
-        )
-        if max(da.std(), db.std()) > 0.02:  # two plain shapes have no inside to compare
-            correlation = float((da * db).mean() / (da.std() * db.std() + 1e-12))
-    logger.info("affine step: overlap %.3f, correlation %.2f", overlap, correlation)
-    if overlap < _LEAST_OVERLAP or correlation < _LEAST_CORRELATION:
-        raise SolverError(
-            f"the affine alignment failed: at best the outlines overlap by {overlap:.0%} and the "
-            f"insides correlate by {correlation:.2f}; check that both images are whole, "
-            "skull-stripped brains of the same contrast"
-        )

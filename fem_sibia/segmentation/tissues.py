@@ -50,6 +50,7 @@ def estimate_tissues(t1: Image, tumor: Image, atlas: Anatomy) -> Anatomy:
         tissues.with_data(tissues.data @ _T1_CONTRAST),
         scan,
         fixed_weight=lesion.with_data(1 - lesion.data),
+        names=("atlas", "patient"),
     )
     priors = pyramid.padded(tissues, 3 * _PRIOR_BLUR).blurred(_PRIOR_BLUR)
     priors = Image(priors.data, np.linalg.solve(matrix, priors.affine))

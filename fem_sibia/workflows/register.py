@@ -2,8 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
@@ -11,27 +10,26 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from fem_sibia import runtime
 from fem_sibia.backends.choice import Backend
-from fem_sibia.errors import InputError
-from fem_sibia.imaging import coverage, intensity
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.imaging.pyramid import padded
 from fem_sibia.io.files import PathLike
-from fem_sibia.io.images.volumes import read_grid, read_image, write_image
+from fem_sibia.io.images.volumes import read_grid, write_image
 from fem_sibia.io.runs.folder import RunFolder, describe_space
 from fem_sibia.io.runs.result import Result
 from fem_sibia.io.xdmf import write_fields
 from fem_sibia.maps.flows import Deformation, Flow
 from fem_sibia.maps.whole import Map
 from fem_sibia.parallel.slabs import Slabs
-from fem_sibia.registration import affine
 from fem_sibia.registration.domain import Domain
 from fem_sibia.registration.stages import LevelRegistration, Pair, Stage
 from fem_sibia.report import Panel, write_report
-from fem_sibia.runtime.ranks import dealt, on_root
+from fem_sibia.runtime.ranks import dealt
 from fem_sibia.settings.forms import Forms
 from fem_sibia.settings.register import RegisterSettings
 from fem_sibia.workflows import outputs, resources, schedule
+from fem_sibia.workflows.pair import Scans
 
 logger = logging.getLogger(__name__)
 
@@ -64,7 +62,6 @@ def register(
     if settings.preset == "paper":
         backend = replace(backend, name="tetrahedra")
     resources.require_room("registration", grids[1], resolution, _BYTES_PER_VOXEL, backend, comm)
-    stages = schedule.stages(settings, resolution)
     inputs = {
         "moving": moving,
         "fixed": fixed,
@@ -86,17 +83,34 @@ def register(
         if run.finished:
             return run.finished
         saved = run.load_checkpoint()
-        scans = _Scans.read(moving, fixed, moving_lesion, fixed_lesion, comm)
+        scans = Scans.read(moving, fixed, moving_lesion, fixed_lesion, comm)
         matrix = saved[1]["affine"] if saved else scans.align(comm)
-        levels = {stage.voxel: stage for stage in stages}
-        domain = Domain(scans.moving, scans.fixed, matrix, list(levels), backend, comm)
-        pairs = {voxel: scans.pair(domain, stage) for voxel, stage in levels.items()}
         kept = [Slabs.share(image, comm) for image in (scans.original, scans.moving, scans.fixed)]
+        # The solve's lengths are an adult's, so a smaller brain is solved for in a larger world.
+        scale = saved[0].get("scale", 1.0) if saved else scans.enlargement(matrix)
+        if scale != 1:
+            logger.info("the brain is small, so all lengths are divided by %.3g", scale)
+            resolution = settings.resolution or max(float(grids[1].spacing.min()), 1 / scale)
+        stages, zoom = (
+            schedule.stages(settings, round(resolution * scale, 6)),
+            np.diag([*[scale] * 3, 1]),
+        )
+        enlarged = zoom @ matrix @ np.linalg.inv(zoom)
+        scans = scans.scaled(scale).without_unshared(enlarged, comm)
+        levels = {stage.voxel: stage for stage in stages}
+        domain = Domain(scans.moving, scans.fixed, enlarged, list(levels), backend, comm)
+        pairs = {voxel: scans.pair(domain, stage) for voxel, stage in levels.items()}
         del scans
 
-        deformation, history = _solve(run, domain, stages, pairs, saved)
+        def save(history: list[dict[str, Any]], flows: dict[str, NDArray]) -> None:
+            run.save_checkpoint({"history": history, "scale": scale}, flows | {"affine": matrix})
+
+        deformation, history = _solve(domain, stages, pairs, scale, saved, save)
         whole = Map.of(matrix, deformation)
+        lattice = Grid(whole.lattice.shape, np.linalg.solve(zoom, whole.lattice.affine))
+        whole = replace(whole, lattice=lattice)
         del deformation, domain
+        runtime.release_memory()
         images = (slabs.gather() for slabs in kept)
         original, source, target = (image.with_data(image.data[..., 0]) for image in images)
         brain = target.with_data(target.data > 0)
@@ -105,7 +119,7 @@ def register(
         outputs.write_map(run.path(""), whole, *grids, comm)
 
         before = Image(source.data, np.linalg.solve(matrix, source.affine))
-        after = whole.pull(source, padded(target, 4.0).grid, comm)
+        after = whole.pull(source, padded(target, 4 / scale).grid, comm)
         fields = {"fixed": target, "moving_affine": before, "warped": after}
 
         def describe() -> dict[str, Any]:
@@ -124,106 +138,22 @@ def register(
             describe,
             lambda: write_image(run.path("warped.nii.gz"), whole.pull(original, grids[1])),
             lambda: write_fields(
-                run.path("fields.xdmf"), fields | outputs.map_fields(whole), region=target
+                run.path("fields.xdmf"),
+                fields | outputs.map_fields(whole),
+                region=target,
+                spacing=2 / scale,
             ),
         ]
         return run.finish(dealt(comm, tasks)[0])
 
 
-@dataclass(frozen=True, eq=False)
-class _Scans:
-    """Cropped, turned to RAS and normalised; `original` is the moving one's own intensities."""
-
-    original: Image
-    moving: Image
-    fixed: Image
-    moving_lesion: Image | None
-    fixed_lesion: Image | None
-
-    @classmethod
-    def read(
-        cls,
-        moving: PathLike,
-        fixed: PathLike,
-        moving_lesion: PathLike | None,
-        fixed_lesion: PathLike | None,
-        comm: MPI.Comm,
-    ) -> "_Scans":
-        scans = dealt(comm, [partial(_brain, path) for path in (moving, fixed)])
-
-        def prepare() -> tuple[Image, Image, Image | None, Image | None]:
-            source, target = (image.cropped() for image in intensity.normalise(*scans))
-            lesions = _lesion(moving_lesion, source, moving), _lesion(fixed_lesion, target, fixed)
-            return source, target, *lesions
-
-        return cls(scans[0], *on_root(comm, prepare))
-
-    def align(self, comm: MPI.Comm) -> NDArray:
-        logger.info("affine step")
-        moving, fixed = (
-            lesion and lesion.with_data(1 - lesion.data)
-            for lesion in (self.moving_lesion, self.fixed_lesion)
-        )
-        return affine.align(
-            self.moving, self.fixed, moving_weight=moving, fixed_weight=fixed, comm=comm
-        )
-
-    def pair(self, domain: Domain, stage: Stage) -> Pair:
-        voxel, reach = stage.voxel, stage.voxel * (3 if stage.misfit == "correlation" else 1)
-        moving = _ignored(self.moving, self.moving_lesion, reach)
-        fixed = _ignored(self.fixed, self.fixed_lesion, reach)
-        return Pair(
-            domain.moving(coverage.continued(self.moving, 3 * reach), voxel),
-            domain.fixed(coverage.continued(self.fixed, 3 * reach), voxel),
-            domain.moving(moving, voxel) if moving else None,
-            domain.fixed(fixed, voxel) if fixed else None,
-        )
-
-
-def _brain(path: PathLike) -> Image:
-    scan = read_image(path).cropped().canonical()
-    intensity.check_brain(scan, path)
-    return scan
-
-
-def _lesion(path: PathLike | None, scan: Image, scan_path: PathLike) -> Image | None:
-    if path is None:
-        return None
-    mask = read_image(path)
-    mask = mask.with_data((mask.data >= 0.5).astype(np.float32)).resampled(scan.grid)
-    covered = float(mask.data[scan.data > 0].mean())
-    if covered == 0:
-        raise InputError(f"{path}: it marks nothing in the brain of {scan_path}; check its side")
-    if covered > 0.5:
-        raise InputError(
-            f"{path}: it covers {covered:.0%} of the brain of {scan_path}; a lesion mask is 1 on "
-            "the lesion and 0 on healthy tissue"
-        )
-    return mask
-
-
-def _ignored(scan: Image, lesion: Image | None, reach: float) -> Image | None:
-    lesion, unseen = lesion and _widened(lesion, reach), coverage.unseen(scan, reach)
-    if lesion and unseen:
-        return unseen.with_data(np.maximum(unseen.data, lesion.resampled(unseen.grid).data))
-    return lesion or unseen
-
-
-def _widened(lesion: Image, reach: float) -> Image:
-    """With every point whose misfit, `reach` millimetres wide each way, would see the lesion."""
-    from scipy import ndimage
-
-    lesion = padded(lesion.cropped(), reach)
-    size = 2 * np.ceil(reach / lesion.grid.spacing - 1e-3).astype(int) + 1
-    return lesion.with_data(ndimage.maximum_filter(lesion.data, size))
-
-
 def _solve(
-    run: RunFolder,
     domain: Domain,
     stages: list[Stage],
     pairs: dict[float, Pair],
+    scale: float,
     saved: tuple[dict[str, Any], dict[str, NDArray]] | None,
+    save: Callable[[list[dict[str, Any]], dict[str, NDArray]], None],
 ) -> tuple[Deformation, list[dict[str, Any]]]:
     history, arrays = (saved[0]["history"], saved[1]) if saved else ([], {})
     flows = tuple(
@@ -238,16 +168,14 @@ def _solve(
         level = LevelRegistration(domain, remaining[0], pairs.pop(voxel))
         for stage in remaining:
             deformation, row = level.solve(stage, deformation)
-            history.append({"stage": len(history) + 1} | row)
+            history.append({"stage": len(history) + 1} | row | {"resolution_mm": voxel / scale})
             logger.info(
                 "velocity %d of %d, at %g mm: objective down %.1f%% in %d iterations (%s)",
-                *(len(history), len(stages), voxel),
+                *(len(history), len(stages), voxel / scale),
                 100 * (1 - row["objective_after"] / (row["objective_before"] or 1)),
                 *(row["iterations"], row["stopped"]),
             )
-            fields = {f"flow_{n}": flow.collect() for n, flow in enumerate(deformation.flows)}
-            run.save_checkpoint({"history": history}, fields | {"affine": domain.affine})
-            del fields
+            save(history, {f"flow_{n}": flow.collect() for n, flow in enumerate(deformation.flows)})
         del level
     return deformation, history
 

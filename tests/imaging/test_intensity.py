@@ -46,7 +46,7 @@ def test_a_stripped_brain_passes_in_silence(t1, background, caplog):
     assert not caplog.records
 
 
-@pytest.mark.parametrize("scale", [0.75, 1.0])
+@pytest.mark.parametrize("scale", [0.1, 0.75, 1.0])
 def test_a_skull_is_refused_even_on_a_small_head(t1, scale):
     outside = ndimage.distance_transform_edt(t1.data == 0, sampling=2)
     head = np.select([outside == 0, outside <= 8, outside <= 15], [t1.data, 12, 120])
@@ -54,16 +54,11 @@ def test_a_skull_is_refused_even_on_a_small_head(t1, scale):
         intensity.check_brain(Image(head, np.diag([scale] * 3 + [1]) @ t1.affine), "t1.nii")
 
 
-def test_empty_huge_tiny_and_z_scored_scans(t1, caplog):
+def test_empty_huge_and_tiny_scans(t1, caplog):
     with pytest.raises(InputError, match="empty"):
         intensity.check_brain(t1.with_data(0 * t1.data), "t1.nii")
     with pytest.raises(InputError, match=r"3\.\d litres"):
         intensity.check_brain(Image(t1.data, np.diag([1.6, 1, 1, 1]) @ t1.affine), "t1.nii")
-    brain = t1.data[t1.data > 0]
-    scores = (t1.data - brain.mean()) / brain.std()
-    for z in (scores, scores * (t1.data > 0)):
-        with pytest.raises(InputError, match="z-scoring"):
-            intensity.check_brain(t1.with_data(z), "t1.nii")
     intensity.check_brain(Image(t1.data, np.eye(4)), "t1.nii")
     assert "voxel size" in caplog.text
 

@@ -1,4 +1,7 @@
+import re
+
 import numpy as np
+import phantoms
 import pytest
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
@@ -140,10 +143,43 @@ def test_a_symmetric_shape_is_not_turned():
     assert distance(affine.align(ball, fixed), truth, fixed) < 0.05
 
 
+def beyond(image, normal, share):
+    height = image.grid.points() @ np.float32(normal)
+    return height > np.quantile(height[image.support()], 1 - share)
+
+
+@pytest.mark.parametrize(
+    ("normal", "share", "words"),
+    [
+        ((0, 0, 1), 0.2, "field of view cuts off the brain's top"),
+        ((0, -1, -1), 0.15, "lacks 1.% of the brain that the .* shows, at the bottom back"),
+        ((1, 0.1, 0.1), 0.5, "lacks [45].% of the brain that the .* shows, at the right"),
+    ],
+)
+def test_a_part_that_is_blank_is_named_and_bends_nothing(t1, caplog, normal, share, words):
+    truth = motion((5, 0, -5))
+    whole = moved(t1, truth)
+    part = whole.with_data(whole.data * ~beyond(whole, normal, share))
+    assert distance(affine.align(t1, part), truth, part) < 1.5
+    assert distance(np.linalg.inv(affine.align(part, t1)), truth, part) < 1.5
+    assert re.search(f"the fixed image.*{words}", caplog.text)
+    assert re.search(f"the moving image.*{words}", caplog.text)
+
+
+def test_a_large_turn_and_a_mirror_image_are_named(t1, caplog):
+    affine.align(t1, moved(t1, motion((30, 0, 0))))
+    assert not caplog.records
+    affine.align(t1, moved(t1, motion((90, 0, 0))))
+    assert re.search("turned by (89|9[01])°", caplog.text)
+    lopsided = t1.with_data(t1.sample(phantoms.bend(t1.grid.points())))
+    affine.align(lopsided, Image(lopsided.data, np.diag([-1, 1, 1, 1]) @ t1.affine))
+    assert "matches the mirror image" in caplog.text
+
+
 def test_failures_are_errors(t1, tissues):
     noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=t1.data.shape), 1.5)
     mottled = t1.with_data(np.float32(1 + 0.25 * noise / noise.std()) * t1.support())
-    with pytest.raises(SolverError, match="correlate"):
+    with pytest.raises(SolverError, match="correlate by only .* differ in contrast$"):
         affine.align(t1, mottled)
     with pytest.raises(SolverError, match="voxel sizes"):
         affine.align(t1, Image(t1.data, np.diag([3.0, 3, 3, 1]) @ t1.affine))

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 import fem_sibia
 from fem_sibia import InputError, RegisterSettings, runtime
-from fem_sibia.imaging.image import Grid, transform
+from fem_sibia.imaging.image import Grid, scaled, transform
 from fem_sibia.io.images.volumes import read_image, write_image
 from fem_sibia.io.runs.folder import open_run
 
@@ -53,6 +53,28 @@ def test_a_known_bend_is_recovered_beyond_the_affine_step(result, scans):
     there = mapped(result.folder)
     assert error(there + open_run(result.folder).inverse_warp().sample(there), INNER) < 0.15
     assert {row["stopped"] for row in result.history} <= {"objective settled", "iteration limit"}
+
+
+def test_a_mouse_sized_brain_aligns_as_an_adults_does(result, scans, tmp_path):
+    small = [tmp_path / path.name for path in scans]
+    for path, large in zip(small, scans, strict=True):
+        write_image(path, scaled(read_image(large), 0.07))
+    found = fem_sibia.register(*small, tmp_path / "out")
+    errors = (
+        error(x, phantoms.bend(INNER))
+        for x in (mapped(found.folder, 0.07 * INNER) / 0.07, mapped(result.folder))
+    )
+    assert next(errors) < 1.2 * next(errors)
+    assert not found.warnings and found.history[-1]["resolution_mm"] == pytest.approx(0.14)
+
+
+def test_the_map_is_not_bent_to_fill_a_missing_part(result, scans, tmp_path):
+    scan, normal = read_image(scans[1]), np.array([0, -0.7, -0.7])
+    write_image(tmp_path / "a.nii", scan.with_data(scan.data * (GRID.points() @ normal < 30)))
+    found = fem_sibia.register(scans[0], tmp_path / "a.nii", tmp_path / "out")
+    near = INNER[(INNER @ normal > 12) & (INNER @ normal < 28)]
+    assert error(mapped(found.folder, near), phantoms.bend(near)) < 2
+    assert [w for w in found.warnings if "fixed image lacks" in w and "bottom back" in w]
 
 
 def test_the_warped_image_is_what_ants_makes_of_the_field(result, scans):

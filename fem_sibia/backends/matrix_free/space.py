@@ -33,9 +33,14 @@ class MatrixFreeSpace:
         lengths = 8 * (self._spans[..., 1] - self._spans[..., 0]).astype(np.int64)
         self._first_point = np.cumsum(lengths).reshape(lengths.shape) - lengths
         self._count = int(lengths.sum())
-        self.points = np.empty((self._count, 3), self.dtype)
-        point = reference_tables()["POINT"]
-        _place(self._spans, self._first_point, box.first, point, box.spacing, self.points)
+        self._point = reference_tables()["POINT"]
+
+    @property
+    def points(self) -> NDArray:
+        """Made anew each time: they take as much memory as three states."""
+        points, box = np.empty((self._count, 3), self.dtype), self.box
+        _place(self._spans, self._first_point, box.first, self._point, box.spacing, points)
+        return points
 
     def zeros(self, channels: int) -> NDArray:
         return self.layout.zeros(channels)

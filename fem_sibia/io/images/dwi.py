@@ -14,8 +14,9 @@ from fem_sibia.imaging.image import Image
 from fem_sibia.imaging.masks import carry_wall
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.headers import read_header
-from fem_sibia.io.images.tensors import Repairs, axes_to_world, repair
-from fem_sibia.io.images.volumes import SUFFIXES, read_image
+from fem_sibia.io.images.names import SUFFIXES
+from fem_sibia.io.images.tensors import Repairs, axes_to_world, in_true_frame, repair
+from fem_sibia.io.images.volumes import read_image
 from fem_sibia.io.text import read_text
 
 logger = logging.getLogger(__name__)
@@ -122,6 +123,7 @@ def fit_tensors(
     matrices = fit.evecs * eigenvalues[:, None] @ fit.evecs.transpose(0, 2, 1)
     field = np.zeros((*inside.shape, 6), np.float32)
     field[inside], repairs = repair(dwi, tensors.from_matrices(matrices))
+    in_true_frame(scan.with_data(field), bvec, "fsl")
     return scan.with_data(field), repairs
 
 

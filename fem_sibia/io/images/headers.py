@@ -1,9 +1,9 @@
-"""Headers of NIfTI, Analyze and MGH files: where the voxels are, in the file and in the world."""
+"""Headers of image files: where the voxels are, in the file and in the world."""
 
 import logging
 import math
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +19,7 @@ from numpy.typing import DTypeLike, NDArray
 from fem_sibia.errors import InputError
 from fem_sibia.imaging.image import Grid
 from fem_sibia.io.files import PathLike, open_input
+from fem_sibia.io.images import itk
 from fem_sibia.io.images.compression import GZIP_MAGIC
 
 logger = logging.getLogger(__name__)
@@ -37,7 +38,7 @@ class Header:
     """The lengths of the axes after the third, as stored."""
     dtype: np.dtype
     voxel_file: Path
-    offset: int
+    offset: int = 0
     slope: float = 1.0
     intercept: float = 0.0
     intent: int = 0
@@ -45,6 +46,10 @@ class Header:
     """In seconds, if the fourth axis is time."""
     doubt: str | None = None
     """A warning about the placement, for whoever reads the voxels."""
+    ambiguous: bool = False
+    """Whether ITK may place the voxels elsewhere than we do."""
+    load: Callable[[], NDArray] | None = None
+    """Gives all voxels (X, Y, Z, C), if a library reads them and not we from `offset`."""
 
     @property
     def channels(self) -> int:
@@ -70,6 +75,8 @@ def damaged(path: PathLike) -> InputError:
 def files_of(path: PathLike) -> tuple[Path, Path]:
     """The file with the header and the file with the voxels, which differ for .hdr and .img."""
     path = Path(path)
+    if itk.is_itk(path) and path.is_file():
+        return path, itk.data_file(path)
     name = path.name.lower().removesuffix(".gz")
     if not name.endswith((".hdr", ".img")) or not path.is_file():
         return path, path
@@ -84,11 +91,14 @@ def read_header(path: PathLike) -> Header:
     header_file, voxel_file = files_of(path)
     with decompressed(header_file) as stream:
         block = stream.read(540)
+    if block and itk.is_itk(header_file):
+        return _checked(_itk(header_file), path)
     size = next((n for n in (348, 540) for o in "<>" if block[:4] == struct.pack(o + "i", n)), 0)
-    is_mgh = block[:4] == struct.pack(">i", 1)
+    # FreeSurfer keeps what an image is for in the upper bytes of the version.
+    is_mgh = block[:2] == bytes(2) and block[3:4] == b"\x01"
     if not size and not is_mgh:
         what = "is not a NIfTI, Analyze or MGH image" if block else "is empty"
-        raise InputError(f"{path} {what}; give a .nii, .nii.gz, .mgz or .hdr file")
+        raise InputError(f"{path} {what}; give a .nii, .nii.gz, .mgz, .hdr, .nrrd or .mha file")
     if len(block) < (size or 284):
         raise damaged(path)
     try:
@@ -98,8 +108,30 @@ def read_header(path: PathLike) -> Header:
         raise
     except (HeaderDataError, MGHError, KeyError, ValueError, OverflowError) as error:
         raise InputError(f"{path} has an invalid header ({error}); export it again") from None
-    _check(header, path)
-    return header
+    return _checked(header, path)
+
+
+def warn_if_itk_differs(*paths: PathLike) -> None:
+    """Of the images that a map joins."""
+    for path in paths:
+        if read_header(path).ambiguous:
+            logger.warning(
+                "%s: its header is ambiguous, so ITK and ANTs may place it elsewhere and misapply "
+                "the map; use `fem-sibia warp`, or first save it with its sform as its qform too",
+                path,
+            )
+
+
+def _itk(path: Path) -> Header:
+    file = itk.File(path)
+    return Header(
+        grid=file.grid,
+        extra=file.extra,
+        dtype=np.dtype(complex if file.is_complex else float),
+        voxel_file=path,
+        doubt=None if file.is_placed else _unplaced(path, file.grid.affine),
+        load=file.voxels,
+    )
 
 
 def _split(shape: tuple[int, ...]) -> tuple[tuple[int, int, int], tuple[int, ...]]:
@@ -108,7 +140,7 @@ def _split(shape: tuple[int, ...]) -> tuple[tuple[int, int, int], tuple[int, ...
 
 
 def _mgh(block: bytes, path: Path) -> Header:
-    raw = MGHHeader(block[:90])
+    raw = MGHHeader(struct.pack(">i", 1) + block[4:90])
     shape, extra = _split(raw.get_data_shape())
     placed = struct.unpack_from(">h", block, 28)[0] > 0
     return Header(
@@ -133,9 +165,11 @@ def _nifti(block: bytes, path: PathLike, voxel_file: Path) -> Header:
     raw.check_fix(logger=_SILENT)
     shape, extra = _split(raw.get_data_shape())
     slope, intercept = raw.get_slope_inter()
-    offset, intent, time_step = raw.get_data_offset(), 0, None
+    offset, intent, time_step, ambiguous = raw.get_data_offset(), 0, None, True
     if magic in kinds:
         affine, doubt = _placement(raw, shape, path)
+        # ITK takes the size of a voxel from pixdim, whatever the sform says.
+        ambiguous = not np.allclose(Grid(shape, affine).spacing, raw["pixdim"][1:4], 1e-3, 0)
         intent, units = int(raw["intent_code"]), int(raw["xyzt_units"])
         affine[:3] *= _MILLIMETRES.get(units & 7, 1.0)
         if seconds := {8: 1.0, 16: 1e-3, 24: 1e-6}.get(units & 56):
@@ -158,6 +192,7 @@ def _nifti(block: bytes, path: PathLike, voxel_file: Path) -> Header:
         intent=intent,
         time_step=time_step,
         doubt=doubt,
+        ambiguous=ambiguous or doubt is not None,
     )
 
 
@@ -187,11 +222,11 @@ def _unplaced(path: PathLike, affine: NDArray) -> str:
     axes = "".join(map(str, nibabel.aff2axcodes(affine)))
     return (
         f"{path} does not state its orientation, so its axes are taken as {axes} and left and "
-        "right may be swapped; set its sform if that is wrong"
+        "right may be swapped; set it in the header if that is wrong"
     )
 
 
-def _check(header: Header, path: PathLike) -> None:
+def _checked(header: Header, path: PathLike) -> Header:
     grid = header.grid
     size = " x ".join(map(str, grid.shape + header.extra))
     if min(grid.shape + header.extra) < 1 or header.offset < 0:
@@ -208,6 +243,7 @@ def _check(header: Header, path: PathLike) -> None:
             f"{path} has {size} voxels, beyond the limit of {MAX_VOXELS:,} (800 cubed); "
             + coarser(grid, MAX_VOXELS / voxels)
         )
+    return header
 
 
 def coarser(grid: Grid, fraction: float) -> str:

@@ -7,8 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from fem_sibia.errors import InputError
+from fem_sibia.imaging import layers
 from fem_sibia.imaging.anatomy import TISSUES, Anatomy, Lesion
 from fem_sibia.imaging.image import Image
+from fem_sibia.io.images.segments import Segments
 from fem_sibia.io.images.volumes import read_image, read_labels
 from fem_sibia.runtime.journal import note_reading
 
@@ -31,9 +33,12 @@ SCHEMES = {
     "glia": "core=1+4,oedema=2,gm=5,wm=6,csf=7+8",
     "fast": "csf=1,gm=2,wm=3",
     "freesurfer": (
-        "gm=3+8-13+17-20+26+27+42+47-56+58+59+80-82+1000-2999+11100-12175,"
-        "wm=2+7+16+25+28+41+46+57+60+77-79+85+192+250-255+3000-5002+13100-14175,"
-        "csf=1+4-6+14+15+24+29-31+40+43-45+61-63+72"
+        "gm=3+8-13+17-20+26+27+42+47-56+58+59+80-82+172+183+184+1000-2999+11100-12300,"
+        "wm=2+7+16+25+28+34+41+46+57+60+66+77-79+85+99+173-175+178+192+250-255+267+3000-5002"
+        "+13100-14175,"
+        "csf=1+4-6+14+15+24+29-31+40+43-45+61-63+72+122+257+520,"
+        # The rest of the head, as SAMSEG and CHARM label it.
+        "background=118-121+123-135+165+258+259+262+501-517+530+902+907-916+930"
     ),
 }
 
@@ -72,7 +77,7 @@ def parse_labels(text: str) -> Meanings:
 
 
 def read_anatomy(
-    path: str | Path, *, scheme: str | None = None, labels: str | None = None
+    path: str | Path, *, scheme: str | None = None, labels: str | None = None, flags: str = "--"
 ) -> Anatomy:
     """The tissues in one label image, and its tumor if it has one."""
     image = read_labels(path)
@@ -81,26 +86,42 @@ def read_anatomy(
     present = [int(label) for label in np.unique(values)]
     if not present:
         raise InputError(f"{path}: the image is empty; give a segmentation of the brain")
-    readings = _readings(Path(path), present, "wm", scheme, labels)
+    readings = _readings(Path(path), present, "wm", scheme, labels, flags)
     meanings = readings[0]
     if unknown := [label for label in present if label not in meanings]:
         raise InputError(
-            f"{path}: --labels does not say what {_listed(unknown)} stand for; add them to a "
+            f"{path}: {flags}labels does not say what {_listed(unknown)} stand for; add them to a "
             "tissue, or leave them out with background=..."
         )
     for role in ("gm", "wm"):
         if not _having(meanings, role, present):
             raise InputError(
-                f"{path}: none of its labels ({_listed(present)}) is {role}; check --scheme or "
-                "--labels, or for a tumor segmentation alone use --t1 and --seg"
+                f"{path}: none of its labels ({_listed(present)}) is {role}; check {flags}scheme "
+                f"or {flags}labels, or for a tumor segmentation alone use --t1 and --seg"
             )
     tissues = np.zeros((*image.grid.shape, 3), np.float32)
     tissues[inside] = np.stack(
         [np.isin(values, _having(meanings, role, present)) for role in TISSUES], axis=-1
     )
-    if not any(meanings[label] in TUMOR_ROLES for label in present):
-        return Anatomy(image.with_data(tissues))
-    return Anatomy(image.with_data(tissues), **_lesion(path, image, present, readings).parts())
+    sick = any(meanings[label] in TUMOR_ROLES for label in present)
+    parts = _lesion(path, image, present, readings).parts() if sick else {}
+    anatomy = Anatomy(image.with_data(tissues), **parts)
+    if (order := layers.true_order(anatomy)) != (0, 1, 2):
+        true = {TISSUES[channel]: role for role, channel in zip(TISSUES, order, strict=True)}
+        roles = {label: true.get(meanings[label], meanings[label]) for label in present}
+        mended = ",".join(
+            f"{role}={'+'.join(map(str, own))}"
+            for role in _ROLES
+            if (own := _having(roles, role, present))
+        )
+        doubt = (
+            f"{path}: its labels are in another order than they were read in, since white matter "
+            f"lies within grey, and grey within CSF; give {flags}labels {mended}"
+        )
+        if labels is None:
+            raise InputError(doubt + (f" in place of {flags}scheme" if scheme else ""))
+        logger.warning("%s", doubt)
+    return anatomy
 
 
 def read_tumor(
@@ -119,9 +140,39 @@ def read_lesion(
     scheme: str | None = None,
     labels: str | None = None,
     divided: bool = True,
+    resected: bool = False,
     flags: str = "--",
 ) -> Lesion:
-    """The same with its core and any cavity, as far as labels show them and if `divided`."""
+    """The same with any cavity, and with its core if `divided`, as far as labels show them.
+
+    With `resected`, a cavity without any tumor is a lesion too.
+    """
+    if segments := Segments.of(Path(path)):
+        numbers, chosen = [x.number for x in segments.members], (scheme, labels) != (None, None)
+        meanings = (
+            _readings(Path(path), numbers, "core", scheme, labels, flags)[0] if chosen else None
+        )
+        lesion = segments.lesion(meanings, flags)
+    else:
+        lesion = _read_image(path, scheme, labels, divided, flags)
+    data = lesion.tumor.data
+    if not (data.max() >= 0.5 or (resected and lesion.cavity)):
+        raise InputError(
+            f"{path}: the tumor is empty (no voxel is labelled tumor or reaches 0.5); check the "
+            f"segmentation, and {flags}scheme or {flags}labels"
+        )
+    millilitres = float(data.sum()) * lesion.tumor.grid.voxel_volume / 1000
+    if millilitres > _LARGEST_TUMOR_ML:
+        raise InputError(
+            f"{path}: the tumor would measure {millilitres:.0f} mL, the size of a brain; give "
+            f"the tumor's segmentation, or name its labels with {flags}labels tumor=..."
+        )
+    return lesion
+
+
+def _read_image(
+    path: str | Path, scheme: str | None, labels: str | None, divided: bool, flags: str
+) -> Lesion:
     image = read_image(path)
     inside = image.data > 0
     values = image.data[inside]
@@ -145,26 +196,11 @@ def read_lesion(
         readings = _readings(Path(path), present, "core", scheme, labels, flags)
         numbers = np.zeros(image.grid.shape, np.int32)
         numbers[inside] = whole
-        lesion = _lesion(path, image.with_data(numbers), present, readings, divided)
-    else:
-        data = np.zeros_like(image.data, np.float32)
-        if values.size:
-            data[inside] = np.minimum(values / probability_scale(float(values.max()), path), 1)
-        lesion = Lesion(image.with_data(data))
-
-    values = lesion.tumor.data[inside]
-    if not np.any(values >= 0.5):
-        raise InputError(
-            f"{path}: the tumor is empty (no voxel is labelled tumor or reaches 0.5); check the "
-            f"segmentation, and {flags}scheme or {flags}labels"
-        )
-    millilitres = values.sum(dtype=np.float64) * image.grid.voxel_volume / 1000
-    if millilitres > _LARGEST_TUMOR_ML:
-        raise InputError(
-            f"{path}: the tumor would measure {millilitres:.0f} mL, the size of a brain; give "
-            f"the tumor's segmentation, or name its labels with {flags}labels tumor=..."
-        )
-    return lesion
+        return _lesion(path, image.with_data(numbers), present, readings, divided)
+    data = np.zeros_like(image.data, np.float32)
+    if values.size:
+        data[inside] = np.minimum(values / probability_scale(float(values.max()), path), 1)
+    return Lesion(image.with_data(data))
 
 
 def _lesion(
@@ -184,8 +220,10 @@ def _lesion(
         return image.with_data(data)
 
     whole = [label for label in present if readings[0].get(label) in TUMOR_ROLES]
+    resected = _having(readings[0], "cavity", present)
+    cavity = mask(resected) if resected else None
     if not divided:
-        return Lesion(mask(whole))
+        return Lesion(mask(whole), cavity=cavity)
     # Beside `core`, the rest of `tumor` is oedema, and the other way round.
     cores = {
         tuple(_having(x, "core", whole) or [label for label in whole if x[label] != "oedema"])
@@ -199,12 +237,7 @@ def _lesion(
             logger.info("%s: label %s is read as oedema, since it surrounds the rest", path, oedema)
     if 0 < len(core) < len(whole):
         note_reading(Path(path), core_labels=core)
-    cavity = _having(readings[0], "cavity", present)
-    return Lesion(
-        mask(whole),
-        mask(core) if 0 < len(core) < len(whole) else None,
-        mask(cavity) if cavity else None,
-    )
+    return Lesion(mask(whole), mask(core) if 0 < len(core) < len(whole) else None, cavity)
 
 
 def _innermost(image: Image, whole: list[int], cores: list[tuple[int, ...]]) -> list[int]:

@@ -9,6 +9,7 @@ from fem_sibia.errors import InputError
 from fem_sibia.imaging.image import Image
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.labels import parse_labels, probability_scale
+from fem_sibia.io.images.scans import brain_of
 from fem_sibia.io.images.volumes import looks_like_labels, read_image, read_labels
 
 logger = logging.getLogger(__name__)
@@ -29,7 +30,8 @@ def read_mask(path: PathLike) -> Image:
             half = probability_scale(peak, str(path)) / 2
             inside, rule = image.data >= half, f"probabilities, and cut at {half:g}"
         else:
-            rule = "a stripped scan or as labels: the brain is whatever is above 0"
+            inside = brain_of(image, path).data > 0
+            rule = "a stripped scan or as labels: the brain is whatever is above the background"
         logger.warning("%s is not binary, so it was read as %s", path, rule)
     if not inside.any():
         raise InputError(f"{path} is empty; give a mask that is 1 in the brain")

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.errors import InputError
-from fem_sibia.imaging import tensors
+from fem_sibia.imaging import coherence, tensors
 from fem_sibia.imaging.image import Image
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.headers import read_header
@@ -73,7 +73,25 @@ def read_counting(path: PathLike, format: str | None) -> tuple[Image, Repairs]:
     # Tools write a NaN as zero, which no fit leaves on the diagonal.
     complete = (components[:, :3] != 0).all(axis=1, keepdims=True)
     image.data[present], repairs = repair(path, components @ rotation * complete)
+    in_true_frame(image, path, format)
     return image, repairs
+
+
+def in_true_frame(field: Image, path: PathLike, format: str) -> None:
+    """Turn the tensors, in place, if their fibres show that `path` is not in its format's frame."""
+    axes = {
+        "the image's axes": "fsl" if format == "mrtrix" else format,
+        "the scanner's axes": "mrtrix",
+    }
+    names = list(axes)[:: -1 if format == "mrtrix" else 1]
+    frames = {name: axes_to_world(field.affine, axes[name]) for name in names}
+    if found := coherence.correction(field, frames):
+        logger.warning(
+            "%s is not in %s's frame: its fibres are %.0f%% more coherent %s, and were read so",
+            *(path, format, 100 * found.gain, found.words),
+        )
+        present = tensors.valid(field)
+        field.data[present] = field.data[present] @ tensors.congruence(found.rotation)
 
 
 def repair(path: PathLike, components: NDArray) -> tuple[NDArray, Repairs]:
@@ -97,7 +115,7 @@ def repair(path: PathLike, components: NDArray) -> tuple[NDArray, Repairs]:
 
 
 def _check_order(path: PathLike, stored: NDArray, format: str) -> None:
-    """In a wrong order most tensors are not positive definite. A wrong frame cannot be seen."""
+    """In a wrong order most tensors are not positive definite."""
     stored = stored[stored.any(axis=1)]
     sample = stored[:: len(stored) // 100_000 + 1]
     counts = {

@@ -26,7 +26,6 @@ from fem_sibia.io.images.headers import (
 
 logger = logging.getLogger(__name__)
 
-SUFFIXES = (".nii.gz", ".nii", ".mgz", ".mgh", ".hdr", ".hdr.gz")
 _WRITABLE = (".nii.gz", ".nii", ".mgz", ".mgh")
 _SLAB_VOXELS = 1 << 19
 _LABEL_TOLERANCE = 0.05
@@ -121,6 +120,9 @@ def slab_ranges(grid: Grid) -> list[tuple[int, int]]:
 def _slabs(header: Header) -> Iterator[tuple[tuple, NDArray]]:
     """The file's scaled values, a few slices at a time, each with its place in (X, Y, Z, C)."""
     nx, ny, _ = header.grid.shape
+    if header.load:
+        yield np.s_[:, :], header.load()
+        return
     with decompressed(header.voxel_file) as stream:
         stream.seek(header.offset)
         for channel in range(header.channels):
@@ -186,18 +188,6 @@ def warn_of_shear(grid: Grid) -> None:
             "an output keeps its input's sheared grid, which ITK and ANTs cannot represent and "
             "will misplace; resample the input to perpendicular axes to use those tools"
         )
-
-
-def find_image(folder: PathLike, stem: str) -> Path | None:
-    """The image called `stem` in a folder, in any format and letter case."""
-    names = {stem.lower() + suffix for suffix in SUFFIXES}
-    try:
-        found = sorted(path for path in Path(folder).iterdir() if path.name.lower() in names)
-    except OSError as error:
-        raise InputError(f"{folder} cannot be listed ({error.strerror}); check the path") from None
-    if len(found) > 1:
-        raise InputError(f"{folder} has both {found[0].name} and {found[1].name}; keep one")
-    return found[0] if found else None
 
 
 def is_conformed(grid: Grid) -> bool:

@@ -6,26 +6,30 @@ import io
 import logging
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import meshio
 import numpy as np
-from meshio.gmsh import _gmsh22
+from meshio.gmsh import _gmsh22, _gmsh41
 from numpy.typing import NDArray
 
 from fem_sibia.errors import InputError
 from fem_sibia.imaging.image import Grid
 from fem_sibia.io.files import PathLike, unwritable
-from fem_sibia.io.meshes import dolfin, freesurfer, slicer, xdmf
+from fem_sibia.io.meshes import dolfin, freesurfer, gifti, groups, native, slicer, xdmf
 from fem_sibia.meshing.mesh import DIMENSIONS, Block, Mesh, common_data
 
 logger = logging.getLogger(__name__)
 
 _FORMATS = {".xdmf": "xdmf", ".xmf": "xdmf", ".xml": "dolfin", ".mesh": "medit", ".msh": "gmsh"}
-_FORMATS |= {".vtu": "vtu", ".vtk": "vtk", ".stl": "stl"}
+_FORMATS |= {".vtu": "vtu", ".vtk": "vtk", ".stl": "stl", ".gii": "gifti"}
+_ONLY_VTK = "VTK's XML"
+_READ = _FORMATS | dict.fromkeys((".vtp", ".pvtu", ".pvd"), _ONLY_VTK)
 _SURFACE_SUFFIXES = {".pial", ".white", ".orig", ".smoothwm", ".surf", ".srf"}
 _KNOWN = f"{', '.join(_FORMATS)} or a FreeSurfer surface such as lh.pial"
 _ENTITIES = "gmsh:dim_tags"
@@ -38,8 +42,10 @@ def read_mesh(path: PathLike) -> Mesh:
         raise InputError(f"{path}: there is no such file; give a mesh ({_KNOWN})")
     try:
         surface = freesurfer.is_surface(path)
-        kind = "freesurfer" if surface else _FORMATS.get(path.suffix.lower())
+        kind = "freesurfer" if surface else _READ.get(path.suffix.lower())
         mesh = _read(path, kind) if kind else None
+    except InputError:
+        raise
     except Exception as error:  # the parsers raise all sorts of things on a damaged file
         cause = " ".join(str(error).split()) if isinstance(error, ValueError | OSError) else ""
         raise InputError(
@@ -58,7 +64,7 @@ def output_format(path: Path) -> str:
     """The format that a file's name asks for."""
     if kind := _FORMATS.get(path.suffix.lower()):
         return kind
-    other = path.suffix.lower() in {*meshio.extension_to_filetypes, ".gii", ".gz", ".h5", ".asc"}
+    other = path.suffix.lower() in {*meshio.extension_to_filetypes, ".pvd", ".gz", ".h5", ".asc"}
     if path.suffix in _SURFACE_SUFFIXES or (path.name.startswith(("lh.", "rh.")) and not other):
         return "freesurfer"
     raise InputError(f"{path}: its name gives no mesh format; use {_KNOWN}")
@@ -94,17 +100,37 @@ def write_mesh(
 
 
 def _read(path: Path, kind: str) -> Mesh:
-    own = {"xdmf": xdmf, "dolfin": dolfin, "freesurfer": freesurfer}
+    own = {"xdmf": xdmf, "dolfin": dolfin, "freesurfer": freesurfer, "gifti": gifti}
     if kind in own:
         return own[kind].read(path)
+    try:
+        mesh, space = _through_meshio(path, kind)
+    except Exception:
+        if kind not in ("gmsh", "vtu", "vtk", _ONLY_VTK):
+            raise
+        mesh, space = native.read(path, kind)
+    if slicer.is_lps(path, kind, space):
+        logger.warning("%s says SPACE=LPS, so its vertices were converted to RAS", path)
+        mesh = replace(mesh, points=mesh.points * [-1, -1, 1])
+    return groups.without_repeats(mesh) if kind == "gmsh" and not _fault(mesh) else mesh
+
+
+def _through_meshio(path: Path, kind: str) -> tuple[Mesh, NDArray | None]:
+    """The mesh, and any field of `slicer.FIELD`."""
     # meshio.read ends the process on a bad file; the formats' own readers raise. The STL reader
     # overflows harmlessly as it tries a text file for binary.
     with (
         _tidied(path, kind) as tidy,
         np.errstate(over="ignore"),
         patch.object(_gmsh22, "cell_data_from_raw", _split),
+        patch.object(_gmsh41, "_read_entities", partial(_all_tagged, _gmsh41._read_entities)),
+        contextlib.redirect_stderr(io.StringIO()) as said,
     ):
         source = getattr(meshio, kind).read(str(tidy))
+    if kind in ("vtu", "vtk"):
+        unknown = {block.type for block in source.cells} - DIMENSIONS.keys()
+        if "Warning" in said.getvalue() or any(x.startswith(("VTK", "p")) for x in unknown):
+            raise meshio.ReadError("it would leave out cells or arrays")
     if kind == "stl":
         source.cell_data.clear()  # normals, which follow from the vertices
     blocks = [
@@ -112,18 +138,21 @@ def _read(path: Path, kind: str) -> Mesh:
         for k, block in enumerate(source.cells)
     ]
     space = source.field_data.pop(slicer.FIELD, None) if kind == "vtu" else None
-    if slicer.is_lps(path, kind, space):
-        logger.warning("%s says SPACE=LPS, so its vertices were converted to RAS", path)
-        source.points = source.points * [-1, -1, 1]
     names = {}
     if kind == "gmsh":
         names = {name: (int(tag), int(dim)) for name, (tag, dim) in source.field_data.items()}
         for name in names.keys() & source.cell_sets.keys():
-            _keep_group(blocks, name, names[name][0], source.cell_sets[name])
+            groups.keep_group(blocks, name, names[name][0], source.cell_sets[name])
     elif source.field_data:
         logger.warning("%s: its field data (%s) are left out", path, ", ".join(source.field_data))
     point_data = {name: _plain(values) for name, values in source.point_data.items()}
-    return Mesh(source.points, [block for block in blocks if len(block.cells)], point_data, names)
+    mesh = Mesh(source.points, [block for block in blocks if len(block.cells)], point_data, names)
+    return _as_in_vtk(mesh) if kind in ("vtu", "vtk") else mesh, space
+
+
+def _as_in_vtk(mesh: Mesh) -> Mesh:
+    """meshio reverses each wedge on the way in and out, though VTK numbers them as gmsh does."""
+    return replace(mesh, blocks=[x.reversed() if x.kind == "wedge" else x for x in mesh.blocks])
 
 
 @contextlib.contextmanager
@@ -152,18 +181,15 @@ def _split(blocks: list[tuple[str, NDArray]], raw: dict[str, NDArray]) -> dict[s
     return {name: np.split(values, ends[:-1]) for name, values in raw.items()}
 
 
+def _all_tagged(read_entities: Callable[..., Any], *arguments: Any) -> Any:
+    """meshio trips over an entity in no group, as gmsh saves them with SaveAll."""
+    tags, bounds = read_entities(*arguments)
+    return tuple({entity: own or [0] for entity, own in table.items()} for table in tags), bounds
+
+
 def _plain(values: NDArray) -> NDArray:
     values = values.astype(values.dtype.newbyteorder("="))
     return values[:, 0] if values.shape[1:] == (1,) else values
-
-
-def _keep_group(blocks: list[Block], name: str, tag: int, members: list[NDArray]) -> None:
-    """Cells in several of gmsh's groups have the first as their tag; make arrays of the others."""
-    pairs = [(block, rows) for block, rows in zip(blocks, members, strict=True) if len(rows)]
-    if any((block.data["gmsh:physical"][rows] != tag).any() for block, rows in pairs):
-        for block, rows in pairs:
-            block.data[name] = np.zeros(len(block.cells), np.int32)
-            block.data[name][rows] = tag
 
 
 def _fault(mesh: Mesh) -> str | None:
@@ -186,6 +212,8 @@ def _fault(mesh: Mesh) -> str | None:
 
 def _write_checked(path: Path, kind: str, mesh: Mesh, grid: Grid | None) -> str | None:
     """Write, and say what a reader would miss. Most formats drop what they have no place for."""
+    if kind == "gmsh":
+        mesh = groups.with_entities(_tagged(mesh, groups.PHYSICAL))
     try:
         with contextlib.redirect_stderr(io.StringIO()):
             _write(path, kind, mesh, grid)
@@ -225,15 +253,17 @@ def _write(path: Path, kind: str, mesh: Mesh, grid: Grid | None) -> None:
         dolfin.write(path, mesh)
     elif kind == "freesurfer":
         freesurfer.write(path, mesh, grid)
+    elif kind == "gifti":
+        gifti.write(path, mesh, grid)
     elif kind == "gmsh":
-        meshio.gmsh.write(path, _for_meshio(_tagged(mesh, "gmsh:physical")), "2.2")
+        meshio.gmsh.write(path, _for_meshio(mesh), "2.2")
     elif kind == "medit":
         meshio.medit.write(path, _for_meshio(_tagged(mesh, "medit:ref")))
     elif kind == "stl":
         # As text, since single precision could merge the vertices of a small triangle.
         meshio.stl.write(path, _for_meshio(replace(mesh, blocks=mesh.merged())))
     else:
-        getattr(meshio, kind).write(path, _for_meshio(mesh))
+        getattr(meshio, kind).write(path, _for_meshio(_as_in_vtk(mesh)))
     if kind in ("stl", "vtk"):
         slicer.mark_as_ras(path, kind)
 

@@ -124,7 +124,7 @@ class _Reader:
             if centre not in ("Node", "Cell") or len(attribute) != 1:
                 raise ValueError(f"its array {name} belongs neither to vertices nor to cells")
             values = self._array(attribute)
-            values = values[:, 0] if values.shape[1:] == (1,) else values
+            values = values[..., 0] if values.shape[1:][-1:] == (1,) else values
             if centre == "Node":
                 self._point_data[_unused(name, self._point_data)] = values
             else:

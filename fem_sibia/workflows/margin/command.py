@@ -125,6 +125,12 @@ def _compute(run: RunFolder, files: Files, settings: MarginSettings) -> dict[str
         voxels = int(uniform["euclidean"].sum())
     plans = {name: lowest(values, voxels) for name, values in ranks.items()} | uniform
     _check(files, scene, plans, voxels)
+    frame = outputs.Frame.holding(read_grid(files.tumor), scene.tumor.grid, plans)
+    if frame.is_enlarged:
+        logger.warning(
+            "the margin does not fit the grid of %s, and is on a larger one", files.tumor
+        )
+    plans = {name: frame.within(plan) for name, plan in plans.items()}
 
     metrics = _metrics(scene, plans, float(ranks["geodesic"][plans["geodesic"]].max()))
     tables = {"Plans": _compare(plans, millilitres)}
@@ -141,7 +147,7 @@ def _compute(run: RunFolder, files: Files, settings: MarginSettings) -> dict[str
     outcome = outputs.Outcome(scene, ranks["geodesic"], plans, later, contours)
     del ranks
     logger.info("writing the margins and the report")
-    outputs.write_volumes(run, read_grid(files.tumor), outcome)
+    outputs.write_volumes(run, frame, outcome)
     record = run.record(
         metrics=metrics,
         stopped="the front has passed every voxel within reach",
@@ -200,11 +206,6 @@ def _check(files: Files, scene: Scene, plans: Volumes, voxels: int) -> None:
             "or check that the barriers do not enclose the tumor"
         )
     either = chosen | plans["euclidean"]
-    if any(either.take([0, -1], axis).any() for axis in range(3)):
-        logger.warning(
-            "a margin is cut off by the edge of %s; pad that image if the brain goes on",
-            files.tumor,
-        )
     near = scene.tumor.with_data(either).cropped()
     rim = np.argwhere(ndimage.binary_dilation(near.data) & ~near.data)
     index = transform(np.linalg.solve(scene.extent.affine, near.affine), rim)
@@ -243,6 +244,9 @@ def _metrics(scene: Scene, plans: Volumes, level: float) -> dict[str, Any]:
     }
     millilitres = scene.tumor.grid.voxel_volume / 1000
     volumes = {name: mask.sum() * millilitres for name, mask in masks.items()}
+    if scene.resected:
+        volumes["cavity_ml"] = scene.resected * millilitres
+        volumes["tumor_ml"] -= volumes["cavity_ml"]
     return volumes | {"distance_level": level} | scene.counts
 
 

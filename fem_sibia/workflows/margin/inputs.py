@@ -19,11 +19,13 @@ from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import dwi
 from fem_sibia.io.images.headers import coarser
 from fem_sibia.io.images.masks import read_barrier, read_mask
+from fem_sibia.io.images.names import find_image
+from fem_sibia.io.images.scans import read_scan
 from fem_sibia.io.images.tensors import Repairs, read_counting
-from fem_sibia.io.images.volumes import find_image, read_grid, read_image
+from fem_sibia.io.images.volumes import read_grid, read_image
 from fem_sibia.registration import affine
 from fem_sibia.settings.margin import MarginSettings
-from fem_sibia.workflows.margin.labels import read_later_tumor, read_present_tumor, read_tissues
+from fem_sibia.workflows.margin.labels import read_later_tumor, read_present, read_tissues
 
 logger = logging.getLogger(__name__)
 
@@ -89,9 +91,10 @@ class Files:
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """Everything on the tumor's voxels, with the axes in their canonical order."""
+    """Everything on the lattice of the tumor's voxels, with the axes in their canonical order."""
 
     tumor: Image
+    """With any cavity: where the margin starts."""
     domain: NDArray
     """Where cells can go: the brain and the tumor, less the barriers."""
     walls: NDArray
@@ -106,19 +109,22 @@ class Scene:
     fitted: Image | None
     """The water tensors, if they were fitted here."""
     counts: dict[str, int]
+    resected: int
+    """The voxels of `tumor` that are a cavity."""
 
 
 def read_scene(files: Files, settings: MarginSettings) -> Scene:
-    _require_memory(files.tumor)
-    tumor = read_present_tumor(files.tumor, files.tissues, settings).canonical()
-    grid = tumor.grid
+    lesion = read_present(files.tumor, files.tissues, settings)
+    own, cavity = lesion.tumor.with_data(lesion.tumor.data >= 0.5).canonical(), lesion.cavity
+    _require_memory(own.grid, files.tumor)
+    del lesion
     mask = None if files.mask is None else read_mask(files.mask)
     fitted, repairs = None, Repairs(0, 0)
     if files.tissues is not None:
         assert settings.tissue_ratio is not None
         origin = files.tissues
         anatomy = read_tissues(origin, files.tumor, settings)
-        extent = anatomy.tissues.grid
+        extent, cavity = anatomy.tissues.grid, cavity or anatomy.cavity
         cells = tensors.from_tissues(anatomy, settings.tissue_ratio).cropped()
         background = cells.with_data(np.sqrt(cells.data[..., 0]))
         del anatomy
@@ -138,7 +144,16 @@ def read_scene(files: Files, settings: MarginSettings) -> Scene:
         cells = tensors.weighted(water, settings.weighting)
         del water
 
-    measured = carry_mask(cells.with_data(tensors.valid(cells)), grid)
+    valid = cells.with_data(tensors.valid(cells))
+    grid = _holding(own, mask or valid, settings.margin_mm or 0)
+    _require_memory(grid, files.tumor)
+    tumor = Image(carry_mask(own, grid), grid.affine)
+    resected = 0
+    if cavity is not None:
+        logger.info("the margin starts from the tumor and the cavity together")
+        added = carry_mask(cavity.with_data(cavity.data >= 0.5), grid) & ~tumor.data
+        tumor, resected = tumor.with_data(tumor.data | added), int(added.sum())
+    measured = carry_mask(valid, grid)
     _require_contact(tumor, measured, files.tumor, origin)
     brain = measured
     if mask is not None:
@@ -176,7 +191,21 @@ def read_scene(files: Files, settings: MarginSettings) -> Scene:
         "voxels_filled": gaps,
     }
     field = tensors.filled(field, domain[box])
-    return Scene(tumor, domain, walls, field, box, extent, background, fitted, counts)
+    return Scene(tumor, domain, walls, field, box, extent, background, fitted, counts, resected)
+
+
+def _holding(tumor: Image, brain: Image, reach: float) -> Grid:
+    """The tumor's grid; if that cuts the brain, a wider one that holds it and a straight margin."""
+    own, to_index = tumor.grid, np.linalg.solve(tumor.affine, brain.affine)
+    index = transform(to_index, np.argwhere(brain.data & ~ndimage.binary_erosion(brain.data)))
+    low, high = np.rint(index.min(axis=0)), np.rint(index.max(axis=0)) + 1
+    if ((low >= 0) & (high <= own.shape)).all() or not carry_mask(brain, own).any():
+        return own
+    marked, width = np.argwhere(tumor.data), np.ceil(reach / own.spacing) + 1
+    if len(marked):
+        low = np.minimum(low, marked.min(axis=0) - width)
+        high = np.maximum(high, marked.max(axis=0) + width + 1)
+    return own.part(np.minimum(low - 1, 0), np.maximum(high + 1, own.shape))
 
 
 def read_concentration(path: PathLike, scene: Scene) -> NDArray:
@@ -196,12 +225,18 @@ def read_follow_up(files: Files, settings: MarginSettings, scene: Scene) -> tupl
     later, matrix = read_later_tumor(files.follow_up, settings), np.eye(4)
     if files.follow_up_scan is not None and files.scan is not None:
         logger.info("aligning %s to %s", files.follow_up_scan, files.scan)
-        moving, fixed = read_image(files.follow_up_scan), read_image(files.scan)
+        moving, fixed = read_scan(files.follow_up_scan), read_scan(files.scan)
         moving_weight, fixed_weight = (
             scan.with_data((~carry_mask(tumor, scan.grid)).astype(np.float32))
             for scan, tumor in ((moving, later), (fixed, scene.tumor))
         )
-        matrix = affine.align(moving, fixed, moving_weight=moving_weight, fixed_weight=fixed_weight)
+        matrix = affine.align(
+            moving,
+            fixed,
+            moving_weight=moving_weight,
+            fixed_weight=fixed_weight,
+            names=("follow-up", "earlier scan"),
+        )
     aligned = Image(later.data, np.linalg.solve(matrix, later.affine))
     found = carry_mask(aligned, scene.tumor.grid)
     if not (found & (scene.domain | scene.tumor.data)).any():
@@ -216,8 +251,7 @@ def read_follow_up(files: Files, settings: MarginSettings, scene: Scene) -> tupl
     return found, matrix
 
 
-def _require_memory(tumor: PathLike) -> None:
-    grid = read_grid(tumor)
+def _require_memory(grid: Grid, tumor: PathLike) -> None:
     voxels = float(np.prod(grid.shape, dtype=float))
     nodes = min(voxels, 1000 * _LARGEST_BRAIN_ML / grid.voxel_volume)
     # One rank does all the work, where the check assumes that each has its share.

@@ -3,22 +3,31 @@
 import logging
 from pathlib import Path
 
-from fem_sibia.imaging.anatomy import TISSUES, Anatomy
+from fem_sibia.imaging.anatomy import TISSUES, Anatomy, Lesion
 from fem_sibia.imaging.image import Image
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import subjects
-from fem_sibia.io.images.labels import SCHEMES, TUMOR_ROLES, parse_labels, read_anatomy, read_tumor
-from fem_sibia.io.images.volumes import find_image
+from fem_sibia.io.images.labels import (
+    SCHEMES,
+    TUMOR_ROLES,
+    parse_labels,
+    read_anatomy,
+    read_lesion,
+    read_tumor,
+)
+from fem_sibia.io.images.names import find_image
 from fem_sibia.settings.margin import MarginSettings
 
 logger = logging.getLogger(__name__)
 
 
-def read_present_tumor(path: PathLike, tissues: PathLike | None, settings: MarginSettings) -> Image:
-    """TUMOR as a mask. A scheme or labels that name no tumor are left to an image of tissues."""
+def read_present(path: PathLike, tissues: PathLike | None, settings: MarginSettings) -> Lesion:
+    """TUMOR. A scheme or labels that name no lesion are left to an image of tissues."""
+    scheme: str | None = settings.scheme
+    labels = settings.labels
     if tissues is not None and not Path(tissues).is_dir():
-        return _segmentation(path, *_naming(settings, set(TUMOR_ROLES)))
-    return _segmentation(path, settings.scheme, settings.labels)
+        scheme, labels = _naming(settings, {*TUMOR_ROLES, "cavity"})
+    return read_lesion(Path(path), scheme=scheme, labels=labels, divided=False, resected=True)
 
 
 def read_later_tumor(path: PathLike, settings: MarginSettings) -> Image:
@@ -30,7 +39,8 @@ def read_later_tumor(path: PathLike, settings: MarginSettings) -> Image:
             "choose among its labels",
             path,
         )
-    return _segmentation(path, scheme, labels, "--follow-up-")
+    image = read_tumor(Path(path), scheme=scheme, labels=labels, flags="--follow-up-")
+    return image.with_data(image.data >= 0.5)
 
 
 def read_tissues(path: PathLike, tumor: PathLike, settings: MarginSettings) -> Anatomy:
@@ -54,10 +64,3 @@ def _naming(settings: MarginSettings, roles: set[str]) -> tuple[str | None, str 
         settings.scheme if settings.scheme and names(SCHEMES[settings.scheme]) else None,
         settings.labels if names(settings.labels) else None,
     )
-
-
-def _segmentation(
-    path: PathLike, scheme: str | None, labels: str | None, flags: str = "--"
-) -> Image:
-    image = read_tumor(Path(path), scheme=scheme, labels=labels, flags=flags)
-    return image.with_data(image.data >= 0.5)

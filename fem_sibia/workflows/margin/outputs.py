@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.io.files import PathLike
-from fem_sibia.io.images.volumes import read_image, write_image
+from fem_sibia.io.images.scans import read_scan
+from fem_sibia.io.images.volumes import write_image
 from fem_sibia.io.runs.folder import RunFolder
 from fem_sibia.io.xdmf import write_fields
 from fem_sibia.report import Panel, write_report
@@ -43,15 +44,46 @@ class Outcome:
         return cropped.with_data(cropped.data.astype(np.float32))
 
 
-def write_volumes(run: RunFolder, grid: Grid, outcome: Outcome) -> None:
-    """The NIfTI files, on `grid` as the tumor's file has it, and margin.xdmf."""
-    scene = outcome.scene
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The part `box` of the scene's grid that is written, and its `grid` in the file's order."""
+
+    box: tuple[slice, ...]
+    grid: Grid
+    is_enlarged: bool
+
+    @classmethod
+    def holding(cls, own: Grid, scene: Grid, plans: dict[str, NDArray]) -> "Frame":
+        """The tumor file's `own` grid; or a wider one, if a plan in the brain reaches beyond it."""
+        to_scene = np.rint(np.linalg.solve(scene.affine, own.affine))
+        ends = np.sort(transform(to_scene, np.outer([0, 1], np.subtract(own.shape, 1))), 0).astype(
+            int
+        )
+        box = tuple(map(slice, ends[0], ends[1] + 1))
+        bound = [plan for name, plan in plans.items() if name != "euclidean_no_barriers"]
+        if all(plan[box].sum() == plan.sum() for plan in bound):
+            return cls(box, own, False)
+        index = np.argwhere(np.logical_or.reduce(list(plans.values())))
+        low = np.minimum(index.min(axis=0) - 1, ends[0]).clip(0)
+        high = np.maximum(index.max(axis=0) + 1, ends[1]).clip(None, np.subtract(scene.shape, 1))
+        start, last = np.sort(np.rint(transform(np.linalg.inv(to_scene), [low, high])), axis=0)
+        return cls(tuple(map(slice, low, high + 1)), own.part(start, last + 1), True)
+
+    def within(self, mask: NDArray) -> NDArray:
+        kept = np.zeros_like(mask)
+        kept[self.box] = mask[self.box]
+        return kept
+
+
+def write_volumes(run: RunFolder, frame: Frame, outcome: Outcome) -> None:
+    """The NIfTI files, and margin.xdmf."""
+    scene, grid = outcome.scene, frame.grid
     stored = orientations.ornt_transform(
         orientations.axcodes2ornt("RAS"), orientations.io_orientation(grid.affine)
     )
 
     def write(name: str, data: NDArray) -> None:
-        image = Image(orientations.apply_orientation(data, stored), grid.affine)
+        image = Image(orientations.apply_orientation(data[frame.box], stored), grid.affine)
         write_image(run.path(f"{name}.nii.gz"), image, labels=data.dtype == bool)
 
     write("distance", np.minimum(outcome.distance, UNREACHABLE))
@@ -79,7 +111,7 @@ def write_pictures(
     run: RunFolder, record: dict[str, Any], outcome: Outcome, scan: PathLike | None
 ) -> None:
     scene, image = outcome.scene, outcome.image
-    background = scene.background if scan is None else read_image(scan)
+    background = scene.background if scan is None else read_scan(scan)
     tumor = {"tumor": image(scene.tumor.data)}
     # Later contours are drawn on top.
     plans = {name.replace("_", " "): image(plan) for name, plan in reversed(outcome.plans.items())}

@@ -20,6 +20,7 @@ from fem_sibia.growth.observation import Scan
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import subjects
+from fem_sibia.io.images.headers import warn_if_itk_differs
 from fem_sibia.io.runs.folder import RunFolder, describe_space
 from fem_sibia.io.runs.parameters import AtlasReference
 from fem_sibia.io.runs.result import Result
@@ -175,10 +176,11 @@ def _read(
     tensors = simulation.tumor_tensors(
         tensor, settings.tensor_format, settings.weighting, settings.anisotropic_diffusivity
     )
+    warn_if_itk_differs(source.files[0], *(subjects.list_atlas(x).files[0] for x in paths.values()))
     scheme, labels = settings.atlas_scheme, settings.atlas_labels
     atlases: dict[str, tuple[Image, Grid, AtlasReference]] = {}
     for role, path in paths.items():
-        atlas = subjects.read_atlas(path, scheme=scheme, labels=labels).anatomy
+        atlas = subjects.read_atlas(path, scheme=scheme, labels=labels, flags="--atlas-").anatomy
         if not atlases:
             anatomy = source.read(settings, atlas)
             if source.scans:

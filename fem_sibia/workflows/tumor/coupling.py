@@ -22,6 +22,7 @@ from fem_sibia.growth.habitat import Brain
 from fem_sibia.growth.observation import Scan
 from fem_sibia.imaging import coverage
 from fem_sibia.imaging.image import Grid, Image
+from fem_sibia.imaging.masks import union
 from fem_sibia.imaging.pyramid import binned
 from fem_sibia.imaging.walls import Walls
 from fem_sibia.io.images.volumes import write_image
@@ -30,7 +31,7 @@ from fem_sibia.io.xdmf import write_fields
 from fem_sibia.maps.whole import Map
 from fem_sibia.parallel.columns import Columns
 from fem_sibia.parallel.slabs import Slabs
-from fem_sibia.registration import affine
+from fem_sibia.registration import affine, overlap
 from fem_sibia.registration.domain import Domain, pyramid
 from fem_sibia.report import Panel, write_report
 from fem_sibia.runtime.ranks import dealt, on_root
@@ -85,14 +86,22 @@ def set_up(
     if matrix is None and settings.affine:
         logger.info("affine step")
         healthy = tumor.with_data(1 - tumor.data)
-        matrix = affine.align(atlas, channel(patient, slice(3)), fixed_weight=healthy, comm=comm)
+        matrix = affine.align(
+            atlas,
+            channel(patient, slice(3)),
+            fixed_weight=healthy,
+            names=("atlas", "patient"),
+            comm=comm,
+        )
     if not settings.affine:
         _require_aligned(atlas, patient)
     voxels = pyramid(resolution)
     domain = Domain(atlas, patient, np.eye(4) if matrix is None else matrix, voxels, backend, comm)
     brain = Brain.share(atlas, set(seed_search.resolutions(resolution, settings)), comm)
     roomy = on_root(comm, lambda: _with_room(atlas, brain.walls))
-    brains = {v: _brains(domain, roomy, patient, case.scan, v) for v in voxels}
+    cavity = channel(case.scan.image, 2) if case.scan.has_cavity else None
+    lacking = on_root(comm, lambda: overlap.region(atlas, patient, domain.affine, fixed=cavity))
+    brains = {v: _brains(domain, roomy, patient, [cavity, lacking], v) for v in voxels}
     search = seed_search.SeedSearch(brain, settings, levels(settings, case.scan), backend)
     push = None
     if settings.mass_effect:
@@ -115,13 +124,10 @@ def _with_room(atlas: Image, walls: Walls) -> Image:
     return atlas.with_data(np.concatenate([atlas.data, room[..., None]], axis=3, dtype=np.float32))
 
 
-def _brains(domain: Domain, atlas: Image, patient: Image, scan: Scan, voxel: float) -> Brains:
-    unseen = coverage.unseen(patient, reach=2 * voxel)
-    if scan.has_cavity:
-        cavity = channel(scan.image, 2)
-        if unseen:
-            cavity = unseen.with_data(np.maximum(unseen.data, cavity.resampled(unseen.grid).data))
-        unseen = cavity
+def _brains(
+    domain: Domain, atlas: Image, patient: Image, ignored: list[Image | None], voxel: float
+) -> Brains:
+    unseen = union(coverage.unseen(patient, reach=2 * voxel), *ignored)
     hidden = domain.fixed(unseen, voxel) if unseen else None
     return Brains(domain.moving(atlas, voxel), domain.fixed(patient, voxel), hidden)
 

@@ -12,7 +12,8 @@ from scipy.spatial.transform import Rotation
 from fem_sibia import InputError, SolverError, runtime
 from fem_sibia.imaging.image import Image, transform
 from fem_sibia.io.images import volumes
-from fem_sibia.io.images.volumes import find_image, read_grid, read_image, read_labels, write_image
+from fem_sibia.io.images.names import find_image
+from fem_sibia.io.images.volumes import read_grid, read_image, read_labels, write_image
 
 VALUES = np.random.default_rng(0).integers(0, 120, (5, 6, 7)).astype(np.float32)
 AFFINE = np.array([[-1, 0, 0, 10], [0, 0, 5, -20], [0, -2, 0, 30], [0, 0, 0, 1.0]])

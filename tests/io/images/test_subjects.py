@@ -123,7 +123,7 @@ def test_implausible_volumes(case, maps, caplog):
 
 
 def test_missing_files_are_named(case):
-    for name in ("tumor", "csf"):
+    for name in ("tumor", "wm"):
         (case / f"{name}.nii.gz").unlink()
         with pytest.raises(InputError, match=f"no image called {name}"):
             subjects.list_patient(case)

@@ -10,7 +10,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from fem_sibia import InputError, MarginSettings, margin
-from fem_sibia.imaging.image import Grid, transform
+from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.io.images.masks import read_mask
 from fem_sibia.io.images.volumes import read_image
 
@@ -66,6 +66,27 @@ def run(tmp_path):
         return margin(path, tmp_path / "out", settings=settings, force=True, **options)
 
     return call
+
+
+def test_a_margin_starts_from_the_tumor_and_its_cavity(run):
+    expected = load(run(), "margin").copy()
+    for rim in (TUMOR & (X > 2), 0):
+        result = run(4 * TUMOR - rim, scheme="brats2024")
+        np.testing.assert_array_equal(load(result, "margin"), expected)
+        assert result.metrics["tumor_ml"] == pytest.approx(np.sum(rim) * MILLILITRES)
+        assert result.metrics["cavity_ml"] == pytest.approx(np.sum(TUMOR - 1.0 * rim) * MILLILITRES)
+
+
+def test_the_grid_of_a_cropped_segment_is_enlarged(run, tmp_path):
+    whole, cropped = run(), Image(TUMOR, GRID.affine).cropped(0)
+    settings = MarginSettings(margin_mm=10, tensor_format="mrtrix")
+    path = save(tmp_path / "cropped.nii", cropped.data, cropped.grid)
+    result = margin(path, tmp_path / "part", tensor=tmp_path / "fibres.nii", settings=settings)
+    assert result.metrics == pytest.approx(whole.metrics)
+    for name in ("margin", "margin_euclidean_no_barriers"):
+        found = read_image(result.folder / f"{name}.nii.gz")
+        np.testing.assert_array_equal(found.affine[:3, :3], GRID.affine[:3, :3])
+        np.testing.assert_array_equal(found.resampled(GRID, nearest=True).data, load(whole, name))
 
 
 def test_the_margin_is_the_level_set_with_the_uniform_margins_volume(run):

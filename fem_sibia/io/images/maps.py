@@ -1,0 +1,185 @@
+"""Probability maps of the tissues, and of a tumor among them, brought onto one grid."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_sibia.errors import InputError
+from fem_sibia.imaging import background, layers, pyramid, walls
+from fem_sibia.imaging.anatomy import TISSUES, Anatomy
+from fem_sibia.imaging.image import Grid, Image, transform
+from fem_sibia.io.images.labels import probability_scale
+from fem_sibia.io.images.volumes import read_image
+
+logger = logging.getLogger(__name__)
+
+Box = tuple[slice, ...]
+
+_STRAY = 0.03
+"""The share of an image outside the brain, or the field of view, above which that is warned of."""
+_STRAY_IN_A_GAP = 0.25
+"""The same for a tumor that fills a gap in the tissue maps, and may itself form the surface."""
+
+
+def read_mni152(files: list[Path]) -> Anatomy:
+    """Grey and white matter as shipped, in bytes; CSF is what they leave of the brain."""
+    gm, wm, t1 = (read_image(file) for file in files)
+    inside = t1.data > 0.2 * t1.data.max()  # nilearn's own brain mask
+    box = _box(inside)
+    grey, white = (image.data[box] * inside[box] / np.float32(255) for image in (gm, wm))
+    excess = np.maximum(grey + white, 1)
+    maps = [grey / excess, white / excess, np.maximum(inside[box] - grey - white, 0)]
+    return Anatomy(_stacked(maps, box, gm.grid))
+
+
+def read_maps(files: list[Path], tumor: tuple[Image, Path] | None = None) -> Anatomy:
+    """From the maps of grey matter, white matter and perhaps CSF, and a tumor with its file."""
+    images = [read_image(file) for file in files]
+    grid, folder = images[0].grid, files[0].parent
+    images = [_on_grid(x, grid, file, files[0]) for x, file in zip(images, files, strict=True)]
+    peaks = [float(image.data.max()) for image in images]
+    if min(peaks[:2]) <= 0:
+        raise InputError(f"{files[int(peaks[0] > 0)]}: the map is empty; give its probabilities")
+    box = _box(np.logical_or.reduce([image.data > 0 for image in images]))
+    scales = [1.0] * len(files)
+    for c in np.argsort(peaks)[::-1]:
+        scales[c] = probability_scale(peaks[c], files[c], others=max(scales))
+    maps = [np.maximum(x.data[box], 0) / scale for x, scale in zip(images, scales, strict=True)]
+
+    total, part = (
+        sum(maps[1:], maps[0]),
+        grid.part(*zip(*((s.start, s.stop) for s in box), strict=True)),
+    )
+    if (brain := background.without_ringing(total)) is not None:
+        total, maps = total * brain, [x * brain for x in maps]
+    excess = float(np.maximum(total - 1, 0).sum() / np.minimum(total, 1).sum())
+    if excess > 0.2:
+        raise InputError(
+            f"{folder}: gm, wm and csf sum to {1 + excess:.2f} on average, not 1; give the "
+            "probabilities of three different tissues, from one segmentation"
+        )
+    if total.max() > 1.02:  # less is the rounding of maps stored in bytes
+        logger.log(
+            logging.WARNING if excess > 0.01 else logging.INFO,
+            "%s: gm, wm and csf sum to more than 1 (by %.1f%% on average); rescaled",
+            *(folder, 100 * excess),
+        )
+
+    room: NDArray | float = 1.0
+    sick = None
+    if tumor is not None:
+        sick, path = _on_grid(tumor[0], grid, tumor[1], files[0]), tumor[1]
+        room = 1 - sick.data[box]
+        if sick.data[box].sum() < 0.5 * sick.data.sum():
+            raise InputError(
+                f"{path}: the tumor lies outside the brain of {files[0]}; give a "
+                "segmentation in the space of the tissue maps"
+            )
+        tissue, whole = total > 0.1, sick.data.sum()
+        outside = 1 - (1 - _share_outside(sick.data[box], tissue)) * sick.data[box].sum() / whole
+        in_a_gap = np.maximum(total - room, 0)[room < 1].sum() < _STRAY * whole
+        _warn_outside(outside, _STRAY_IN_A_GAP if in_a_gap else _STRAY, path, files[0])
+        if np.any((total > room + 0.1) & (room < 0.9)):
+            logger.info("%s: the tissue maps overlap the tumor, and were thinned there", folder)
+    factor = np.divide(room, total, out=np.ones_like(total), where=total > room)
+    maps = [x * factor for x in maps]
+    if len(maps) == 2:
+        logger.info("%s has no map of CSF, which is taken to fill the sulci and ventricles", folder)
+        taken = Image((maps[0] + maps[1] + 1 - room)[..., None], part.affine)
+        coarse = pyramid.binned(taken, 2.0)
+        hull = coarse.with_data(walls.hull_of(coarse)).resampled(part).data
+        maps.append(np.maximum(hull - taken.data[..., 0], 0))
+    anatomy = Anatomy(_stacked(maps, box, grid), sick)
+    _check_order(anatomy, files)
+    return anatomy
+
+
+def _check_order(anatomy: Anatomy, files: list[Path]) -> None:
+    pairs = zip(TISSUES, layers.true_order(anatomy), strict=True)
+    wrong = [(c, tissue) for tissue, c in pairs if TISSUES[c] != tissue and c < len(files)]
+    if wrong:
+        readings = " and ".join(f"{files[c].name} is {tissue}" for c, tissue in sorted(wrong))
+        raise InputError(
+            f"{files[0].parent}: its maps look swapped, since white matter lies within grey, and "
+            f"grey within CSF: {readings}; rename them"
+        )
+
+
+def place_tumor(tumor: Image, scan: Image, path: str | Path, reference: str | Path) -> Image:
+    """On the grid of a stripped scan, in whose brain it has to lie."""
+    tumor = _on_grid(tumor, scan.grid, path, reference)
+    marked = tumor.data >= 0.5
+    if not marked.any() or np.mean(scan.data[marked] > 0) < 0.5:
+        raise InputError(
+            f"{path}: the tumor lies outside the brain of {reference}; give a segmentation in the "
+            "space of that scan"
+        )
+    _warn_outside(_share_outside(tumor.data, scan.data > 0), _STRAY, path, reference)
+    return tumor
+
+
+def _on_grid(image: Image, grid: Grid, path: str | Path, reference: str | Path) -> Image:
+    """Aligned by the headers with the reference, which has to cover it."""
+    if image.grid.matches(grid):
+        return Image(image.data, grid.affine)
+    image = image.with_data(np.maximum(image.data, 0)).cropped()
+    result = image.resampled(grid)
+    # A flip is exact but for the rounding of the header, which must not widen the support.
+    result.data[result.data < 1e-4 * image.data.max()] = 0
+    np.minimum(result.data, image.data.max(), out=result.data)
+    before, after = (x.data.sum(dtype=np.float64) * x.grid.voxel_volume for x in (image, result))
+    if after < 0.7 * before:
+        raise InputError(
+            f"{path}: by its header, {1 - after / before:.0%} of it lies outside {reference}; "
+            "give images of one subject in one space"
+        )
+    if (cut := _share_cut_off(image, grid)) > _STRAY:
+        logger.warning(
+            "%s: by its header, %.0f%% of it lies outside the field of view of %s, and is left out",
+            *(path, 100 * cut, reference),
+        )
+    logger.info("%s: on another grid than %s; aligned by their headers", path, reference)
+    return result
+
+
+def _share_cut_off(image: Image, grid: Grid) -> float:
+    index = np.argwhere(image.data)
+    there = transform(np.linalg.solve(grid.affine, image.affine), index)
+    outside = np.any((there < -0.501) | (there > np.array(grid.shape) - 0.499), axis=1)
+    return float(np.average(outside, weights=image.data[*index.T])) if len(index) else 0.0
+
+
+def _share_outside(tumor: NDArray, brain: NDArray) -> float:
+    """Of a tumor. A voxel with brain on both sides along some axis is in a hole, not outside."""
+    index = np.argwhere((tumor > 0) & ~brain)
+    for axis in range(3):
+        if len(index):
+            first = brain.argmax(axis)
+            last = brain.shape[axis] - 1 - np.flip(brain, axis).argmax(axis)
+            line, place = tuple(np.delete(index, axis, 1).T), index[:, axis]
+            index = index[
+                ~np.asarray(brain.any(axis))[line] | (place < first[line]) | (place > last[line])
+            ]
+    return float(tumor[*index.T].sum() / tumor.sum())
+
+
+def _warn_outside(share: float, limit: float, path: str | Path, reference: str | Path) -> None:
+    if share > limit:
+        logger.warning(
+            "%s: %.0f%% of the tumor lies outside the brain of %s; check that they are aligned",
+            *(path, 100 * share, reference),
+        )
+
+
+def _box(mask: NDArray) -> Box:
+    used = (np.flatnonzero(mask.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1)))
+    return tuple(slice(index[0], index[-1] + 1) for index in used)
+
+
+def _stacked(maps: list[NDArray], box: Box, grid: Grid) -> Image:
+    data = np.zeros((*grid.shape, 3), np.float32)
+    for channel, values in enumerate(maps):
+        data[box][..., channel] = values
+    return Image(data, grid.affine)

@@ -1,0 +1,141 @@
+"""The two scans of `register`, from their files to the images of each level."""
+
+import logging
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from fem_sibia.errors import InputError
+from fem_sibia.imaging import coverage, intensity
+from fem_sibia.imaging.image import Image, scaled
+from fem_sibia.imaging.masks import union
+from fem_sibia.imaging.pyramid import padded
+from fem_sibia.io.files import PathLike
+from fem_sibia.io.images.headers import warn_if_itk_differs
+from fem_sibia.io.images.scans import brain_of
+from fem_sibia.io.images.volumes import read_image
+from fem_sibia.registration import affine, overlap
+from fem_sibia.registration.domain import Domain
+from fem_sibia.registration.stages import Pair, Stage
+from fem_sibia.runtime.ranks import dealt, on_root
+
+logger = logging.getLogger(__name__)
+
+_ADULT_ML = (900, 1550)
+"""The least brain that is solved for as it is, and the one for which the defaults were chosen."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scans:
+    """Cropped, turned to RAS and normalised; `original` is the moving one's own intensities."""
+
+    original: Image
+    moving: Image
+    fixed: Image
+    moving_lesion: Image | None
+    fixed_lesion: Image | None
+
+    @classmethod
+    def read(
+        cls,
+        moving: PathLike,
+        fixed: PathLike,
+        moving_lesion: PathLike | None,
+        fixed_lesion: PathLike | None,
+        comm: MPI.Comm,
+    ) -> "Scans":
+        warn_if_itk_differs(moving, fixed)
+        (original, first), (_, second) = dealt(comm, [partial(_brain, x) for x in (moving, fixed)])
+
+        def prepare() -> tuple[Image, Image, Image | None, Image | None]:
+            source, target = (image.cropped() for image in intensity.normalise(first, second))
+            lesions = _lesion(moving_lesion, source, moving), _lesion(fixed_lesion, target, fixed)
+            return source, target, *lesions
+
+        return cls(original, *on_root(comm, prepare))
+
+    def align(self, comm: MPI.Comm) -> NDArray:
+        logger.info("affine step")
+        moving, fixed = (
+            lesion and lesion.with_data(1 - lesion.data)
+            for lesion in (self.moving_lesion, self.fixed_lesion)
+        )
+        return affine.align(
+            self.moving, self.fixed, moving_weight=moving, fixed_weight=fixed, comm=comm
+        )
+
+    def enlargement(self, matrix: NDArray) -> float:
+        """The factor of lengths that makes the fixed brain as large as an adult's."""
+        moving = coverage.volume(self.moving) / np.linalg.det(matrix)
+        millilitres = max(coverage.volume(self.fixed), moving) / 1000
+        if millilitres >= _ADULT_ML[0]:
+            return 1.0
+        factor, voxel = np.cbrt(_ADULT_ML[1] / millilitres), self.fixed.grid.spacing.min()
+        # Voxels that would be about a millimetre become exactly one, and so are not resampled.
+        return float(1 / voxel if 0.8 < factor * voxel < 1.2 else factor)
+
+    def scaled(self, factor: float) -> "Scans":
+        return replace(self, **{name: scaled(x, factor) for name, x in vars(self).items() if x})
+
+    def without_unshared(self, matrix: NDArray, comm: MPI.Comm) -> "Scans":
+        """With what only one brain has as a further lesion."""
+
+        def lesion() -> Image | None:
+            moving = union(self.moving_lesion, coverage.unseen(self.moving))
+            own = self.fixed_lesion
+            return union(
+                own, overlap.region(self.moving, self.fixed, matrix, moving=moving, fixed=own)
+            )
+
+        return replace(self, fixed_lesion=on_root(comm, lesion))
+
+    def pair(self, domain: Domain, stage: Stage) -> Pair:
+        voxel, reach = stage.voxel, stage.voxel * (3 if stage.misfit == "correlation" else 1)
+        moving = _ignored(self.moving, self.moving_lesion, reach)
+        fixed = _ignored(self.fixed, self.fixed_lesion, reach)
+        return Pair(
+            domain.moving(coverage.continued(self.moving, 3 * reach), voxel),
+            domain.fixed(coverage.continued(self.fixed, 3 * reach), voxel),
+            domain.moving(moving, voxel) if moving else None,
+            domain.fixed(fixed, voxel) if fixed else None,
+        )
+
+
+def _brain(path: PathLike) -> tuple[Image, Image]:
+    """A scan as it is, and with a background of zero."""
+    original = read_image(path).cropped().canonical()
+    scan = brain_of(original, path)
+    intensity.check_brain(scan, path, adult=False)
+    return original, scan if scan is original else scan.cropped()
+
+
+def _lesion(path: PathLike | None, scan: Image, scan_path: PathLike) -> Image | None:
+    if path is None:
+        return None
+    mask = read_image(path)
+    mask = mask.with_data((mask.data >= 0.5).astype(np.float32)).resampled(scan.grid)
+    covered = float(mask.data[scan.data > 0].mean())
+    if covered == 0:
+        raise InputError(f"{path}: it marks nothing in the brain of {scan_path}; check its side")
+    if covered > 0.5:
+        raise InputError(
+            f"{path}: it covers {covered:.0%} of the brain of {scan_path}; a lesion mask is 1 on "
+            "the lesion and 0 on healthy tissue"
+        )
+    return mask
+
+
+def _ignored(scan: Image, lesion: Image | None, reach: float) -> Image | None:
+    return union(coverage.unseen(scan, reach), lesion and _widened(lesion, reach))
+
+
+def _widened(lesion: Image, reach: float) -> Image:
+    """With every point whose misfit, `reach` millimetres wide each way, would see the lesion."""
+    from scipy import ndimage
+
+    lesion = padded(lesion.cropped(), reach)
+    size = 2 * np.ceil(reach / lesion.grid.spacing - 1e-3).astype(int) + 1
+    return lesion.with_data(ndimage.maximum_filter(lesion.data, size))
