@@ -26,7 +26,7 @@ $(BIN)/pip:
 	PYTHON="$(PYTHON)" sh .ci/make-venv
 
 .venv/.setup: pyproject.toml constraints.txt | $(BIN)/pip
-	$(INSTALL) -e ".[wheels]"
+	$(INSTALL) -e ".[wheels,all]"
 	touch $@
 
 .venv/.test: .venv/.setup

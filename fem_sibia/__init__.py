@@ -21,6 +21,9 @@ _EXPORTS = {
     "couple": "workflows.tumor.couple",
     "CoupleSettings": "settings.couple",
     "demo": "workflows.demo",
+    "plan": "workflows.plan.command",
+    "cohort": "workflows.plan.cohort",
+    "PlanSettings": "settings.plan",
     "fit": "workflows.tumor.fit",
     "FitSettings": "settings.fit",
     "grow": "workflows.tumor.grow",
@@ -35,7 +38,7 @@ _EXPORTS = {
 }
 __all__ = list(_EXPORTS)
 
-_SOLVERS = ("couple", "demo", "fit", "grow", "register")
+_SOLVERS = ("couple", "demo", "fit", "grow", "plan", "register")
 
 
 def __getattr__(name: str) -> _Any:
@@ -45,7 +48,7 @@ def __getattr__(name: str) -> _Any:
     if name.islower():
         from fem_sibia.workflows.public import Function
 
-        settings = f"{name.title()}Settings"
+        settings = "PlanSettings" if name == "cohort" else f"{name.title()}Settings"
         value = Function(name, module, lambda: __getattr__(settings), name in _SOLVERS)
     else:
         value = getattr(_import_module(module), name)

@@ -19,13 +19,15 @@ from fem_sibia.runtime.version import VERSION
 
 COMMANDS = {
     "demo": "run everything on a synthetic patient, with no download",
+    "plan": "go from a scan and its segmentation to a margin, meshes and a report",
+    "cohort": "run plan on each patient of a folder",
     "couple": "find a tumor's seed in an atlas, and the map from atlas to patient",
     "fit": "find a tumor's seed in the patient's own anatomy",
     "grow": "simulate a tumor from the parameters that couple or fit found",
-    "register": "register two skull-stripped scans",
+    "register": "register two scans of a brain",
     "warp": "resample an image through the map of a run",
     "transfer": "move a mesh through the map of a run",
-    "margin": "compute an invasion margin along the brain's fibres",
+    "margin": "compute an invasion margin along the brain's fibres or tissues",
 }
 
 

@@ -15,11 +15,19 @@ class UsageError(InputError):
     """The command line itself is wrong."""
 
 
+class _Formatter(argparse.HelpFormatter):
+    def add_usage(self, usage: Any, actions: Any, groups: Any, prefix: Any = None) -> None:
+        """With only what is required: forty flags in brackets would hide it."""
+        needed = [action for action in actions if action.required or not action.option_strings]
+        rest = argparse.Action([], "options", nargs="?", metavar="options")
+        super().add_usage(usage, [*needed, rest] if prefix is None else needed, groups, prefix)
+
+
 class Parser(argparse.ArgumentParser):
     """Reports a mistake in one line, and takes no abbreviations, which a new flag could break."""
 
     def __init__(self, **options: Any) -> None:
-        super().__init__(**options, allow_abbrev=False)
+        super().__init__(**options, allow_abbrev=False, formatter_class=_Formatter)
         # Python 3.12 takes only a lone number for a value, and -10,20,30 for a flag.
         self._negative_number_matcher = re.compile(r"-\.?\d")
 
@@ -57,16 +65,17 @@ def add_output(
         parser.add_argument("--resume", action="store_true", help="continue an interrupted run")
 
 
-def add_settings(parser: argparse.ArgumentParser, cls: type[Settings]) -> None:
+def add_settings(parser: argparse.ArgumentParser, cls: type[Settings], *everyday: str) -> None:
     """Add `--settings FILE` and a flag for each setting; `settings_from` collects them."""
-    group = parser.add_argument_group("settings")
-    group.add_argument(
+    first, rest = (parser.add_argument_group(f"{x} settings") for x in ("everyday", "further"))
+    rest.add_argument(
         "--settings",
         type=named_path,
         metavar="FILE",
-        help="TOML file of the settings below, or an earlier result.json; flags override it",
+        help="TOML file of settings, or an earlier result.json; flags override it",
     )
-    for name, option in cls.options().items():
+    for name in dict.fromkeys([*everyday, *cls.options()]):
+        option, group = cls.options()[name], first if name in everyday else rest
         details: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
         if option.kind is not bool:
             names = {int: "N", float: "X", str: "TEXT"}

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 
 from fem_sibia.cli.arguments import add_output, add_settings, named_path, settings_from
-from fem_sibia.cli.fit import add_patient
+from fem_sibia.cli.fit import EVERYDAY, add_patient
 from fem_sibia.settings.couple import DEFAULT_ATLAS, CoupleSettings
 
 
@@ -17,7 +17,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         f"(default: those of a result.json given as --settings, or else {DEFAULT_ATLAS})",
     )
     add_output(parser, resume=True)
-    add_settings(parser, CoupleSettings)
+    add_settings(parser, CoupleSettings, *EVERYDAY, "mass_effect")
 
 
 def run(arguments: Namespace) -> object:

@@ -5,6 +5,8 @@ from argparse import ArgumentParser, Namespace
 from fem_sibia.cli.arguments import add_output, add_settings, named_path, settings_from
 from fem_sibia.settings.fit import FitSettings
 
+EVERYDAY = ("strip", "roi", "scheme", "labels", "estimate", "resolution")
+
 
 def add_patient(parser: ArgumentParser) -> None:
     parser.add_argument(
@@ -14,7 +16,9 @@ def add_patient(parser: ArgumentParser) -> None:
         metavar="PATIENT",
         help="folder of gm, wm, csf and tumor images, a BraTS case folder, or one label image",
     )
-    parser.add_argument("--t1", type=named_path, help="in place of PATIENT: a skull-stripped T1")
+    parser.add_argument(
+        "--t1", type=named_path, help="in place of PATIENT: a T1, or else a T2 or a FLAIR"
+    )
     parser.add_argument("--seg", type=named_path, help="and its tumor segmentation")
     parser.add_argument(
         "--tensor",
@@ -27,7 +31,7 @@ def add_patient(parser: ArgumentParser) -> None:
 def add_arguments(parser: ArgumentParser) -> None:
     add_patient(parser)
     add_output(parser)
-    add_settings(parser, FitSettings)
+    add_settings(parser, FitSettings, *EVERYDAY)
 
 
 def run(arguments: Namespace) -> object:

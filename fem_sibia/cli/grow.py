@@ -22,7 +22,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--tensor", type=named_path, metavar="FILE", help="diffusion tensors in the atlas's space"
     )
     add_output(parser)
-    add_settings(parser, GrowSettings)
+    add_settings(parser, GrowSettings, "until", "resolution")
 
 
 def run(arguments: Namespace) -> object:

@@ -10,7 +10,9 @@ if TYPE_CHECKING:
     from fem_sibia.io.runs.folder import Result
 
 _FILES = {
-    "metric (one of --tensor, --dwi and --tissues)": {
+    "metric (one of --t1, --tensor, --dwi and --tissues)": {
+        "t1": "a scan to register the atlas with, or the OUT of couple; needs no DTI",
+        "fibre_atlas": "with --t1: tensors in MNI152 space; needs --tensor-format",
         "tensor": "diffusion tensors; needs --tensor-format",
         "dwi": "diffusion-weighted scan to fit tensors to",
         "bval": "its b-values (default: the .bval beside it)",
@@ -24,15 +26,15 @@ _FILES = {
     "comparisons": {
         "concentration": "simulated tumor, or the OUT of couple or fit, to cut to the same volume",
         "follow_up": "later segmentation, to validate each plan against",
-        "follow_up_scan": "its skull-stripped scan, to align with --scan",
-        "scan": "skull-stripped scan at the time of TUMOR; also the background of the report",
+        "follow_up_scan": "its scan, to align with --scan",
+        "scan": "the scan at the time of TUMOR; also the background of the report",
     },
 }
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "tumor", type=named_path, metavar="TUMOR", help="mask, probability map or label image"
+        "tumor", type=named_path, metavar="TUMOR", help="mask, probabilities, labels or structures"
     )
     add_output(parser)
     for title, files in _FILES.items():
@@ -42,7 +44,9 @@ def add_arguments(parser: ArgumentParser) -> None:
             details = many if name == "barrier" else {}
             flag = "--" + name.replace("_", "-")
             group.add_argument(flag, type=named_path, metavar="PATH", help=text, **details)
-    add_settings(parser, MarginSettings)
+    add_settings(
+        parser, MarginSettings, "margin_mm", "strip", "roi", "scheme", "labels", "tensor_format"
+    )
 
 
 def run(arguments: Namespace) -> "Result":

@@ -8,14 +8,14 @@ from fem_sibia.settings.register import RegisterSettings
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("moving", type=Path, metavar="MOVING", help="skull-stripped scan to move")
-    parser.add_argument("fixed", type=Path, metavar="FIXED", help="skull-stripped scan to match")
+    parser.add_argument("moving", type=Path, metavar="MOVING", help="the scan to move")
+    parser.add_argument("fixed", type=Path, metavar="FIXED", help="the scan to match")
     for side in ("moving", "fixed"):
         parser.add_argument(
             f"--{side}-lesion", type=Path, metavar="MASK", help=f"what to ignore in {side.upper()}"
         )
     add_output(parser, resume=True)
-    add_settings(parser, RegisterSettings)
+    add_settings(parser, RegisterSettings, "strip", "rigid", "resolution")
 
 
 def run(arguments: Namespace) -> object:

@@ -96,6 +96,13 @@ class Picard:
         self._matching = None
 
     @property
+    def share_done(self) -> float:
+        """Of the time of all iterations, roughly."""
+        done = [row["resolution_mm"] for row in self.history[1:]]
+        costs = [1 + 2 / voxel**3 for voxel in (*done, *(voxel for _, voxel in self._plan))]
+        return sum(costs[: len(done)]) / sum(costs)
+
+    @property
     def push(self) -> Shift | None:
         return self.mass_effect.shift if self.mass_effect else None
 

@@ -2,9 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from fem_sibia.imaging.image import Image
 
 TISSUES = ("gm", "wm", "csf")
+T1_CONTRAST = np.array([0.7, 1.0, 0.3], np.float32)
+"""How bright each is in a T1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +37,8 @@ class Anatomy:
     core: Image | None = None
     cavity: Image | None = None
     """As in `Lesion`."""
+    scan: Image | None = None
+    """The stripped scan that the maps were estimated from."""
 
     @property
     def lesion(self) -> Lesion:

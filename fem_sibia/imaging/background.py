@@ -37,7 +37,7 @@ def cleared(scan: Image) -> Image:
     if not (level or signed or noisy):
         return scan if data.min() >= 0 else scan.with_data(np.maximum(data, 0))
     values = data - level
-    inside = _solid(abs(values) if signed else values, faint) if noisy else _filled(values != 0)
+    inside = _solid(abs(values) if signed else values, faint) if noisy else filled(values != 0)
     if signed and _is_negative_inside(values, inside):
         low, high = np.percentile(values[inside], [0.001, 99])
         if level == 0 and abs(values).max() <= _MP2RAGE and high - low > _MP2RAGE / 2:
@@ -87,11 +87,11 @@ def _solid(values: NDArray, faint: float) -> NDArray:
     sizes = np.bincount(parts.ravel())
     sizes[0] = 0
     bright[box] = ndimage.binary_dilation((sizes > 0.01 * sizes.max())[parts])
-    return _filled(bright)
+    return filled(bright)
 
 
-def _filled(mask: NDArray) -> NDArray:
-    """In place, and faster than SciPy's filling of holes."""
+def filled(mask: NDArray) -> NDArray:
+    """A mask that is not empty with its holes filled, in place, and faster than by SciPy."""
     from scipy import ndimage
 
     box = _around(mask)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from fem_sibia.errors import InputError
 from fem_sibia.imaging import pyramid
 from fem_sibia.imaging.anatomy import TISSUES, Anatomy
-from fem_sibia.imaging.image import Image, scaled
+from fem_sibia.imaging.image import Image, transform
 
 logger = logging.getLogger(__name__)
 
@@ -18,6 +18,10 @@ _BRIGHTEST = 1.5
 
 _USUAL_ML = (700, 2100)
 _MOST_ML = 2800
+_SKULL = 0.27
+"""The share of rays that show a skull: 0.48 in a head, and at most 0.12 in a stripped brain."""
+_SKULL_DEPTH, _SKULL_THICKNESS = 32, 2
+"""In steps of a 200th of the head's size: about 25 and 2 mm."""
 _USUAL_SHARES = {"gm": (0.30, 0.65), "wm": (0.22, 0.52), "csf": (0.005, 0.40)}
 
 
@@ -65,7 +69,7 @@ def _check_volume(millilitres: float, name: object, least: float = _USUAL_ML[0])
     if millilitres > _MOST_ML:
         raise InputError(
             f"{name}: the brain would measure {millilitres / 1000:.1f} litres, where an adult's "
-            "has 1 to 1.9; remove the skull, and check the voxel size in the header"
+            "has 1 to 1.9; give --strip if it has its skull, or check the voxel size in the header"
         )
     if not least <= millilitres <= _USUAL_ML[1]:
         logger.warning(
@@ -82,29 +86,34 @@ def check_brain(image: Image, name: object, *, adult: bool = True) -> None:
     values = _foreground(image.data)
     if not values.size:
         raise InputError(f"{name}: the image is empty (no positive voxel); give a T1 scan")
-    millilitres = values.size * image.grid.voxel_volume / 1000
-    enlarged = scaled(image, max(_USUAL_ML[0] / millilitres, 1) ** (1 / 3))
-    if _has_skull(enlarged, float(values.mean(dtype=np.float64))):
+    if _skull_share(image) > _SKULL:
         raise InputError(
-            f"{name}: the scan still has its skull (a bright scalp over a dark shell); strip it "
-            "first, for example with SynthStrip or HD-BET"
+            f"{name}: the scan still has its skull (a bright scalp over a dark shell); give --strip"
         )
-    _check_volume(millilitres, name, _USUAL_ML[0] if adult else 0)
+    _check_volume(values.size * image.grid.voxel_volume / 1000, name, _USUAL_ML[0] if adult else 0)
 
 
-def _has_skull(image: Image, mean: float) -> bool:
-    """Going inward, a stripped T1 only brightens; a head darkens again below the scalp."""
-    from scipy import ndimage
+def is_head(image: Image) -> bool:
+    """Whether a scan with a background of zero is larger than any brain, or shows a skull."""
+    values = _foreground(image.data)
+    return values.size * image.grid.voxel_volume > 1000 * _MOST_ML or _skull_share(image) > _SKULL
 
-    coarse = pyramid.padded(pyramid.binned(image, 2.0), 2.0)
-    head = ndimage.binary_fill_holes(coarse.data > 0.3 * mean)
-    depth = ndimage.distance_transform_edt(head, sampling=coarse.grid.spacing)
-    layer = np.ceil(depth[head] / 2 - 0.01).astype(int) - 1
-    values = coarse.data[head]
-    profile = [np.median(x) for n in range(15) if (x := values[layer == n]).size > 100]
-    return any(
-        profile[n] < 0.65 * min(max(profile[:n]), max(profile[n:])) for n in range(1, len(profile))
-    )
+
+def _skull_share(image: Image) -> float:
+    """Of rays from outside to the centre, those that meet a bright scalp and then a dark gap."""
+    size = np.cbrt(_foreground(image.data).size * image.grid.voxel_volume)
+    if not size:
+        return 0.0
+    coarse = pyramid.binned(image, min(size / 60, 2.0))
+    bright = coarse.data > _foreground(coarse.data).mean() / 2
+    points = transform(coarse.affine, np.argwhere(bright))
+    rays = np.random.default_rng(0).normal(size=(500, 1, 3))
+    rays /= np.linalg.norm(rays, axis=2, keepdims=True)
+    radii = size * np.linspace(1.3, 0, 260)[:, None]
+    values = coarse.sample(points.mean(axis=0) + radii * rays) / np.median(coarse.data[bright])
+    depths = (values > 0.5).argmax(axis=1)[:, None] + np.arange(_SKULL_DEPTH)
+    below = np.take_along_axis(values, depths.clip(None, len(radii) - 1), axis=1)
+    return float(np.mean((below < 0.3).sum(axis=1) >= _SKULL_THICKNESS))
 
 
 def check_anatomy(anatomy: Anatomy, name: object) -> None:

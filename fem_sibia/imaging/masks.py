@@ -30,6 +30,8 @@ def union(*masks: Image | None) -> Image | None:
     given = sorted(filter(None, masks), key=lambda mask: mask.grid.voxel_volume)
     if len(given) < 2:
         return given[0] if given else None
+    if all(mask.grid.matches(given[0].grid) for mask in given):
+        return given[0].with_data(np.maximum.reduce([mask.data for mask in given]))
     corners = np.concatenate([mask.grid.corners() for mask in given])
     index = transform(np.linalg.inv(given[0].affine), corners).round(3)
     grid = given[0].grid.part(np.floor(index.min(axis=0)), np.ceil(index.max(axis=0)) + 1)

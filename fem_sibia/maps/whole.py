@@ -38,6 +38,11 @@ class Map:
             raise SolverError("the registration diverged: its map is not finite")
         return cls(affine, box.grid, u, back)
 
+    @classmethod
+    def of_affine(cls, affine: NDArray, lattice: Grid) -> "Map":
+        u = np.zeros((*lattice.shape, 3), np.float32)
+        return cls(affine, lattice, u, u)
+
     def unfold(
         self, bound: float, brain: Image, comm: MPI.Comm = MPI.COMM_SELF
     ) -> dict[str, float]:

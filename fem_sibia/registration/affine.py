@@ -9,7 +9,7 @@ neither their position nor their size matters, and every constant below is a pur
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import permutations, product
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,28 +33,40 @@ _OUTLIER = 0.35  # the residual, in mean brain intensities, at which a point cou
 _TOLERANCE = 0.01  # the step, in spacings, that ends a level
 _MIRRORED = 0.7
 """The share of the loss below which a mirror image is the true match. Two people give about 1."""
-_ROUNDS = 4
+_ROUNDS = 3
+_WILDEST = 2.5
+"""A map that stretches by more has failed, and shows nothing of what is missing."""
 _OFF_CENTRE = 0.25
 """How far the centre of half a brain lies from that of the whole."""
 
 
-def align(
+def align(moving: Image, fixed: Image, **options: Any) -> NDArray:
+    """The 4 x 4 matrix that takes a world point of `fixed` to its match in `moving`; see `find`.
+
+    Raises SolverError if the best affine map does not make the images alike.
+    """
+    found = find(moving, fixed, **options)
+    found.judge()
+    return found.to_moving
+
+
+def find(
     moving: Image,
     fixed: Image,
     *,
     moving_weight: Image | None = None,
     fixed_weight: Image | None = None,
+    rigid: bool = False,
+    thorough: bool = True,
     names: tuple[str, str] = ("moving image", "fixed image"),
     comm: "MPI.Comm | None" = None,
-) -> NDArray:
-    """The 4 x 4 matrix that takes a world point of `fixed` to its match in `moving`.
+) -> verdict.Findings:
+    """The best affine or `rigid` map, good or not.
 
     Both images show a brain on a background of zero, in the same contrast or as the same
     channels. A weight, on any grid, is 0 where its image is to be ignored and 1 elsewhere. What
-    lies beyond a field of view that cuts the brain is ignored too, and so is a part that only one
-    brain has. With `comm`, every rank passes the whole images and gets the same matrix.
-
-    Raises SolverError if the best affine map does not make the images alike.
+    lies beyond a field of view that cuts the brain is ignored too, and if `thorough`, so is a part
+    that only one brain has. With `comm`, every rank passes the whole images and gets the same map.
     """
     if moving.data[0, 0, 0].size != fixed.data[0, 0, 0].size:
         raise InputError("the images to align have different numbers of channels")
@@ -69,15 +81,14 @@ def align(
 
     def levels(target: int) -> _Levels:
         (a, a_frame), (b, b_frame) = pyramids[1 - target], pyramids[target]
-        return _Levels(a, b, a_frame, b_frame, (names[1 - target], names[target]), comm)
+        return _Levels(a, b, a_frame, b_frame, (names[1 - target], names[target]), rigid, comm)
 
     # The misfit is a mean over the target, which had better be the image that shows less.
     target = smaller if coverage.cuts(moving).any() else 1
-    found = levels(target).as_a_whole()
-    if found.is_poor and (part := levels(smaller).as_a_part()).outdoes(found):
+    found = levels(target).as_a_whole(_ROUNDS if thorough else 0)
+    if thorough and found.is_poor and (part := levels(smaller).as_a_part()).outdoes(found):
         found, target = part, smaller
-    found.judge()
-    return found.matrix if target else np.linalg.inv(found.matrix)
+    return replace(found, swapped=not target)
 
 
 def _affine(unknown: NDArray) -> NDArray:
@@ -93,12 +104,15 @@ class _Levels:
     source_frame: NDArray
     target_frame: NDArray
     names: tuple[str, str]
+    rigid: bool
     comm: "MPI.Comm | None"
     ignored: Image | None = None
 
-    def as_a_whole(self) -> verdict.Findings:
+    def as_a_whole(self, rounds: int) -> verdict.Findings:
         """From the centres and the sizes of the two brains, turned in any way."""
-        return self.findings(self.refined(_search(self.misfit(2, 3, None), self.comm), (2, 1, 0)))
+        return self.findings(
+            self.refined(_search(self.misfit(2, 3, None), self.comm), (2, 1, 0)), rounds
+        )
 
     def as_a_part(self) -> verdict.Findings:
         """From the sizes in the headers, with the target upright and anywhere in the source."""
@@ -110,22 +124,23 @@ class _Levels:
         within = replace(self, ignored=around.with_data(1 - around.data.astype(np.float32)))
         misfit, starts = within.misfit(1, 5, None), []
         for shift in (np.zeros(3), *np.eye(3), *-np.eye(3)):
-            start = np.diag([self.target_frame[0, 0] / self.source_frame[0, 0]] * 3 + [1.0])
+            start = np.eye(4)
             start[:3, 3] = _OFF_CENTRE * shift
-            starts.append(_fit_rigid(misfit, start))
-        return self.findings(within.refined(min(starts, key=lambda fit: fit[1])[0], (1,)), 1)
+            starts.append(_fit_rigid(misfit, start, self._true_scale))
+        return self.findings(
+            within.refined(min(starts, key=lambda fit: fit[1])[0], (1,)), _ROUNDS, 1
+        )
 
-    def findings(self, unknown: NDArray, least_rounds: int = 0) -> verdict.Findings:
+    def findings(self, unknown: NDArray, rounds: int, least_rounds: int = 0) -> verdict.Findings:
         """After refining without what one brain lacks.
 
         The map stretches that brain to make up for it, so the part shows only bit by bit.
         """
         levels, missing = self, None
-        for n in range(_ROUNDS):
+        for n in range(rounds + 1):
             before, missing = missing, self.unshared(unknown)
-            if n >= least_rounds and (
-                not missing or (before and missing.share < 1.05 * before.share)
-            ):
+            settled = not missing or (before and missing.share < 1.05 * before.share)
+            if n == rounds or (n >= least_rounds and settled):
                 break
             levels = replace(self, ignored=missing.region if missing else None)
             unknown = levels.refined(unknown, (1, 0))
@@ -153,11 +168,23 @@ class _Levels:
     def refined(self, unknown: NDArray, levels: tuple[int, ...]) -> NDArray:
         for level in levels:
             misfit = self.misfit(level, 1 if level else 2, self.comm)
-            unknown = _refine(misfit, unknown, _TOLERANCE * _SPACINGS[level])
+            tolerance = _TOLERANCE * _SPACINGS[level]
+            if self.rigid:
+                unknown = _fit_rigid(misfit, unknown, self._true_scale, tolerance, 30)[0]
+            else:
+                unknown = _refine(misfit, unknown, tolerance)
         return unknown
+
+    @property
+    def _true_scale(self) -> float:
+        """That of a rigid motion, between the two pyramids' units."""
+        return self.target_frame[0, 0] / self.source_frame[0, 0]
 
     def unshared(self, unknown: NDArray) -> Unshared | None:
         source, target, matrix = self.source[1], self.target[1], _affine(unknown)
+        stretches = np.linalg.svd(matrix[:3, :3], compute_uv=False)
+        if not 1 / _WILDEST < stretches.min() <= stretches.max() < _WILDEST:
+            return None
         hidden = Image(source.data[..., -1], np.linalg.solve(matrix, source.affine))
         first, second = (x.with_data(x.data[..., :-1]) for x in (source, target))
         return unshared(first, second, matrix, (hidden, target.with_data(target.data[..., -1])))
@@ -374,14 +401,23 @@ def _refine(misfit: _Misfit, unknown: NDArray, tolerance: float) -> NDArray:
     return unknown
 
 
-def _fit_rigid(misfit: _Misfit, start: NDArray) -> tuple[NDArray, float]:
-    """A few Gauss-Newton steps among the rigid motions, lengthened while they succeed."""
+def _fit_rigid(
+    misfit: _Misfit,
+    start: NDArray,
+    scale: float | None = None,
+    tolerance: float = 0.01,
+    steps: int = 12,
+) -> tuple[NDArray, float]:
+    """A few Gauss-Newton steps among the rigid motions, lengthened while they succeed.
+
+    All lengths are multiplied by `scale`, which is by default the start's.
+    """
     u, stretches, vt = np.linalg.svd(start[:3, :3])
-    unknown, scale = _affine(start), np.cbrt(stretches.prod())
+    unknown, scale = _affine(start), scale or np.cbrt(stretches.prod())
     unknown[:3, :3] = scale * u @ vt
     loss, gradient, matrix = misfit(unknown)
     length = 1.5
-    for _ in range(12):
+    for _ in range(steps):
         basis = _rigid_motions(unknown)
         step = -length * np.linalg.solve(_damped(basis @ matrix @ basis.T), basis @ gradient)
         trial = unknown + (step @ basis).reshape(4, 4)
@@ -393,7 +429,7 @@ def _fit_rigid(misfit: _Misfit, start: NDArray) -> tuple[NDArray, float]:
             length = min(1.4 * length, 3)
         else:
             length /= 3
-        if np.abs(step).max() < 0.01:
+        if np.abs(step).max() < tolerance:
             break
     return unknown, loss
 

@@ -1,4 +1,4 @@
-"""Local normalised correlation, from the moments of two images in each cube."""
+"""Local correlation and mutual information, from the moments of two images in each cube."""
 
 from collections.abc import Sequence
 
@@ -10,16 +10,24 @@ from fem_sibia.errors import InputError
 from fem_sibia.parallel.box import Box
 from fem_sibia.runtime.jit import prange, threaded
 
+_SHARE = 0.9
+
 
 class LocalCorrelation:
     """∫ w (1 − (cov(a, b) + ε) / √((var a + ε)(var b + ε))) dx, with statistics around each cube.
 
     The window has the weights (`side`, 1 − 2 `side`, `side`) along each axis, and `floor` is ε: a
     variance below it counts as noise. `weight` is w, for each cube.
+
+    With `information`, it is less the mutual information of two Gaussians with those statistics:
+    ∫ w ½ log((1 − s r²) / (1 − s)) dx, with r² = cov² / ((var a + ε)(var b + ε)). That does not
+    mind which image is the brighter where, and s keeps a perfect match from outweighing all else.
     """
 
-    def __init__(self, box: Box, weight: NDArray, side: float, floor: float) -> None:
-        self._box, self._side, self._floor = box, side, floor
+    def __init__(
+        self, box: Box, weight: NDArray, side: float, floor: float, information: bool = False
+    ) -> None:
+        self._box, self._side, self._floor, self._information = box, side, floor, information
         # A 2D box passes as one with a single row of cubes, which is not smoothed across.
         self._flat = box.dimension == 2
         nx, nz = len(weight), weight.shape[-1]
@@ -35,7 +43,9 @@ class LocalCorrelation:
     def __call__(self, inputs: Sequence[NDArray]) -> float:
         self._shape = inputs[0].shape
         self._blur(inputs[0].reshape(self._means.shape), self._means)
-        sums = _correlate(self._spans, self._means, self._weight, self._floor, self._slopes)
+        sums = _correlate(
+            self._spans, self._means, self._weight, self._floor, self._information, self._slopes
+        )
         return self._box.cell_columns.sum(sums.sum())
 
     def gradient(self, wanted: Sequence[bool]) -> Partials:
@@ -44,7 +54,7 @@ class LocalCorrelation:
 
     def curvature(self, directions: Partials, wanted: Sequence[bool]) -> Partials:
         raise InputError(
-            "correlation has no Hessian for a Newton method; give --misfit l2 or huber"
+            "this misfit has no Hessian for a Newton method; give --misfit l2 or huber"
         )
 
     def _blur(self, values: NDArray, out: NDArray) -> None:
@@ -77,10 +87,15 @@ def _blur(u: NDArray, beyond: NDArray, side: float, across: float, out: NDArray)
 
 @threaded
 def _correlate(
-    spans: NDArray, means: NDArray, weight: NDArray, floor: float, slopes: NDArray
+    spans: NDArray,
+    means: NDArray,
+    weight: NDArray,
+    floor: float,
+    information: bool,
+    slopes: NDArray,
 ) -> NDArray:
     real = means.dtype.type
-    epsilon, half = real(floor), real(0.5)
+    epsilon, half, one, share = real(floor), real(0.5), real(1), real(_SHARE)
     sums = np.empty(len(means))
     for i in prange(len(means)):
         total = 0.0
@@ -90,7 +105,18 @@ def _correlate(
             ma, mb, w = means[i, 0, j, first:], means[i, 1, j, first:], weight[i, j, first:]
             aa, bb, ab = means[i, 2, j, first:], means[i, 3, j, first:], means[i, 4, j, first:]
             part = real(0)
-            for k in range(last - first):
+            for k in range(last - first if information else 0):
+                a, b = ma[k], mb[k]
+                var_a, var_b = aa[k] - a * a + epsilon, bb[k] - b * b + epsilon
+                slope = share * (ab[k] - a * b) / (var_a * var_b)
+                explained = min(slope * (ab[k] - a * b), share)
+                part += half * w[k] * np.log((one - explained) / (one - share))
+                scale = w[k] / (one - explained)
+                by_aa, by_bb = half * scale * explained / var_a, half * scale * explained / var_b
+                lines[0, k] = scale * slope * b - (a + a) * by_aa
+                lines[1, k] = scale * slope * a - (b + b) * by_bb
+                lines[2, k], lines[3, k], lines[4, k] = by_aa, by_bb, -scale * slope
+            for k in range(0 if information else last - first):
                 a, b = ma[k], mb[k]
                 var_a, var_b = aa[k] - a * a + epsilon, bb[k] - b * b + epsilon
                 scale = w[k] / np.sqrt(var_a * var_b)

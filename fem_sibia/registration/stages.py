@@ -17,7 +17,7 @@ from fem_sibia.registration.domain import Domain, cell_centres
 from fem_sibia.registration.meeting import SOURCE_LENGTH, Meeting
 
 _WINDOW_SIDE = 1 / 3
-_VARIANCE_FLOOR = 4e-3
+_VARIANCE_FLOORS = {"correlation": 4e-3, "information": 1e-3}
 """Of intensities with white matter at 1."""
 
 
@@ -112,12 +112,18 @@ class LevelRegistration:
 
     def _misfit(self, stage: Stage, before: Deformation, states: list[Field]) -> Term:
         box, space = self._level.box, self._level.space
-        if stage.misfit == "correlation" and not self._own_misfit:
+        if stage.misfit in _VARIANCE_FLOORS and not self._own_misfit:
             weight = self._brains.astype(space.dtype)
             healthy = self._healthy(cell_centres(box).points().reshape(-1, 3), before)
             if healthy is not None:
                 weight *= healthy.reshape(weight.shape)
-            correlation = LocalCorrelation(box, weight, _WINDOW_SIDE, _VARIANCE_FLOOR)
+            correlation = LocalCorrelation(
+                box,
+                weight,
+                _WINDOW_SIDE,
+                _VARIANCE_FLOORS[stage.misfit],
+                stage.misfit == "information",
+            )
             return correlation, [apply(space.moments(), *states)]
         healthy = self._healthy(space.points, before)
         delta = stage.delta if stage.misfit == "huber" else np.inf

@@ -39,7 +39,7 @@ def check_coverage(image: Image, other: Image, name: str) -> None:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Findings:
-    """Of the best map, with the moving image first."""
+    """Of the best map. `matrix` takes the second image's world to the first's."""
 
     names: tuple[str, str]
     matrix: NDArray
@@ -48,6 +48,12 @@ class Findings:
     mirrored: bool
     """Whether a mirror image matches far better."""
     unshared: Unshared | None
+    swapped: bool = False
+    """Whether the first image is the fixed one."""
+
+    @property
+    def to_moving(self) -> NDArray:
+        return np.linalg.inv(self.matrix) if self.swapped else self.matrix
 
     @property
     def is_poor(self) -> bool:
@@ -56,7 +62,7 @@ class Findings:
         return bool(self._failure() or self.unshared or most > _USUAL_STRETCH * least)
 
     def outdoes(self, other: "Findings") -> bool:
-        return not self._failure() and self.correlation > other.correlation + 0.02
+        return not self._failure() and self.correlation > other.correlation + 0.1
 
     def judge(self) -> None:
         """Raise SolverError with the likeliest cause of a failure, or else warn of each doubt."""
@@ -96,7 +102,7 @@ class Findings:
             )
         return (
             f"the outlines match, but the insides correlate by only {self.correlation:.2f}, so the "
-            "two images differ in contrast"
+            "two images do not show the same tissues"
         )
 
     def _mirror(self) -> str:

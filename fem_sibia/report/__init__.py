@@ -9,22 +9,28 @@ from numpy.typing import ArrayLike
 
 from fem_sibia.report import page, sheet, slices
 from fem_sibia.report.slices import Panel
+from fem_sibia.report.viewer import Layer, Viewer
 
-__all__ = ["Panel", "write_report"]
+__all__ = ["Layer", "Panel", "Viewer", "write_report"]
 
 
 def write_report(
-    folder: str | Path, record: Mapping[str, Any], panels: Sequence[Panel], *, focus: ArrayLike
+    folder: str | Path,
+    record: Mapping[str, Any],
+    panels: Sequence[Panel],
+    *,
+    focus: ArrayLike,
+    viewer: Viewer | None = None,
 ) -> None:
     """Write report.html and slices.png, showing each panel in the three planes through `focus`.
 
-    `record` is the content of result.json. Its optional "notes" are sentences shown at the top,
+    `record` is the content of result.json. Its optional "notes" say what to distrust,
     and its optional "tables" map a title to a list of rows.
     """
     point = np.asarray(focus, float)
     pictures = slices.draw(panels, point)
     if pictures:
         sheet.compose(pictures).save(Path(folder) / "slices.png", compress_level=3)
-    text = page.compose(record, pictures, point)
+    text = page.compose(record, pictures, point, viewer)
     # A file name need not be valid Unicode.
     (Path(folder) / "report.html").write_text(text, "utf-8", errors="backslashreplace")

@@ -1,6 +1,7 @@
 """What a run's record should know of its call: warnings, inferred schemes and the command line."""
 
 import logging
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -59,6 +60,8 @@ class Journal(logging.Handler):
         self.warnings: list[str] = list(outer.warnings) if outer else []
         self.readings: dict[str, dict[str, list]] = dict(outer.readings) if outer else {}
         """For the absolute path of a label image, how its labels were read."""
+        self.private: set[str] = set(outer.private) if outer else set()
+        """Names, IDs and dates from DICOM, which no record may hold."""
         self.command_line: Sequence[str] | None = command_line or (
             outer.command_line if outer else None
         )
@@ -75,6 +78,17 @@ class Journal(logging.Handler):
         if unheard and handlers[0] is self and logging.lastResort:
             logging.lastResort.handle(record)
 
+    def discreet(self, text: str) -> str:
+        return without(self.private, text)
+
+
+def without(private: set[str], text: str) -> str:
+    """With a mark for each of these words that stands in it, in any letter case."""
+    words = "|".join(map(re.escape, sorted(private, key=len, reverse=True)))
+    return (
+        re.sub(rf"(?<![a-z0-9])(?:{words})(?![a-z0-9])", "***", text, flags=re.I) if words else text
+    )
+
 
 def _journals() -> list[Journal]:
     return [handler for handler in _LOGGER.handlers if isinstance(handler, Journal)]
@@ -85,6 +99,11 @@ def note_reading(path: Path, **facts: list) -> None:
     for journal in _journals():
         name = str(path.absolute())
         journal.readings[name] = journal.readings.get(name, {}) | facts
+
+
+def note_private(words: set[str]) -> None:
+    for journal in _journals():
+        journal.private |= words
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""The intensities of a T1 scan as three Gaussians under a smooth gain, fitted by EM."""
+"""The intensities of a scan as three Gaussians under a smooth gain, fitted by EM."""
 
 from dataclasses import dataclass
 from itertools import product
@@ -28,8 +28,8 @@ class Mixture:
 
     @property
     def contrast(self) -> float:
-        """White matter's lead over grey matter, in deviations."""
-        return float((self.means[WM] - self.means[GM]) / self.deviations[:2].mean())
+        """How far grey and white matter are apart, in deviations."""
+        return float(abs(self.means[WM] - self.means[GM]) / self.deviations[:2].mean())
 
     def gain(self, points: NDArray) -> NDArray:
         """The bias field at points (N, 3)."""
@@ -53,16 +53,20 @@ class Mixture:
         return priors * likelihood / self.deviations[:, None]
 
 
-def fit_mixture(values: NDArray, priors: NDArray, points: NDArray) -> Mixture:
-    """Fit to positive intensities (N) with priors (3, N), at points (N, 3) in the unit ball."""
+def fit_mixture(values: NDArray, priors: NDArray, points: NDArray, brighter: int = WM) -> Mixture:
+    """Fit to positive intensities (N) with priors (3, N), at points (N, 3) in the unit ball.
+
+    CSF is the darkest, and `brighter` is one of the two tissues.
+    """
     basis = _monomials(points).astype(np.float64)
     log_gain = np.zeros(len(basis))
     log_gain[0] = np.log(np.median(values))
     x = values / np.exp(log_gain[0])
-    # The start has the darkest seventh as CSF, and white matter brighter than grey.
+    # The start has the darkest seventh as CSF.
     rank = np.argsort(np.argsort(x)) / len(x)
     tissue = (rank >= 0.15) & (rank < 0.99)
-    posterior = priors * [tissue * (1 - rank), tissue * rank, rank < 0.15] + 1e-12
+    grey = rank if brighter == GM else 1 - rank
+    posterior = priors * [tissue * grey, tissue * (1 - grey), rank < 0.15] + 1e-12
     posterior *= (rank < 0.99) / posterior.sum(axis=0)
 
     for _ in range(_ITERATIONS):

@@ -1,4 +1,4 @@
-"""Grey matter, white matter and CSF from a skull-stripped T1, outside its tumor."""
+"""Grey matter, white matter and CSF from a skull-stripped T1, T2 or FLAIR, outside its tumor."""
 
 import logging
 
@@ -7,14 +7,13 @@ from numpy.typing import NDArray
 
 from fem_sibia.errors import InputError
 from fem_sibia.imaging import intensity, pyramid
-from fem_sibia.imaging.anatomy import Anatomy
+from fem_sibia.imaging.anatomy import T1_CONTRAST, Anatomy
 from fem_sibia.imaging.image import Image, transform
-from fem_sibia.registration import affine
-from fem_sibia.segmentation.mixture import CSF, GM, fit_mixture
+from fem_sibia.registration import contrasts
+from fem_sibia.segmentation.mixture import CSF, GM, WM, fit_mixture
 
 logger = logging.getLogger(__name__)
 
-_T1_CONTRAST = np.array([0.7, 1.0, 0.3], np.float32)
 _SPACING = 1.0  # mm; finer voxels are averaged
 _PRIOR_BLUR = 2.0  # mm, for what an affine map leaves unmatched
 _PRIOR_FLOOR = 0.02
@@ -46,18 +45,33 @@ def estimate_tissues(t1: Image, tumor: Image, atlas: Anatomy) -> Anatomy:
         raise InputError("the T1 shows next to no brain outside the tumor; check both images")
 
     tissues = pyramid.binned(atlas.tissues.cropped().canonical(), _PRIOR_BLUR)
-    matrix = affine.align(
-        tissues.with_data(tissues.data @ _T1_CONTRAST),
+    found = contrasts.align(
+        tissues.with_data(tissues.data @ T1_CONTRAST),
         scan,
         fixed_weight=lesion.with_data(1 - lesion.data),
         names=("atlas", "patient"),
     )
     priors = pyramid.padded(tissues, 3 * _PRIOR_BLUR).blurred(_PRIOR_BLUR)
-    priors = Image(priors.data, np.linalg.solve(matrix, priors.affine))
-    maps = _classify(scan, healthy, cover > 0, priors)
+    priors = Image(priors.data, np.linalg.solve(found.matrix, priors.affine))
+    kind = _kind(scan, healthy, priors) if found.differ else "T1"
+    if kind != "T1":
+        logger.info("the scan is read as a %s", kind)
+    if kind == "T2":  # whose reciprocal has a T1's order, and still a bias that multiplies
+        usual = np.median(scan.data[healthy])
+        scan = scan.with_data(healthy * usual / np.maximum(scan.data, usual / 2))
+    maps = _classify(scan, healthy, cover > 0, priors, kind)
     anatomy = Anatomy(_on_scan_grid(maps, priors, brain, tumor), tumor)
-    intensity.check_anatomy(anatomy, "the tissues estimated from the T1")
+    intensity.check_anatomy(anatomy, "the tissues estimated from the scan")
     return anatomy
+
+
+def _kind(scan: Image, healthy: NDArray, atlas: Image) -> str:
+    """Of a scan that is no T1: CSF is the brightest in a T2, and the darkest in a FLAIR."""
+    index = np.argwhere(healthy)[::7]
+    priors, values = atlas.sample(transform(scan.affine, index)), scan.data[*index.T]
+    # Only the ventricles are CSF that the atlas is sure of.
+    fluid, white = (values[priors[:, c] >= np.percentile(priors[:, c], 99)] for c in (CSF, WM))
+    return "T2" if np.median(fluid) > 1.1 * np.median(white) else "FLAIR"
 
 
 def _brain_mask(scan: NDArray, tumor: NDArray) -> NDArray:
@@ -71,7 +85,7 @@ def _brain_mask(scan: NDArray, tumor: NDArray) -> NDArray:
     return parts[1:-1, 1:-1, 1:-1] != parts[0, 0, 0]
 
 
-def _classify(scan: Image, healthy: NDArray, brain: NDArray, atlas: Image) -> Image:
+def _classify(scan: Image, healthy: NDArray, brain: NDArray, atlas: Image, kind: str) -> Image:
     """Probabilities (X, Y, Z, 3) that sum to 1 in the healthy voxels, and are 0 elsewhere."""
     points = transform(scan.affine, np.argwhere(healthy))
     priors = _priors(atlas, points)
@@ -81,17 +95,20 @@ def _classify(scan: Image, healthy: NDArray, brain: NDArray, atlas: Image) -> Im
 
     sample = np.flatnonzero(values > 0)
     sample = sample[np.linspace(0, len(sample) - 1, min(len(sample), _SAMPLES)).astype(int)]
-    model = fit_mixture(values[sample], priors[:, sample], points[sample])
+    model = fit_mixture(
+        values[sample], priors[:, sample], points[sample], GM if kind == "FLAIR" else WM
+    )
     gain = model.gain(points)
     logger.info(
-        "tissues: bias field %.2f to %.2f; white matter is %.1f deviations brighter than grey",
+        "tissues: bias field %.2f to %.2f; grey and white matter are %.1f deviations apart",
         *np.percentile(gain[sample], [1, 99]) / np.median(gain[sample]),
         model.contrast,
     )
     if model.contrast < _LEAST_CONTRAST:
         logger.warning(
-            "the T1 has little contrast between grey and white matter (%.1f deviations), so "
+            "the %s has little contrast between grey and white matter (%.1f deviations), so "
             "their border follows the atlas more than the scan",
+            kind,
             model.contrast,
         )
     values = values / gain

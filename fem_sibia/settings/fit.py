@@ -5,7 +5,7 @@ from typing import Literal
 
 from fem_sibia.errors import InputError
 from fem_sibia.settings.base import option
-from fem_sibia.settings.labels import LABELS_HELP, SCHEME_HELP, Scheme
+from fem_sibia.settings.labels import LABELS_HELP, ROI_HELP, SCHEME_HELP, STRIP_HELP, Scheme
 from fem_sibia.settings.solver import SolverSettings
 from fem_sibia.settings.tensors import WEIGHTING, WEIGHTING_HELP, TensorSettings, Weighting
 
@@ -100,6 +100,8 @@ class TumorSettings(TensorSettings, SolverSettings):
     )
     scheme: Scheme | None = option(None, SCHEME_HELP)
     labels: str | None = option(None, LABELS_HELP)
+    roi: tuple[str, ...] = option((), ROI_HELP)
+    strip: bool = option(False, STRIP_HELP)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -5,4 +5,6 @@ from typing import Literal
 Scheme = Literal["brats2021", "brats2023", "brats2024", "decathlon", "glia", "fast", "freesurfer"]
 
 SCHEME_HELP = "the label scheme of the segmentation, where its labels leave a doubt"
+ROI_HELP = "the tumor's structures in an RTSTRUCT, a DICOM SEG or a .seg.nrrd"
+STRIP_HELP = "take the skull off a scan that has it, and write the mask"
 LABELS_HELP = "what each label means, in place of a scheme, as in core=1+4,oedema=2"

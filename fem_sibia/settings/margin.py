@@ -5,11 +5,11 @@ from typing import Self
 
 from fem_sibia.errors import InputError
 from fem_sibia.settings.base import option
-from fem_sibia.settings.labels import LABELS_HELP, SCHEME_HELP, Scheme
+from fem_sibia.settings.labels import LABELS_HELP, ROI_HELP, SCHEME_HELP, STRIP_HELP, Scheme
 from fem_sibia.settings.tensors import WEIGHTING, TensorSettings
 
-_MARGIN_MM = 20.0
-_TISSUE_RATIO = 10.0
+MARGIN_MM = 20.0
+_TISSUE_RATIOS = {"tissues": 10.0, "t1": 4.0}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +21,7 @@ class MarginSettings(TensorSettings):
 
     margin_mm: float | None = option(
         None,
-        f"the uniform margin whose volume is matched, in mm (default: {_MARGIN_MM:g})",
+        f"the uniform margin whose volume is matched, in mm (default: {MARGIN_MM:g})",
         above=0,
         maximum=500,
     )
@@ -30,7 +30,8 @@ class MarginSettings(TensorSettings):
     )
     tissue_ratio: float | None = option(
         None,
-        f"with --tissues: diffusivity of white over grey matter (default: {_TISSUE_RATIO:g})",
+        "diffusivity of white over grey matter (default: {t1:g} with --t1, {tissues:g} with "
+        "--tissues)".format_map(_TISSUE_RATIOS),
         minimum=1,
         maximum=1e4,
     )
@@ -41,8 +42,11 @@ class MarginSettings(TensorSettings):
     )
     scheme: Scheme | None = option(None, f"of TUMOR and --tissues: {SCHEME_HELP}")
     labels: str | None = option(None, f"of TUMOR and --tissues: {LABELS_HELP}")
+    roi: tuple[str, ...] = option((), f"of TUMOR: {ROI_HELP}")
+    strip: bool = option(False, STRIP_HELP)
     follow_up_scheme: Scheme | None = option(None, "as --scheme, for --follow-up")
     follow_up_labels: str | None = option(None, "as --labels, for --follow-up")
+    follow_up_roi: tuple[str, ...] = option((), "as --roi, for --follow-up")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -52,11 +56,11 @@ class MarginSettings(TensorSettings):
                 "of a --settings file with the value none"
             )
 
-    def _completed(self, *, tissues: bool) -> Self:
+    def _completed(self, metric: str) -> Self:
         """With the defaults that a run uses, so that its record repeats it in any release."""
         return replace(
             self,
-            weighting=None if tissues else self.weighting or WEIGHTING,
-            margin_mm=None if self.volume_ml else self.margin_mm or _MARGIN_MM,
-            tissue_ratio=(self.tissue_ratio or _TISSUE_RATIO) if tissues else None,
+            weighting=None if metric in _TISSUE_RATIOS else self.weighting or WEIGHTING,
+            margin_mm=None if self.volume_ml else self.margin_mm or MARGIN_MM,
+            tissue_ratio=self.tissue_ratio or _TISSUE_RATIOS.get(metric),
         )

@@ -5,6 +5,7 @@ from typing import Literal
 
 from fem_sibia.errors import InputError
 from fem_sibia.settings.base import option
+from fem_sibia.settings.labels import ROI_HELP, STRIP_HELP
 from fem_sibia.settings.solver import SolverSettings
 
 _FIXED_BY_PAPER = ("backend", "misfit", "stages", "alpha", "beta", "gamma", "beta_v", "beta_w")
@@ -17,8 +18,13 @@ class RegisterSettings(SolverSettings):
     preset: Literal["default", "paper"] = option(
         "default", "paper: the scheme of Zapf et al., assembled on tetrahedra; needs --resolution"
     )
-    misfit: Literal["correlation", "huber", "l2"] = option(
-        "correlation", "local normalised correlation, or a norm of the difference"
+    strip: bool = option(False, STRIP_HELP)
+    roi: tuple[str, ...] = option((), f"of the lesions: {ROI_HELP}")
+    rigid: bool = option(False, "only turn and shift, as between one patient's scans")
+    misfit: Literal["correlation", "information", "huber", "l2"] = option(
+        "correlation",
+        "local correlation, which gives way to mutual information between two contrasts; or a norm "
+        "of the difference",
     )
     stages: tuple[int, ...] = option(
         (),
@@ -46,10 +52,12 @@ class RegisterSettings(SolverSettings):
         super().__post_init__()
         if self.alpha == self.beta == 0:
             raise InputError("alpha and beta cannot both be 0")
+        if self.rigid:
+            self._forbid(("preset", "iterations", "tolerance", *_FIXED_BY_PAPER), "with rigid")
         if self.preset == "paper":
             if self.resolution is None:
                 raise InputError("the preset paper needs a resolution, such as --resolution 4")
             self._forbid(_FIXED_BY_PAPER, "with the preset paper")
 
     def replaceable_forms(self) -> list[str]:
-        return ["flux", "misfit"] + ["regulariser"] * bool(self.beta_v)
+        return [] if self.rigid else ["flux", "misfit"] + ["regulariser"] * bool(self.beta_v)

@@ -17,6 +17,6 @@ WEIGHTING_HELP = (
 @dataclass(frozen=True, kw_only=True)
 class TensorSettings(Settings):
     tensor_format: TensorFormat | None = option(
-        None, "with --tensor: the tool whose order and frame the file follows"
+        None, "the tool whose order and frame a file of tensors follows"
     )
     weighting: Weighting | None = option(None, f"{WEIGHTING_HELP} (default: {WEIGHTING})")

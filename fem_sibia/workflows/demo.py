@@ -1,4 +1,4 @@
-"""`demo`: the main job on a synthetic patient, with no download."""
+"""`demo`: the whole way on a synthetic patient, with no download."""
 
 import logging
 from dataclasses import replace
@@ -10,14 +10,18 @@ from scipy.spatial.transform import Rotation
 
 from fem_sibia.growth.search import given_model
 from fem_sibia.growth.tumor import Levels, Seed, Tumor
+from fem_sibia.imaging.anatomy import T1_CONTRAST
 from fem_sibia.imaging.image import Image
 from fem_sibia.io.files import PathLike
+from fem_sibia.io.images.subjects import read_patient
+from fem_sibia.io.images.volumes import write_image
 from fem_sibia.io.runs.folder import RunFolder
 from fem_sibia.io.runs.result import Result
 from fem_sibia.io.runs.staging import RECORD
 from fem_sibia.io.text import write_json
 from fem_sibia.runtime.ranks import on_root
 from fem_sibia.settings.couple import CoupleSettings
+from fem_sibia.workflows.margin.command import margin
 from fem_sibia.workflows.transfer.command import transfer
 from fem_sibia.workflows.tumor import synthetic
 
@@ -36,15 +40,20 @@ _TUMOR = Tumor(
 def demo(out: PathLike, *, force: bool = False, comm: MPI.Comm | None = None) -> Result:
     """Let a tumor grow and push in the MNI152 atlas, deform it into a patient, and recover it.
 
-    `out` is then a run like `couple`'s, with the patient in `patient/` and the atlas's ventricles
-    carried to the patient in `ventricles.xdmf`.
+    `out` is then a run like `couple`'s, with the atlas's ventricles carried to the patient in
+    `ventricles.xdmf`, and a run of `margin` in `margin/`. The patient's maps are in `patient/`, and
+    a scan made from them, to try other commands on, in `t1.nii.gz` and `seg.nii.gz`.
     """
 
-    def carry_mesh(run: RunFolder, record: dict[str, Any]) -> None:
+    def go_on(run: RunFolder, record: dict[str, Any]) -> None:
         (comm or MPI.COMM_WORLD).barrier()
         on_root(comm, lambda: write_json(run.path(RECORD), record))
         logger.info("carrying the atlas's ventricles to the patient")
         transfer(run.path(""), "template:ventricles", run.path("ventricles.xdmf"), comm=comm)
+        on_root(comm, lambda: _write_scan(run))
+        logger.info("finding the margin")
+        scan: dict[str, Any] = {"t1": run.path(""), "scan": run.path("t1.nii.gz")}
+        margin(run.path("patient/tumor.nii.gz"), run.claim("margin"), **scan, comm=comm)
         model, found = _TUMOR.model, record["metrics"]
         logger.info(
             "%s It grew with ρ = %g and k = %g mm²; found: %.3g and %.3g, the seed within %.1f mm",
@@ -53,8 +62,20 @@ def demo(out: PathLike, *, force: bool = False, comm: MPI.Comm | None = None) ->
         )
 
     return synthetic.recover(
-        out, _patient, _SETTINGS, command="demo", force=force, comm=comm, then=carry_mesh
+        out, _patient, _SETTINGS, command="demo", force=force, comm=comm, then=go_on
     )
+
+
+def _write_scan(run: RunFolder) -> None:
+    """A noisy T1, and labels as in BraTS 2023."""
+    anatomy = read_patient(run.path("patient")).anatomy
+    assert anatomy.tumor and anatomy.core
+    tumor, core = anatomy.tumor.data, anatomy.core.data
+    scan = 100 * (anatomy.tissues.data @ T1_CONTRAST + 0.65 * tumor - 0.2 * core)
+    scan *= np.random.default_rng(0).normal(1, 0.02, scan.shape)
+    write_image(run.path("t1.nii.gz"), anatomy.tumor.with_data(scan))
+    labels = np.where(core >= 0.5, 1, 2 * (tumor >= 0.5))
+    write_image(run.path("seg.nii.gz"), anatomy.tumor.with_data(labels), labels=True)
 
 
 def _patient(atlas: Image) -> synthetic.SyntheticPatient:

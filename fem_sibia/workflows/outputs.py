@@ -1,13 +1,21 @@
-"""What `couple` and `register` both write."""
+"""What several commands write."""
 
+from __future__ import annotations
+
+from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from mpi4py import MPI
 
 from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.io.images.fields import write_field
-from fem_sibia.maps.whole import Map
+from fem_sibia.report import Layer
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from fem_sibia.maps.whole import Map
 
 
 def write_map(folder: Path, whole: Map, moving: Grid, fixed: Grid, comm: MPI.Comm) -> None:
@@ -42,6 +50,23 @@ def placed_on(grid: Grid, part: Image) -> Image:
         data, tuple(np.flatnonzero(ends[0] > ends[1]))
     )
     return Image(out, grid.affine)
+
+
+def origin_layers(metrics: Mapping[str, Any], grid: Grid) -> list[Layer]:
+    """For the viewer: a ball as wide as its interval around each origin, if they were estimated."""
+    if "infiltration_length_mm" not in metrics:
+        return []
+    centres, points = metrics["seed_patient_mm"], grid.points()
+    radii = np.maximum(metrics.get("seed_patient_spread_mm", [0] * len(centres)), 2)
+    pairs = zip(np.array(centres, np.float32), radii, strict=True)
+    depth = np.maximum.reduce([r - np.linalg.norm(points - centre, axis=3) for centre, r in pairs])
+    return [Layer("origin", Image(np.clip(0.5 + depth / 2, 0, 1), grid.affine).cropped())]
+
+
+def heart_of(tumor: Image) -> np.ndarray:
+    """The tumor's voxel nearest to its centre, which for several foci may lie between them."""
+    points = transform(tumor.affine, np.argwhere(tumor.data >= 0.5 * tumor.data.max()))
+    return points[np.square(points - points.mean(axis=0)).sum(axis=1).argmin()]
 
 
 def centre_of(image: Image) -> np.ndarray:

@@ -1,8 +1,10 @@
 """The two scans of `register`, from their files to the images of each level."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
@@ -14,13 +16,17 @@ from fem_sibia.imaging.image import Image, scaled
 from fem_sibia.imaging.masks import union
 from fem_sibia.imaging.pyramid import padded
 from fem_sibia.io.files import PathLike
+from fem_sibia.io.images import skull
 from fem_sibia.io.images.headers import warn_if_itk_differs
-from fem_sibia.io.images.scans import brain_of
+from fem_sibia.io.images.labels import read_lesion
+from fem_sibia.io.images.scans import brain_of, write_mask
+from fem_sibia.io.images.segments import Segments
 from fem_sibia.io.images.volumes import read_image
-from fem_sibia.registration import affine, overlap
+from fem_sibia.registration import contrasts, overlap
 from fem_sibia.registration.domain import Domain
 from fem_sibia.registration.stages import Pair, Stage
 from fem_sibia.runtime.ranks import dealt, on_root
+from fem_sibia.settings.register import RegisterSettings
 
 logger = logging.getLogger(__name__)
 
@@ -41,30 +47,40 @@ class Scans:
     @classmethod
     def read(
         cls,
-        moving: PathLike,
-        fixed: PathLike,
-        moving_lesion: PathLike | None,
-        fixed_lesion: PathLike | None,
+        paths: tuple[PathLike, PathLike],
+        lesions: tuple[PathLike | None, PathLike | None],
+        settings: RegisterSettings,
+        folder: Path,
         comm: MPI.Comm,
     ) -> "Scans":
-        warn_if_itk_differs(moving, fixed)
-        (original, first), (_, second) = dealt(comm, [partial(_brain, x) for x in (moving, fixed)])
+        """Each pair has the moving scan's first. The masks of `strip` are written to `folder`."""
+        warn_if_itk_differs(*paths)
+        if settings.roi and not any(lesions):
+            raise InputError("--roi needs a lesion to choose from; add one, or leave it out")
+        masks = (folder / f"{side}_mask.nii.gz" for side in ("moving", "fixed"))
+        tasks = [partial(_brain, *own, settings) for own in zip(paths, lesions, masks, strict=True)]
+        (original, first, moving), (_, second, fixed) = dealt(comm, tasks)
 
         def prepare() -> tuple[Image, Image, Image | None, Image | None]:
-            source, target = (image.cropped() for image in intensity.normalise(first, second))
-            lesions = _lesion(moving_lesion, source, moving), _lesion(fixed_lesion, target, fixed)
-            return source, target, *lesions
+            scans = [image.cropped() for image in intensity.normalise(first, second)]
+            placed = list(map(_placed, (moving, fixed), scans, lesions, paths))
+            return scans[0], scans[1], placed[0], placed[1]
 
         return cls(original, *on_root(comm, prepare))
 
-    def align(self, comm: MPI.Comm) -> NDArray:
+    def align(self, rigid: bool, comm: MPI.Comm) -> contrasts.Alignment:
         logger.info("affine step")
         moving, fixed = (
             lesion and lesion.with_data(1 - lesion.data)
             for lesion in (self.moving_lesion, self.fixed_lesion)
         )
-        return affine.align(
-            self.moving, self.fixed, moving_weight=moving, fixed_weight=fixed, comm=comm
+        return contrasts.align(
+            self.moving,
+            self.fixed,
+            moving_weight=moving,
+            fixed_weight=fixed,
+            rigid=rigid,
+            comm=comm,
         )
 
     def enlargement(self, matrix: NDArray) -> float:
@@ -93,7 +109,7 @@ class Scans:
         return replace(self, fixed_lesion=on_root(comm, lesion))
 
     def pair(self, domain: Domain, stage: Stage) -> Pair:
-        voxel, reach = stage.voxel, stage.voxel * (3 if stage.misfit == "correlation" else 1)
+        voxel, reach = stage.voxel, stage.voxel * (1 if stage.misfit in ("huber", "l2") else 3)
         moving = _ignored(self.moving, self.moving_lesion, reach)
         fixed = _ignored(self.fixed, self.fixed_lesion, reach)
         return Pair(
@@ -104,19 +120,36 @@ class Scans:
         )
 
 
-def _brain(path: PathLike) -> tuple[Image, Image]:
-    """A scan as it is, and with a background of zero."""
-    original = read_image(path).cropped().canonical()
-    scan = brain_of(original, path)
+def _brain(
+    path: PathLike, lesion_path: PathLike | None, mask: Path, settings: RegisterSettings
+) -> tuple[Image, Image, Image | None]:
+    """A scan as it is, the same with a background of zero, and its lesion."""
+    lesion = None if lesion_path is None else _lesion(Path(lesion_path), path, settings.roi)
+    original = read_image(path)
+    grid, original = original.grid, original.cropped().canonical()
+    scan = brain_of(skull.stripped(original, lesion, path) if settings.strip else original, path)
     intensity.check_brain(scan, path, adult=False)
-    return original, scan if scan is original else scan.cropped()
+    if settings.strip:
+        write_mask(mask, scan, grid)
+    return original, scan if scan is original else scan.cropped(), lesion
 
 
-def _lesion(path: PathLike | None, scan: Image, scan_path: PathLike) -> Image | None:
-    if path is None:
+def _lesion(path: Path, scan: PathLike, roi: Sequence[str]) -> Image:
+    """Whatever it marks, be that a tumor or not."""
+    if Segments.of(path, scan):
+        lesion = read_lesion(path, roi=roi, scan=scan, resected=True)
+        mask = union(lesion.tumor, lesion.cavity) or lesion.tumor
+    else:
+        mask = read_image(path)
+    return mask.with_data((mask.data >= 0.5).astype(np.float32)).cropped()
+
+
+def _placed(
+    lesion: Image | None, scan: Image, path: PathLike | None, scan_path: PathLike
+) -> Image | None:
+    if lesion is None:
         return None
-    mask = read_image(path)
-    mask = mask.with_data((mask.data >= 0.5).astype(np.float32)).resampled(scan.grid)
+    mask = lesion.resampled(scan.grid)
     covered = float(mask.data[scan.data > 0].mean())
     if covered == 0:
         raise InputError(f"{path}: it marks nothing in the brain of {scan_path}; check its side")

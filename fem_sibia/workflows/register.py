@@ -1,8 +1,8 @@
-"""`register`: align two skull-stripped scans."""
+"""`register`: align two scans of a brain."""
 
 import logging
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
 
@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 
 from fem_sibia import runtime
 from fem_sibia.backends.choice import Backend
+from fem_sibia.errors import InputError
 from fem_sibia.imaging.image import Grid, Image
-from fem_sibia.imaging.pyramid import padded
+from fem_sibia.imaging.pyramid import binned, padded
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.volumes import read_grid, write_image
 from fem_sibia.io.runs.folder import RunFolder, describe_space
@@ -24,7 +25,8 @@ from fem_sibia.maps.whole import Map
 from fem_sibia.parallel.slabs import Slabs
 from fem_sibia.registration.domain import Domain
 from fem_sibia.registration.stages import LevelRegistration, Pair, Stage
-from fem_sibia.report import Panel, write_report
+from fem_sibia.report import Layer, Panel, Viewer, write_report
+from fem_sibia.runtime import progress
 from fem_sibia.runtime.ranks import dealt
 from fem_sibia.settings.forms import Forms
 from fem_sibia.settings.register import RegisterSettings
@@ -83,33 +85,24 @@ def register(
         if run.finished:
             return run.finished
         saved = run.load_checkpoint()
-        scans = Scans.read(moving, fixed, moving_lesion, fixed_lesion, comm)
-        matrix = saved[1]["affine"] if saved else scans.align(comm)
-        kept = [Slabs.share(image, comm) for image in (scans.original, scans.moving, scans.fixed)]
-        # The solve's lengths are an adult's, so a smaller brain is solved for in a larger world.
-        scale = saved[0].get("scale", 1.0) if saved else scans.enlargement(matrix)
-        if scale != 1:
-            logger.info("the brain is small, so all lengths are divided by %.3g", scale)
-            resolution = settings.resolution or max(float(grids[1].spacing.min()), 1 / scale)
-        stages, zoom = (
-            schedule.stages(settings, round(resolution * scale, 6)),
-            np.diag([*[scale] * 3, 1]),
+        scans = Scans.read(
+            (moving, fixed), (moving_lesion, fixed_lesion), settings, run.path(""), comm
         )
-        enlarged = zoom @ matrix @ np.linalg.inv(zoom)
-        scans = scans.scaled(scale).without_unshared(enlarged, comm)
-        levels = {stage.voxel: stage for stage in stages}
-        domain = Domain(scans.moving, scans.fixed, enlarged, list(levels), backend, comm)
-        pairs = {voxel: scans.pair(domain, stage) for voxel, stage in levels.items()}
-        del scans
-
-        def save(history: list[dict[str, Any]], flows: dict[str, NDArray]) -> None:
-            run.save_checkpoint({"history": history, "scale": scale}, flows | {"affine": matrix})
-
-        deformation, history = _solve(domain, stages, pairs, scale, saved, save)
-        whole = Map.of(matrix, deformation)
-        lattice = Grid(whole.lattice.shape, np.linalg.solve(zoom, whole.lattice.affine))
-        whole = replace(whole, lattice=lattice)
-        del deformation, domain
+        kept = [Slabs.share(image, comm) for image in (scans.original, scans.moving, scans.fixed)]
+        start = _Start.restored(*saved) if saved else _Start.of(scans, settings, comm)
+        matrix, scale = start.matrix, start.scale
+        if scale != 1:
+            resolution = settings.resolution or max(float(grids[1].spacing.min()), 1 / scale)
+        history: list[dict[str, Any]] = []
+        if settings.rigid:
+            whole = Map.of_affine(matrix, padded(binned(scans.fixed, 8 / scale), 8 / scale).grid)
+        else:
+            used = replace(settings, misfit="information") if start.across else settings
+            stages = schedule.stages(used, round(resolution * scale, 6))
+            domain, pairs = start.set_up(scans, stages, backend, comm)
+            del scans
+            whole, history = _solve(run, start, domain, stages, pairs, saved)
+            del domain
         runtime.release_memory()
         images = (slabs.gather() for slabs in kept)
         original, source, target = (image.with_data(image.data[..., 0]) for image in images)
@@ -124,9 +117,11 @@ def register(
 
         def describe() -> dict[str, Any]:
             record = run.record(
-                metrics=_misfits(before, after, target, grids[1]) | regularity,
+                metrics=({} if start.across else _misfits(before, after, target, grids[1]))
+                | regularity,
                 history=history,
-                stopped=history[-1]["stopped"],
+                stopped=history[-1]["stopped"] if history else "rigid",
+                contrasts_differ=start.across,
                 affine=matrix,
                 resolution_mm=resolution,
                 spaces={"moving": describe_space(moving), "fixed": describe_space(fixed)},
@@ -147,14 +142,57 @@ def register(
         return run.finish(dealt(comm, tasks)[0])
 
 
+@dataclass(frozen=True, eq=False)
+class _Start:
+    """What the affine step has found."""
+
+    matrix: NDArray
+    across: bool
+    """Whether the scans differ in contrast."""
+    scale: float
+    """The solve's lengths are an adult's, so a smaller brain is solved for in a larger world."""
+
+    @classmethod
+    def of(cls, scans: Scans, settings: RegisterSettings, comm: MPI.Comm) -> "_Start":
+        found = scans.align(settings.rigid, comm)
+        if found.differ:
+            if settings.misfit in ("huber", "l2") or settings.preset == "paper":
+                raise InputError(
+                    "the two scans differ in contrast, so their difference means nothing; leave "
+                    "out --misfit and --preset"
+                )
+            logger.info("the scans differ in contrast")
+        if (scale := scans.enlargement(found.matrix)) != 1:
+            logger.info("the brain is small, so all lengths are divided by %.3g", scale)
+        return cls(found.matrix, found.differ, scale)
+
+    @classmethod
+    def restored(cls, state: dict[str, Any], arrays: dict[str, NDArray]) -> "_Start":
+        return cls(arrays["affine"], state.get("across", False), state.get("scale", 1.0))
+
+    @property
+    def zoom(self) -> NDArray:
+        return np.diag([*[self.scale] * 3, 1])
+
+    def set_up(
+        self, scans: Scans, stages: list[Stage], backend: Backend, comm: MPI.Comm
+    ) -> tuple[Domain, dict[float, Pair]]:
+        matrix = self.zoom @ self.matrix @ np.linalg.inv(self.zoom)
+        scans = scans.scaled(self.scale).without_unshared(matrix, comm)
+        levels = {stage.voxel: stage for stage in stages}
+        domain = Domain(scans.moving, scans.fixed, matrix, list(levels), backend, comm)
+        return domain, {voxel: scans.pair(domain, stage) for voxel, stage in levels.items()}
+
+
 def _solve(
+    run: RunFolder,
+    start: _Start,
     domain: Domain,
     stages: list[Stage],
     pairs: dict[float, Pair],
-    scale: float,
     saved: tuple[dict[str, Any], dict[str, NDArray]] | None,
-    save: Callable[[list[dict[str, Any]], dict[str, NDArray]], None],
-) -> tuple[Deformation, list[dict[str, Any]]]:
+) -> tuple[Map, list[dict[str, Any]]]:
+    scale, state = start.scale, {"scale": start.scale, "across": start.across}
     history, arrays = (saved[0]["history"], saved[1]) if saved else ([], {})
     flows = tuple(
         Flow.restored(domain.box(stage.voxel), arrays.pop(f"flow_{n}"))
@@ -162,6 +200,7 @@ def _solve(
     )
     if history:
         logger.info("resuming after velocity %d", len(history))
+    costs = [stage.iterations / stage.voxel**3 for stage in stages]
     deformation = Deformation(domain.box(stages[-1].voxel), flows)
     for voxel, group in groupby(stages[len(history) :], lambda stage: stage.voxel):
         remaining = list(group)
@@ -169,15 +208,20 @@ def _solve(
         for stage in remaining:
             deformation, row = level.solve(stage, deformation)
             history.append({"stage": len(history) + 1} | row | {"resolution_mm": voxel / scale})
+            progress.reached(0.12 + 0.75 * sum(costs[: len(history)]) / sum(costs))
             logger.info(
                 "velocity %d of %d, at %g mm: objective down %.1f%% in %d iterations (%s)",
                 *(len(history), len(stages), voxel / scale),
                 100 * (1 - row["objective_after"] / (row["objective_before"] or 1)),
                 *(row["iterations"], row["stopped"]),
             )
-            save(history, {f"flow_{n}": flow.collect() for n, flow in enumerate(deformation.flows)})
+            fields = {f"flow_{n}": flow.collect() for n, flow in enumerate(deformation.flows)}
+            run.save_checkpoint(state | {"history": history}, fields | {"affine": start.matrix})
+            del fields
         del level
-    return deformation, history
+    whole = Map.of(start.matrix, deformation)
+    lattice = Grid(whole.lattice.shape, np.linalg.solve(start.zoom, whole.lattice.affine))
+    return replace(whole, lattice=lattice), history
 
 
 def _misfits(before: Image, after: Image, fixed: Image, grid: Grid) -> dict[str, float]:
@@ -197,11 +241,18 @@ def _misfits(before: Image, after: Image, fixed: Image, grid: Grid) -> dict[str,
 def _report(
     run: RunFolder, record: dict[str, Any], whole: Map, before: Image, after: Image, fixed: Image
 ) -> None:
-    outline = {"fixed white matter": fixed.with_data(fixed.data * np.float32(0.5 / 0.87))}
+    outline = {
+        "bright tissue of the fixed scan": fixed.with_data(fixed.data * np.float32(0.5 / 0.87))
+    }
     panels = [
         Panel("Fixed", fixed, contours=outline),
         Panel("Moving, after the affine step", before, contours=outline),
         Panel("Moving, registered", after, contours=outline),
         Panel("det J", outputs.brain_determinant(whole, fixed), "jacobian"),
     ]
-    write_report(run.path(""), record, panels, focus=outputs.centre_of(fixed))
+    layers = [
+        Layer("moving, registered", after, "scan", shown=False),
+        *(Layer(name, image) for name, image in outline.items()),
+    ]
+    viewer = Viewer(fixed, layers, "the fixed scan")
+    write_report(run.path(""), record, panels, focus=outputs.centre_of(fixed), viewer=viewer)

@@ -1,11 +1,15 @@
 """The stages of `register`, from its settings."""
 
 import math
+from dataclasses import replace
+from typing import Any
 
 from fem_sibia.registration.domain import pyramid
 from fem_sibia.registration.stages import Stage
 from fem_sibia.settings.register import RegisterSettings
 
+_SMOOTHING = 30.0
+"""Millimetres, between two contrasts."""
 _PAPER = ((0.0, 1.0, 100), (0.0, 1.0, 151), (0.0, 1.0, 151), (0.5, 0.5, 114))
 """α, β and iterations of the four velocities, as in the authors' code, at 1 mm."""
 
@@ -31,8 +35,18 @@ def stages(settings: RegisterSettings, resolution: float) -> list[Stage]:
             beta_w=settings.beta_w,
             symmetric=True,
         )
+        if settings.misfit == "information":
+            stage, velocities = _stiffened(stage, settings), 2 if voxel == resolution else 1
         found += [stage] * (settings.stages[n] if count else velocities)
     return found
+
+
+def _stiffened(stage: Stage, settings: RegisterSettings) -> Stage:
+    """Two contrasts share less detail, so what the caller has not chosen keeps the map smooth."""
+    own: dict[str, Any] = {"beta": (_SMOOTHING / stage.voxel) ** 2, "gamma": 2e-4 * stage.voxel**2}
+    own |= {"beta_v": 0.0, "beta_w": 0.0, "iterations": 15, "tolerance": 1e-4}
+    unset = {n: x for n, x in own.items() if getattr(settings, n) == settings.options()[n].default}
+    return replace(stage, **unset)
 
 
 def _effort(voxel: float, last: bool) -> tuple[int, int]:

@@ -179,7 +179,7 @@ def test_a_large_turn_and_a_mirror_image_are_named(t1, caplog):
 def test_failures_are_errors(t1, tissues):
     noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=t1.data.shape), 1.5)
     mottled = t1.with_data(np.float32(1 + 0.25 * noise / noise.std()) * t1.support())
-    with pytest.raises(SolverError, match="correlate by only .* differ in contrast$"):
+    with pytest.raises(SolverError, match="correlate by only .* the same tissues$"):
         affine.align(t1, mottled)
     with pytest.raises(SolverError, match="voxel sizes"):
         affine.align(t1, Image(t1.data, np.diag([3.0, 3, 3, 1]) @ t1.affine))

@@ -21,6 +21,8 @@ from fem_sibia.imaging.image import Grid
 from fem_sibia.io.files import PathLike, open_input
 from fem_sibia.io.images import itk
 from fem_sibia.io.images.compression import GZIP_MAGIC
+from fem_sibia.io.images.dicom.files import is_dicom
+from fem_sibia.io.images.dicom.series import Series
 
 logger = logging.getLogger(__name__)
 
@@ -50,6 +52,8 @@ class Header:
     """Whether ITK may place the voxels elsewhere than we do."""
     load: Callable[[], NDArray] | None = None
     """Gives all voxels (X, Y, Z, C), if a library reads them and not we from `offset`."""
+    frame: str | None = None
+    """DICOM's frame of reference."""
 
     @property
     def channels(self) -> int:
@@ -88,6 +92,8 @@ def files_of(path: PathLike) -> tuple[Path, Path]:
 
 
 def read_header(path: PathLike) -> Header:
+    if is_dicom(Path(path)):
+        return _checked(_dicom(Path(path)), path)
     header_file, voxel_file = files_of(path)
     with decompressed(header_file) as stream:
         block = stream.read(540)
@@ -98,7 +104,9 @@ def read_header(path: PathLike) -> Header:
     is_mgh = block[:2] == bytes(2) and block[3:4] == b"\x01"
     if not size and not is_mgh:
         what = "is not a NIfTI, Analyze or MGH image" if block else "is empty"
-        raise InputError(f"{path} {what}; give a .nii, .nii.gz, .mgz, .hdr, .nrrd or .mha file")
+        raise InputError(
+            f"{path} {what}; give a .nii, .nii.gz, .mgz, .hdr, .nrrd or .mha file, or DICOM"
+        )
     if len(block) < (size or 284):
         raise damaged(path)
     try:
@@ -120,6 +128,18 @@ def warn_if_itk_differs(*paths: PathLike) -> None:
                 "the map; use `fem-sibia warp`, or first save it with its sform as its qform too",
                 path,
             )
+
+
+def _dicom(path: Path) -> Header:
+    series = Series.at(path)
+    return Header(
+        grid=series.grid,
+        extra=(len(series.slices[0]),),
+        dtype=np.dtype(np.float32),
+        voxel_file=path,
+        load=series.voxels,
+        frame=series.header.get("FrameOfReferenceUID"),
+    )
 
 
 def _itk(path: Path) -> Header:

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from fem_sibia.errors import InputError
 from fem_sibia.imaging import layers
 from fem_sibia.imaging.anatomy import TISSUES, Anatomy, Lesion
 from fem_sibia.imaging.image import Image
+from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.segments import Segments
 from fem_sibia.io.images.volumes import read_image, read_labels
 from fem_sibia.runtime.journal import note_reading
@@ -124,30 +126,27 @@ def read_anatomy(
     return anatomy
 
 
-def read_tumor(
-    path: str | Path, *, scheme: str | None = None, labels: str | None = None, flags: str = "--"
-) -> Image:
-    """The whole tumor, from 0 to 1, in a mask, a probability map or a label image.
-
-    `flags` is how the flags for its scheme and its labels begin, which errors name.
-    """
-    return read_lesion(path, scheme=scheme, labels=labels, divided=False, flags=flags).tumor
-
-
 def read_lesion(
     path: str | Path,
     *,
     scheme: str | None = None,
     labels: str | None = None,
+    roi: Sequence[str] = (),
+    scan: PathLike | None = None,
     divided: bool = True,
     resected: bool = False,
     flags: str = "--",
 ) -> Lesion:
-    """The same with any cavity, and with its core if `divided`, as far as labels show them.
+    """The tumor, from 0 to 1, in a mask, a probability map, a label image or a list of structures.
 
-    With `resected`, a cavity without any tumor is a lesion too.
+    Any cavity comes with it, and if `divided` its core. With `resected`, a cavity alone will do.
+    `roi` names the structures, which belong to `scan`. `flags` begins the flags that errors name.
     """
-    if segments := Segments.of(Path(path)):
+    segments = Segments.of(Path(path), scan)
+    if roi and not segments:
+        raise InputError(f"{path} has no named structures; leave out {flags}roi")
+    if segments:
+        segments = segments.chosen(roi) if roi else segments
         numbers, chosen = [x.number for x in segments.members], (scheme, labels) != (None, None)
         meanings = (
             _readings(Path(path), numbers, "core", scheme, labels, flags)[0] if chosen else None

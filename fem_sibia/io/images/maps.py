@@ -10,6 +10,7 @@ from fem_sibia.errors import InputError
 from fem_sibia.imaging import background, layers, pyramid, walls
 from fem_sibia.imaging.anatomy import TISSUES, Anatomy
 from fem_sibia.imaging.image import Grid, Image, transform
+from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.labels import probability_scale
 from fem_sibia.io.images.volumes import read_image
 
@@ -107,7 +108,7 @@ def _check_order(anatomy: Anatomy, files: list[Path]) -> None:
         )
 
 
-def place_tumor(tumor: Image, scan: Image, path: str | Path, reference: str | Path) -> Image:
+def place_tumor(tumor: Image, scan: Image, path: PathLike, reference: PathLike) -> Image:
     """On the grid of a stripped scan, in whose brain it has to lie."""
     tumor = _on_grid(tumor, scan.grid, path, reference)
     marked = tumor.data >= 0.5
@@ -120,7 +121,7 @@ def place_tumor(tumor: Image, scan: Image, path: str | Path, reference: str | Pa
     return tumor
 
 
-def _on_grid(image: Image, grid: Grid, path: str | Path, reference: str | Path) -> Image:
+def _on_grid(image: Image, grid: Grid, path: PathLike, reference: PathLike) -> Image:
     """Aligned by the headers with the reference, which has to cover it."""
     if image.grid.matches(grid):
         return Image(image.data, grid.affine)
@@ -165,7 +166,7 @@ def _share_outside(tumor: NDArray, brain: NDArray) -> float:
     return float(tumor[*index.T].sum() / tumor.sum())
 
 
-def _warn_outside(share: float, limit: float, path: str | Path, reference: str | Path) -> None:
+def _warn_outside(share: float, limit: float, path: PathLike, reference: PathLike) -> None:
     if share > limit:
         logger.warning(
             "%s: %.0f%% of the tumor lies outside the brain of %s; check that they are aligned",

@@ -9,7 +9,9 @@ from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import itk
 
 SUFFIXES = (".nii.gz", ".nii", ".mgz", ".mgh", ".hdr", ".hdr.gz", *itk.SUFFIXES)
-T1, SEG = "t1[nw]?", "segm?"
+SEG = "segm?"
+CONTRASTS = ("t1[nw]?", "t1[-_]?(?:ce?|gd)", "t2w?", "flair|t2f")
+"""The names of a patient's scans, the most useful first."""
 
 _WORDS = r"gm|gr[ae]y(?:[-_]?matter)?", r"wm|white(?:[-_]?matter)?", "csf"
 _CONVENTIONS = (
@@ -67,7 +69,7 @@ def matching(folder: Path, kind: str) -> list[Path]:
     fast = {
         name.removesuffix("pve_0") + "seg" for name in images.values() if name.endswith("pve_0")
     }
-    for pattern in (kind, f".+[-_]{kind}"):
+    for pattern in (kind, f".+[-_](?:{kind})"):
         if found := [p for p, n in images.items() if re.fullmatch(pattern, n) and n not in fast]:
             return found
     return []
@@ -81,6 +83,10 @@ def find_scan(folder: Path, kind: str) -> Path | None:
             "a folder, or name the files with --t1 and --seg"
         )
     return files[0] if files else None
+
+
+def find_anatomical(folder: Path) -> Path | None:
+    return next(filter(None, (find_scan(folder, kind) for kind in CONTRASTS)), None)
 
 
 def _images(folder: PathLike) -> dict[Path, str]:

@@ -2,8 +2,8 @@
 
 import logging
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -13,7 +13,11 @@ from numpy.typing import NDArray
 from fem_sibia.errors import InputError
 from fem_sibia.imaging.anatomy import Lesion
 from fem_sibia.imaging.image import Grid, Image
+from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import itk
+from fem_sibia.io.images.dicom import structures
+from fem_sibia.io.images.dicom.files import is_dicom
+from fem_sibia.io.images.headers import read_header
 
 logger = logging.getLogger(__name__)
 
@@ -43,10 +47,17 @@ class Segments:
     path: Path
     grid: Grid
     members: list[Segment]
+    is_chosen: bool = False
 
     @classmethod
-    def of(cls, path: Path) -> "Segments | None":
-        """None for a plain image."""
+    def of(cls, path: Path, scan: PathLike | None = None) -> "Segments | None":
+        """None for a plain image. DICOM's structures are drawn on the grid of their `scan`."""
+        if path.is_file() and is_dicom(path):
+            header = read_header(scan) if scan else None
+            found = structures.read(
+                path, *((header.grid, header.frame) if header else (None, None))
+            )
+            return cls(path, found[0], [Segment(*x) for x in found[1]]) if found else None
         if not (itk.is_itk(path) and path.is_file()):
             return None
         file = itk.File(path)
@@ -81,15 +92,28 @@ class Segments:
         }
         return Lesion(**images)
 
+    def chosen(self, names: Sequence[str]) -> "Segments":
+        """Only those with these names; in any letter case, unless that is all they differ in."""
+        members = []
+        for name in names:
+            found = [x for x in self.members if x.name == name]
+            found = found or [x for x in self.members if x.name.lower().strip() == name.lower()]
+            if not found:
+                raise InputError(f"{self.path} has no structure {name!r}, but {self._listed()}")
+            members += found
+        return replace(self, members=members, is_chosen=True)
+
     def _by_name(self, flags: str) -> dict[int, str]:
-        alone = len(self.members) == 1
-        roles = {x.number: x.role or ("tumor" if alone else "") for x in self.members}
+        meant = self.is_chosen or len(self.members) == 1
+        roles = {x.number: x.role or ("tumor" if meant else "") for x in self.members}
         if not all(roles.values()):
-            listed = ", ".join(f"{x.number} {x.name!r}" for x in self.members)
             raise InputError(
-                f"{self.path} has the structures {listed}; choose by number, as in {flags}labels "
-                f"tumor={self.members[0].number}"
+                f"{self.path} has the structures {self._listed()}; choose the tumor's with "
+                f"{flags}roi NAME"
             )
         readings = ", ".join(f"{x.name!r} as {roles[x.number]}" for x in self.members)
         logger.info("%s: read %s", self.path, readings)
         return roles
+
+    def _listed(self) -> str:
+        return ", ".join(f"{x.number} {x.name!r}" for x in self.members)

@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -12,10 +13,12 @@ from fem_sibia.errors import InputError
 from fem_sibia.imaging import intensity
 from fem_sibia.imaging.anatomy import TISSUES, Anatomy, Lesion
 from fem_sibia.imaging.image import Grid, Image
+from fem_sibia.imaging.masks import union
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import maps, names
+from fem_sibia.io.images.dicom.files import is_dicom
 from fem_sibia.io.images.labels import read_anatomy, read_lesion
-from fem_sibia.io.images.names import SEG, T1, find_image, find_scan
+from fem_sibia.io.images.names import SEG, find_image, find_scan
 from fem_sibia.io.images.scans import read_scan
 from fem_sibia.io.images.volumes import read_grid
 from fem_sibia.settings.couple import DEFAULT_ATLAS
@@ -80,22 +83,28 @@ def list_parts(path: str | Path, *, labelled: bool = False) -> list[Path]:
 
 
 def find_scans(folder: str | Path) -> tuple[Path, Path] | None:
-    """The T1 and the segmentation of a case folder; None if it has tissue maps, which win."""
+    """The scan and the segmentation of a case folder; None if it has tissue maps, which win."""
     folder = Path(folder)
     if not folder.is_dir() or len(names.tissue_maps(folder)) == 3:
         return None
-    t1 = find_scan(folder, T1)
+    t1 = names.find_anatomical(folder)
     seg = t1 and (find_scan(folder, SEG) or find_image(folder, "tumor"))
     return (t1, seg) if t1 and seg else None
 
 
 def read_scans(
-    t1: str | Path, seg: str | Path, *, scheme: str | None = None, labels: str | None = None
+    t1: PathLike,
+    seg: PathLike,
+    *,
+    scheme: str | None = None,
+    labels: str | None = None,
+    roi: Sequence[str] = (),
+    strip: bool = False,
 ) -> tuple[Image, Lesion]:
-    """A skull-stripped T1 and, on its grid, the lesion; both checked."""
-    scan = read_scan(t1)
+    """A skull-stripped scan and, on its grid, the lesion; both checked."""
+    lesion = read_lesion(Path(seg), scheme=scheme, labels=labels, roi=roi, scan=t1)
+    scan = read_scan(t1, strip=strip, lesion=union(lesion.tumor, lesion.cavity) if strip else None)
     intensity.check_brain(scan, t1)
-    lesion = read_lesion(seg, scheme=scheme, labels=labels)
     return scan, _within(lesion, maps.place_tumor(lesion.tumor, scan, seg, t1))
 
 
@@ -125,11 +134,17 @@ def read_atlas(
 
 
 def read_patient(
-    path: str | Path, *, scheme: str | None = None, labels: str | None = None
+    path: str | Path,
+    *,
+    scheme: str | None = None,
+    labels: str | None = None,
+    roi: Sequence[str] = (),
 ) -> Subject:
     """A brain with a tumor. `scheme` or `labels` describe the label image, or the tumor's file."""
     files = _patient_files(Path(path), scheme is not None or labels is not None)
     if len(files) == 1:
+        if roi:
+            raise InputError(f"{path} is a label image, with no named structures; leave out --roi")
         anatomy = read_anatomy(path, scheme=scheme, labels=labels)
         if anatomy.tumor is None:
             raise InputError(
@@ -137,7 +152,7 @@ def read_patient(
                 "tumor's with --labels, or for a tumor segmentation alone use --t1 and --seg"
             )
     else:
-        lesion = read_lesion(files[-1], scheme=scheme, labels=labels)
+        lesion = read_lesion(files[-1], scheme=scheme, labels=labels, roi=roi)
         anatomy = maps.read_maps(files[:-1], (lesion.tumor, files[-1]))
         assert anatomy.tumor is not None
         if parts := list_parts(path, labelled=scheme is not None or labels is not None):
@@ -183,6 +198,10 @@ def _tissue_files(path: Path) -> list[Path]:
     if not path.is_dir():
         return [path]
     if not (files := names.tissue_maps(path)):
+        if is_dicom(path):
+            raise InputError(
+                f"{path} holds DICOM; name its scan with --t1, and its tumor with --seg"
+            )
         missing = [name for name in TISSUES if not find_image(path, name)]
         raise InputError(
             f"{path}: no image called {' or '.join(missing)}; give a folder with gm, wm and csf "

@@ -19,8 +19,11 @@ from fem_sibia import runtime
 from fem_sibia.errors import InputError, SolverError
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.io.files import PathLike, open_input, require_room, unwritable
+from fem_sibia.io.images.dicom import files as dicom
+from fem_sibia.io.images.dicom.series import Series
 from fem_sibia.io.images.fields import read_field
 from fem_sibia.io.images.headers import files_of
+from fem_sibia.io.images.names import tissue_maps
 from fem_sibia.io.images.volumes import read_grid, surface_to_scanner
 from fem_sibia.io.runs.checkpoints import Checkpoint, difference, read_checkpoint, write_checkpoint
 from fem_sibia.io.runs.result import Result
@@ -218,7 +221,19 @@ class RunFolder:
         outcome = {"metrics": dict(metrics), "stopped": stopped, "warnings": self.warnings}
         head = {"format_version": FORMAT_VERSION} | self._identity
         head |= {"inputs": self._inputs_as_read(), "process": process}
-        return plain(head | outcome | extra | {"history": history})
+        return self._discreet(plain(head | outcome | extra | {"history": history}))
+
+    def _discreet(self, record: dict[str, Any]) -> dict[str, Any]:
+        """Paths, and the warnings that quote them, may be named after a patient."""
+
+        def cleaned(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {key: cleaned(item) for key, item in value.items()}
+            if isinstance(value, list):
+                return list(map(cleaned, value))
+            return self._journal.discreet(value) if isinstance(value, str) else value
+
+        return record | {key: cleaned(record[key]) for key in ("inputs", "process", "warnings")}
 
     def _inputs_as_read(self) -> dict[str, list[dict[str, Any]]]:
         notes = self._journal.readings
@@ -232,7 +247,9 @@ class RunFolder:
 
         def publish() -> Result:
             assert record is not None
-            warnings = list(dict.fromkeys(record["warnings"] + self.warnings))
+            warnings = list(
+                dict.fromkeys(map(self._journal.discreet, record["warnings"] + self.warnings))
+            )
             whole = {**record, "warnings": warnings, "files": self._staging.staged_files()}
             write_json(self.path(RECORD), whole)
             self._staging.publish()
@@ -249,15 +266,28 @@ def _describe(paths: PathLike | Sequence[PathLike] | None) -> list[dict[str, str
     """The path and hash of each file behind an input."""
     if paths is None:
         return []
-    files: list[Path] = []
+    described = {}
     for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
-        files += sorted(filter(Path.is_file, path.iterdir())) if path.is_dir() else files_of(path)
-    described = []
-    for file in dict.fromkeys(files):
-        with open_input(file) as stream:
-            digest = hashlib.file_digest(stream, "sha256")
-        described.append({"path": str(file.absolute()), "sha256": digest.hexdigest()})
-    return described
+        if series := _series_of(path):  # whose files are many, and may be named after the patient
+            digest = hashlib.sha256("".join(map(_hash, series)).encode()).hexdigest()
+            described[path] = digest
+            continue
+        files = sorted(filter(Path.is_file, path.iterdir())) if path.is_dir() else files_of(path)
+        described |= {file: _hash(file) for file in dict.fromkeys(files)}
+    return [{"path": str(path.absolute()), "sha256": digest} for path, digest in described.items()]
+
+
+def _series_of(path: Path) -> list[Path]:
+    """The files of the DICOM images that a path stands for."""
+    if not dicom.is_dicom(path) or (path.is_dir() and tissue_maps(path)):
+        return []
+    is_structure = path.is_file() and dicom.headers(path)[path].get("Modality") in dicom.STRUCTURES
+    return [] if is_structure else Series.at(path).files
+
+
+def _hash(file: Path) -> str:
+    with open_input(file) as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 def hashes_of(files: Sequence[PathLike]) -> tuple[str, ...]:

@@ -1,10 +1,10 @@
 """Invasion margins along the brain's fibres (Mosayebi et al.), beside the uniform ones."""
 
 import logging
-import math
 import os
 from collections.abc import Sequence
 from dataclasses import asdict
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,12 +16,14 @@ from fem_sibia.geodesic.distance import geodesic_distance
 from fem_sibia.geodesic.plans import jaccard, lowest, uniform_distances
 from fem_sibia.imaging.image import Image, transform
 from fem_sibia.io.files import PathLike
+from fem_sibia.io.images.scans import write_mask
 from fem_sibia.io.images.volumes import read_grid
 from fem_sibia.io.runs.folder import RunFolder
 from fem_sibia.io.runs.result import Result
+from fem_sibia.runtime import progress
 from fem_sibia.runtime.ranks import on_root
 from fem_sibia.settings.margin import MarginSettings
-from fem_sibia.workflows.margin import outputs
+from fem_sibia.workflows.margin import atlas, outputs
 from fem_sibia.workflows.margin.inputs import (
     Files,
     Scene,
@@ -46,6 +48,8 @@ def margin(
     tumor: PathLike,
     out: PathLike,
     *,
+    t1: PathLike | None = None,
+    fibre_atlas: PathLike | None = None,
     tensor: PathLike | None = None,
     dwi: PathLike | None = None,
     bval: PathLike | None = None,
@@ -63,7 +67,8 @@ def margin(
 ) -> Result:
     """Write the geodesic distance from `tumor`, and the margin with a uniform margin's volume.
 
-    The metric comes from one of `tensor`, `dwi` (with `bval` and `bvec`) and `tissues`. Paths stay
+    The metric comes from one of `t1` (a scan, or a run with the default atlas; with a `fibre_atlas`
+    or without), `tensor`, `dwi` (with `bval` and `bvec`) and `tissues`. Paths stay
     inside `mask` and out of each `barrier`. A simulated `concentration` is cut to the same volume.
     Each plan is scored against a `follow_up` segmentation, which is first aligned by way of
     `follow_up_scan` and `scan` if they are given. Under MPI, rank 0 does the work.
@@ -71,6 +76,8 @@ def margin(
     settings = settings or MarginSettings()
     files = Files(
         tumor=tumor,
+        t1=t1,
+        fibre_atlas=fibre_atlas,
         tensor=tensor,
         dwi=dwi,
         bval=bval,
@@ -83,21 +90,34 @@ def margin(
         follow_up_scan=follow_up_scan,
         scan=scan,
     ).completed(settings)
-    settings = settings._completed(tissues=tissues is not None)
+    settings = settings._completed(files.metric)
+    registering = t1 is not None and not atlas.is_run(t1)
+    inputs = {role: paths for role, paths in asdict(files).items() if paths}
+    if t1 is not None and not registering:
+        inputs["t1"] = Path(t1) / "warp.nii.gz"
     with RunFolder(
         out,
         command="margin",
         settings=settings,
-        inputs={role: paths for role, paths in asdict(files).items() if paths},
+        inputs=inputs,
+        folders=[atlas.FOLDER] * registering,
         force=force,
         comm=comm,
-        disk_bytes=min(4 * math.prod(read_grid(tumor).shape), 1e8) + 3e7,
+        disk_bytes=1e8 + 1e8 * registering,
     ) as run:
-        return run.finish(on_root(comm, lambda: _compute(run, files, settings)))
+        registered = t1
+        if t1 is not None and registering:
+            with progress.part(0, 0.6):
+                registered = atlas.register_atlas(run, tumor, t1, settings, comm)
+        return run.finish(on_root(comm, lambda: _compute(run, files, settings, registered)))
 
 
-def _compute(run: RunFolder, files: Files, settings: MarginSettings) -> dict[str, Any]:
-    scene = read_scene(files, settings)
+def _compute(
+    run: RunFolder, files: Files, settings: MarginSettings, registered: PathLike | None
+) -> dict[str, Any]:
+    scene = read_scene(files, settings, registered)
+    if settings.strip and scene.scan and files.own_scan and files.t1 is None:
+        write_mask(run.path("brain_mask.nii.gz"), scene.scan, read_grid(files.own_scan))
     tumor = scene.tumor.data
     millilitres = scene.tumor.grid.voxel_volume / 1000
     voxels = 0 if settings.volume_ml is None else round(settings.volume_ml / millilitres)
@@ -125,7 +145,7 @@ def _compute(run: RunFolder, files: Files, settings: MarginSettings) -> dict[str
         voxels = int(uniform["euclidean"].sum())
     plans = {name: lowest(values, voxels) for name, values in ranks.items()} | uniform
     _check(files, scene, plans, voxels)
-    frame = outputs.Frame.holding(read_grid(files.tumor), scene.tumor.grid, plans)
+    frame = outputs.Frame.holding(scene.own, scene.tumor.grid, plans)
     if frame.is_enlarged:
         logger.warning(
             "the margin does not fit the grid of %s, and is on a larger one", files.tumor
@@ -156,7 +176,7 @@ def _compute(run: RunFolder, files: Files, settings: MarginSettings) -> dict[str
         unreachable_distance=outputs.UNREACHABLE,
         **extra,
     )
-    outputs.write_pictures(run, record, outcome, files.scan)
+    outputs.write_pictures(run, record, outcome)
     return record
 
 
@@ -213,7 +233,7 @@ def _check(files: Files, scene: Scene, plans: Volumes, voxels: int) -> None:
         logger.warning(
             "a margin reaches the edge of the grid of %s, beyond which the metric is unknown; if "
             "the brain goes on there, the margin is distorted or cut short",
-            files.tensor or files.dwi or files.tissues,
+            files.tensor or files.dwi or files.tissues or files.t1,
         )
 
 

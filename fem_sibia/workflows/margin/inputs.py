@@ -23,8 +23,9 @@ from fem_sibia.io.images.names import find_image
 from fem_sibia.io.images.scans import read_scan
 from fem_sibia.io.images.tensors import Repairs, read_counting
 from fem_sibia.io.images.volumes import read_grid, read_image
-from fem_sibia.registration import affine
+from fem_sibia.registration import contrasts
 from fem_sibia.settings.margin import MarginSettings
+from fem_sibia.workflows.margin import atlas
 from fem_sibia.workflows.margin.labels import read_later_tumor, read_present, read_tissues
 
 logger = logging.getLogger(__name__)
@@ -43,6 +44,8 @@ class Files:
     bval: PathLike | None
     bvec: PathLike | None
     tissues: PathLike | None
+    t1: PathLike | None
+    fibre_atlas: PathLike | None
     mask: PathLike | None
     barrier: list[PathLike]
     concentration: PathLike | None
@@ -50,22 +53,46 @@ class Files:
     follow_up_scan: PathLike | None
     scan: PathLike | None
 
+    @property
+    def metric(self) -> str:
+        """The name of the argument that it comes from."""
+        given = [
+            name for name in ("t1", "tensor", "dwi", "tissues") if vars(self)[name] is not None
+        ]
+        if len(given) != 1:
+            raise InputError(
+                "margin needs one metric; give one of --t1, --tensor, --dwi and --tissues"
+            )
+        return given[0]
+
+    @property
+    def own_scan(self) -> PathLike | None:
+        """The scan that the tumor was drawn on."""
+        return self.t1 if self.t1 is not None and not atlas.is_run(self.t1) else self.scan
+
     def completed(self, settings: MarginSettings) -> "Files":
         """With the implied paths filled in, if the given ones belong together."""
-        if sum(path is not None for path in (self.tensor, self.dwi, self.tissues)) != 1:
-            raise InputError("margin needs one metric; give one of --tensor, --dwi and --tissues")
+        by_tissue = self.metric in ("tissues", "t1")
         weighted = settings.weighting not in (None, "none")
         for flag, given, partner, present in (
             ("--bval", self.bval, "--dwi", self.dwi),
             ("--bvec", self.bvec, "--dwi", self.dwi),
-            ("--tensor-format", settings.tensor_format, "--tensor", self.tensor),
+            (
+                "--tensor-format",
+                settings.tensor_format,
+                "--tensor or --fibre-atlas",
+                self.tensor or self.fibre_atlas,
+            ),
+            ("--fibre-atlas", self.fibre_atlas, "--t1", self.t1),
+            ("--strip", settings.strip, "--t1 or --scan", self.own_scan),
+            ("--follow-up-roi", settings.follow_up_roi, "--follow-up", self.follow_up),
             ("--weighting", weighted, "--tensor or --dwi", self.tensor or self.dwi),
-            ("--tissue-ratio", settings.tissue_ratio, "--tissues", self.tissues),
+            ("--tissue-ratio", settings.tissue_ratio, "--tissues or --t1", by_tissue),
             ("--follow-up-scheme", settings.follow_up_scheme, "--follow-up", self.follow_up),
             ("--follow-up-labels", settings.follow_up_labels, "--follow-up", self.follow_up),
             ("--barrier-labels", settings.barrier_labels, "--barrier", self.barrier),
             ("--follow-up-scan", self.follow_up_scan, "--follow-up", self.follow_up),
-            ("--follow-up-scan", self.follow_up_scan, "--scan", self.scan),
+            ("--follow-up-scan", self.follow_up_scan, "--scan", self.own_scan),
         ):
             if given and not present:
                 raise InputError(f"{flag} needs {partner}; add that, or drop {flag}")
@@ -111,16 +138,31 @@ class Scene:
     counts: dict[str, int]
     resected: int
     """The voxels of `tumor` that are a cavity."""
+    own: Grid
+    """That of the tumor's file."""
+    scan: Image | None
+    """The patient's, with a background of zero."""
 
 
-def read_scene(files: Files, settings: MarginSettings) -> Scene:
-    lesion = read_present(files.tumor, files.tissues, settings)
+def read_scene(files: Files, settings: MarginSettings, registered: PathLike | None) -> Scene:
+    """`registered` is the run that has the map from the atlas, for the metric of `t1`."""
+    lesion = read_present(files.tumor, files.tissues, files.own_scan, settings)
+    stored, scan = lesion.tumor.grid, _read_scan(files, settings, registered, lesion.tumor)
     own, cavity = lesion.tumor.with_data(lesion.tumor.data >= 0.5).canonical(), lesion.cavity
     _require_memory(own.grid, files.tumor)
     del lesion
     mask = None if files.mask is None else read_mask(files.mask)
-    fitted, repairs = None, Repairs(0, 0)
-    if files.tissues is not None:
+    fitted, repairs, anatomical = None, Repairs(0, 0), None
+    if files.t1 is not None:
+        assert registered is not None and settings.tissue_ratio is not None
+        origin, fibres = files.t1, None
+        if files.fibre_atlas is not None:
+            fibres, repairs = read_counting(files.fibre_atlas, settings.tensor_format)
+        carried = atlas.Carried.of(registered, scan)
+        background, anatomical = carried.speed(settings.tissue_ratio), carried.walls()
+        extent, cells = carried.warp.grid, carried.tensors(background, fibres)
+        del carried
+    elif files.tissues is not None:
         assert settings.tissue_ratio is not None
         origin = files.tissues
         anatomy = read_tissues(origin, files.tumor, settings)
@@ -168,6 +210,8 @@ def read_scene(files: Files, settings: MarginSettings) -> Scene:
             millilitres,
         )
     walls = _read_walls(files.barrier, settings.barrier_labels, grid)
+    if anatomical is not None:  # where the tumor is, no wall of the atlas has held
+        walls |= carry_wall(anatomical, grid) & ~tumor.data
     domain = (brain | tumor.data) & ~walls
     if not (tumor.data & domain).any():
         raise InputError(f"{files.tumor} lies wholly in a barrier; check --barrier and its labels")
@@ -183,7 +227,7 @@ def read_scene(files: Files, settings: MarginSettings) -> Scene:
             domain.sum(),
             Path(origin).name,
         )
-    elif mask is None and files.tissues is None:
+    elif mask is None and files.metric in ("tensor", "dwi"):
         _warn_of_holes(origin, (brain | tumor.data)[box], walls[box])
     counts = {
         "tensors_repaired": repairs.repaired,
@@ -191,7 +235,21 @@ def read_scene(files: Files, settings: MarginSettings) -> Scene:
         "voxels_filled": gaps,
     }
     field = tensors.filled(field, domain[box])
-    return Scene(tumor, domain, walls, field, box, extent, background, fitted, counts, resected)
+    return Scene(
+        tumor, domain, walls, field, box, extent, background, fitted, counts, resected, stored, scan
+    )
+
+
+def _read_scan(
+    files: Files, settings: MarginSettings, registered: PathLike | None, tumor: Image
+) -> Image | None:
+    if (path := files.own_scan) is None:
+        return None
+    if settings.strip and path == files.t1:  # which has been done for the registration
+        assert registered is not None
+        image, mask = read_image(path), read_image(Path(registered) / "fixed_mask.nii.gz")
+        return image.with_data(np.maximum(image.data, 1e-6) * mask.data).cropped()
+    return read_scan(path, strip=settings.strip, lesion=tumor).cropped()
 
 
 def _holding(tumor: Image, brain: Image, reach: float) -> Grid:
@@ -222,21 +280,27 @@ def read_concentration(path: PathLike, scene: Scene) -> NDArray:
 def read_follow_up(files: Files, settings: MarginSettings, scene: Scene) -> tuple[NDArray, NDArray]:
     """The later tumor on the scene's grid, and the affine from the earlier world to the later."""
     assert files.follow_up is not None
-    later, matrix = read_later_tumor(files.follow_up, settings), np.eye(4)
-    if files.follow_up_scan is not None and files.scan is not None:
-        logger.info("aligning %s to %s", files.follow_up_scan, files.scan)
-        moving, fixed = read_scan(files.follow_up_scan), read_scan(files.scan)
+    later, matrix = (
+        read_later_tumor(files.follow_up, files.follow_up_scan or files.own_scan, settings),
+        np.eye(4),
+    )
+    if files.follow_up_scan is not None and scene.scan is not None:
+        logger.info("aligning %s to %s", files.follow_up_scan, files.own_scan)
+        moving, fixed = (
+            read_scan(files.follow_up_scan, strip=settings.strip, lesion=later),
+            scene.scan,
+        )
         moving_weight, fixed_weight = (
             scan.with_data((~carry_mask(tumor, scan.grid)).astype(np.float32))
             for scan, tumor in ((moving, later), (fixed, scene.tumor))
         )
-        matrix = affine.align(
+        matrix = contrasts.align(
             moving,
             fixed,
             moving_weight=moving_weight,
             fixed_weight=fixed_weight,
             names=("follow-up", "earlier scan"),
-        )
+        ).matrix
     aligned = Image(later.data, np.linalg.solve(matrix, later.affine))
     found = carry_mask(aligned, scene.tumor.grid)
     if not (found & (scene.domain | scene.tumor.data)).any():

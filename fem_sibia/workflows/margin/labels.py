@@ -13,7 +13,6 @@ from fem_sibia.io.images.labels import (
     parse_labels,
     read_anatomy,
     read_lesion,
-    read_tumor,
 )
 from fem_sibia.io.images.names import find_image
 from fem_sibia.settings.margin import MarginSettings
@@ -21,16 +20,26 @@ from fem_sibia.settings.margin import MarginSettings
 logger = logging.getLogger(__name__)
 
 
-def read_present(path: PathLike, tissues: PathLike | None, settings: MarginSettings) -> Lesion:
+def read_present(
+    path: PathLike, tissues: PathLike | None, scan: PathLike | None, settings: MarginSettings
+) -> Lesion:
     """TUMOR. A scheme or labels that name no lesion are left to an image of tissues."""
     scheme: str | None = settings.scheme
     labels = settings.labels
     if tissues is not None and not Path(tissues).is_dir():
         scheme, labels = _naming(settings, {*TUMOR_ROLES, "cavity"})
-    return read_lesion(Path(path), scheme=scheme, labels=labels, divided=False, resected=True)
+    return read_lesion(
+        Path(path),
+        scheme=scheme,
+        labels=labels,
+        roi=settings.roi,
+        scan=scan,
+        divided=False,
+        resected=True,
+    )
 
 
-def read_later_tumor(path: PathLike, settings: MarginSettings) -> Image:
+def read_later_tumor(path: PathLike, scan: PathLike | None, settings: MarginSettings) -> Image:
     """The follow-up as a mask. After surgery, a label may mean something else than before."""
     scheme, labels = settings.follow_up_scheme, settings.follow_up_labels
     if scheme is None and labels is None and _naming(settings, set(TUMOR_ROLES))[1]:
@@ -39,7 +48,15 @@ def read_later_tumor(path: PathLike, settings: MarginSettings) -> Image:
             "choose among its labels",
             path,
         )
-    image = read_tumor(Path(path), scheme=scheme, labels=labels, flags="--follow-up-")
+    image = read_lesion(
+        Path(path),
+        scheme=scheme,
+        labels=labels,
+        roi=settings.follow_up_roi,
+        scan=scan,
+        divided=False,
+        flags="--follow-up-",
+    ).tumor
     return image.with_data(image.data >= 0.5)
 
 

@@ -8,16 +8,17 @@ from nibabel import orientations
 from numpy.typing import NDArray
 
 from fem_sibia.imaging.image import Grid, Image, transform
-from fem_sibia.io.files import PathLike
-from fem_sibia.io.images.scans import read_scan
 from fem_sibia.io.images.volumes import write_image
 from fem_sibia.io.runs.folder import RunFolder
 from fem_sibia.io.xdmf import write_fields
-from fem_sibia.report import Panel, write_report
+from fem_sibia.report import Layer, Panel, Viewer, write_report
 from fem_sibia.workflows.margin.inputs import Scene
+from fem_sibia.workflows.outputs import heart_of
 
 UNREACHABLE = 1e6
 """The distance written where no path leads. Unlike 0 or -1, no threshold takes it for near."""
+_PLANS = {"geodesic": "margin", "euclidean": "uniform margin", "simulated": "simulated margin"}
+_PLANS |= {"euclidean_no_barriers": "uniform margin through everything"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,11 +108,13 @@ def write_volumes(run: RunFolder, frame: Frame, outcome: Outcome) -> None:
     write_fields(run.path("margin.xdmf"), fields, region=region)
 
 
-def write_pictures(
-    run: RunFolder, record: dict[str, Any], outcome: Outcome, scan: PathLike | None
-) -> None:
+def write_pictures(run: RunFolder, record: dict[str, Any], outcome: Outcome) -> None:
     scene, image = outcome.scene, outcome.image
-    background = scene.background if scan is None else read_scan(scan)
+    background, name = scene.background, "the anisotropy, or the speed in the tissues"
+    if scene.scan is not None:  # of which only the brain is shown, and never a face
+        brain = scene.tumor.with_data(scene.domain | scene.walls | scene.tumor.data).cropped(4)
+        near = brain.blurred(2.0).resampled(scene.scan.grid).data > 0.2
+        background, name = scene.scan.with_data(scene.scan.data * near), "the patient's scan"
     tumor = {"tumor": image(scene.tumor.data)}
     # Later contours are drawn on top.
     plans = {name.replace("_", " "): image(plan) for name, plan in reversed(outcome.plans.items())}
@@ -143,7 +146,12 @@ def write_pictures(
                 caption="Both distances are cut to the later tumor's volume.",
             )
         )
-    # The tumor's voxel nearest to its centre, which for several foci may lie between them.
-    points = transform(scene.tumor.affine, np.argwhere(scene.tumor.data))
-    focus = points[np.square(points - points.mean(axis=0)).sum(axis=1).argmin()]
-    write_report(run.path("report.html").parent, record, panels, focus=focus)
+    layers = [
+        Layer(_PLANS[n], image(x), shown=n in ("geodesic", "euclidean"))
+        for n, x in outcome.plans.items()
+    ]
+    layers.insert(2, Layer("tumor", tumor["tumor"]))
+    layers += [Layer("barriers", image(scene.walls), shown=False)] * bool(scene.walls.any())
+    layers += [] if outcome.later is None else [Layer("later tumor", image(outcome.later))]
+    viewer = Viewer(background, layers, name)
+    write_report(run.path(""), record, panels, focus=heart_of(scene.tumor), viewer=viewer)

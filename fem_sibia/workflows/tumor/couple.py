@@ -28,6 +28,8 @@ from fem_sibia.io.runs.settings import resumed
 from fem_sibia.io.runs.staging import RECORD
 from fem_sibia.io.text import write_json
 from fem_sibia.parallel.slabs import Slabs
+from fem_sibia.report import Viewer
+from fem_sibia.runtime import progress
 from fem_sibia.runtime.ranks import on_root
 from fem_sibia.settings.couple import DEFAULT_ATLAS, CoupleSettings
 from fem_sibia.settings.forms import Forms
@@ -111,13 +113,16 @@ def solve_into(
     read = on_root(comm, partial(_read, run, source, atlases, tensor, settings))
     cases = read.shared(source.grid, comm)
     del read
-    progress, ensemble = _Progress.load(run), Ensemble()
+    checkpoint, ensemble = _Checkpoint.load(run), Ensemble()
     resolution = resources.resolution_for(settings.resolution, source.grid)
-    for role, case in zip(atlases, cases, strict=True):
+    for n, (role, case) in enumerate(zip(atlases, cases, strict=True)):
         if len(cases) > 1:
             logger.info("%s: %s", role, case.reference.path)
-        picard = progress.solve(role, case, settings, resolution, backend, comm, truth)
-        coupled = coupling.Coupled.of(picard, case, settings, backend, comm)
+        solved = 0.7 if settings.estimate else 0.8
+        with progress.part(n / len(cases), (n + 0.92) / len(cases)):
+            with progress.part(0.1, solved):
+                picard = checkpoint.solve(role, case, settings, resolution, backend, comm, truth)
+            coupled = coupling.Coupled.of(picard, case, settings, backend, comm)
         spaces = {"moving": subjects.list_atlas(atlases[role]).files[0], "fixed": source.files[0]}
         record = run.record(
             metrics=coupled.metrics | (truth.errors(picard) if truth else {}),
@@ -147,11 +152,12 @@ class _Inputs:
 
     patient: Image
     scan: Scan
+    viewer: Viewer
     tensors: Image | None
     atlases: dict[str, tuple[Image, Grid, AtlasReference]]
 
     def shared(self, grid: Grid, comm: MPI.Comm) -> list[coupling.Case]:
-        patient = Slabs.share(self.patient, comm), self.scan, grid
+        patient = Slabs.share(self.patient, comm), self.scan, self.viewer, grid
         return [
             coupling.Case(
                 *patient,
@@ -183,14 +189,14 @@ def _read(
         atlas = subjects.read_atlas(path, scheme=scheme, labels=labels, flags="--atlas-").anatomy
         if not atlases:
             anatomy = source.read(settings, atlas)
-            if source.scans:
-                patients.write_anatomy(run.path("patient"), anatomy)
+            source.write(run.path(""), anatomy, settings)
             if tensors:
                 own = anatomy if settings.tensor_space == "patient" else atlas
                 simulation.require_overlap(
                     tensors, own.brain(), tensor, f"the {settings.tensor_space}'s"
                 )
             patient, scan = patients.stacked(anatomy), Scan.of(anatomy.lesion)
+            viewer = patients.viewer(anatomy)
             del anatomy
         reference = AtlasReference(
             path=str(path.absolute()) if path else DEFAULT_ATLAS,
@@ -201,19 +207,19 @@ def _read(
         if path and path.parent == run.path(""):
             reference = patients.own_atlas(path)
         atlases[role] = atlas.tissues.cropped().canonical(), atlas.tissues.grid, reference
-    return _Inputs(patient, scan, tensors, atlases)
+    return _Inputs(patient, scan, viewer, tensors, atlases)
 
 
 @dataclass
-class _Progress:
-    """The checkpoint: for each atlas begun, the state after its last finished iteration."""
+class _Checkpoint:
+    """For each atlas begun, the state after its last finished iteration."""
 
     run: RunFolder
     states: dict[str, Any] = field(default_factory=dict)
     arrays: dict[str, NDArray] = field(default_factory=dict)
 
     @classmethod
-    def load(cls, run: RunFolder) -> "_Progress":
+    def load(cls, run: RunFolder) -> "_Checkpoint":
         return cls(run, *(run.load_checkpoint() or ()))
 
     def solve(
@@ -234,6 +240,7 @@ class _Progress:
             logger.info("resuming after iteration %d", len(picard.history) - 1)
         for row in picard:
             logger.info("%s", _described(row))
+            progress.reached(picard.share_done)
             if truth:  # a synthetic patient is made anew each time, so there is nothing to resume
                 row |= truth.errors(picard)
                 continue

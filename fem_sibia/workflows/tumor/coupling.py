@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -33,7 +33,7 @@ from fem_sibia.parallel.columns import Columns
 from fem_sibia.parallel.slabs import Slabs
 from fem_sibia.registration import affine, overlap
 from fem_sibia.registration.domain import Domain, pyramid
-from fem_sibia.report import Panel, write_report
+from fem_sibia.report import Layer, Panel, Viewer, write_report
 from fem_sibia.runtime.ranks import dealt, on_root
 from fem_sibia.settings.couple import CoupleSettings
 from fem_sibia.workflows import outputs
@@ -53,6 +53,7 @@ class Case:
 
     patient: Slabs
     scan: Scan
+    viewer: Viewer
     patient_grid: Grid
     atlas: Slabs
     atlas_grid: Grid
@@ -213,7 +214,11 @@ class Coupled:
         fields |= {"push": self.push.field} if self.push else {}
         tasks: list[Callable[[], object]] = [
             lambda: write_report(
-                folder, record, self._panels(tumor, brain), focus=outputs.centre_of(observed)
+                folder,
+                record,
+                self._panels(tumor, brain),
+                focus=outputs.heart_of(observed),
+                viewer=self._viewer(tumor, brain),
             ),
             lambda: write_image(folder / "tumor.nii.gz", tumor),
             lambda: write_image(
@@ -228,6 +233,16 @@ class Coupled:
         if tensors := self.tensors:
             tasks.append(lambda: write_image(folder / "tensors.nii.gz", tensors))
         dealt(comm, tasks)
+
+    def _viewer(self, tumor: Image, brain: Image) -> Viewer:
+        layers = [*self.case.viewer.layers, *outputs.origin_layers(self.metrics, brain.grid)]
+        layers.append(Layer("the atlas's white matter", channel(self.pulled, 1), shown=False))
+        layers.append(Layer("simulated density", tumor, "heat"))
+        if self.push and self.push.metrics["displaced_ml"]:
+            moved = self.push.field.with_data(np.linalg.norm(self.push.field.data, axis=3))
+            moved = brain.with_data(moved.resampled(brain.grid).data * brain.data)
+            layers.append(Layer("push", moved, "heat", "mm", shown=False))
+        return replace(self.case.viewer, layers=layers)
 
     def _panels(self, tumor: Image, brain: Image) -> list[Panel]:
         whole, observed = self.whole, channel(self.patient, 3)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from mpi4py import MPI
@@ -17,7 +18,8 @@ from fem_sibia.io.images.volumes import write_image
 from fem_sibia.io.runs.folder import RunFolder
 from fem_sibia.io.runs.parameters import Parameters, write_parameters
 from fem_sibia.io.runs.result import Result
-from fem_sibia.report import Panel, write_report
+from fem_sibia.report import Layer, Panel, Viewer, write_report
+from fem_sibia.runtime import progress
 from fem_sibia.runtime.ranks import dealt, on_root
 from fem_sibia.segmentation import fill_under_tumor
 from fem_sibia.settings.fit import FitSettings
@@ -90,6 +92,7 @@ def fit(
                 for n, value in enumerate(outcome.values)
             ]
             logger.info("%g mm: %d iterations (%s)", voxel, outcome.iterations, outcome.stopped)
+            progress.reached(0.2 + 0.6 * (voxels[-1] / voxel) ** 2)
         found = Findings.of(search, lambda _: observed, settings)
         del search, brain
 
@@ -115,6 +118,11 @@ def fit(
             Panel("Simulated tumor", tissues, "tissue", tumor, outlines, maximum=1),
         ]
 
+        def viewer() -> Viewer:
+            own = patients.viewer(anatomy)
+            layers = [*own.layers, *outputs.origin_layers(metrics, own.scan.grid)]
+            return replace(own, layers=[*layers, Layer("simulated density", tumor, "heat")])
+
         def write_for_grow() -> None:
             patients.write_anatomy(run.path("healthy"), healthy)
             atlas = patients.own_atlas(run.path("healthy"))
@@ -122,13 +130,18 @@ def fit(
             write_parameters(run.path("parameters.json"), parameters)
 
         tasks: list[Callable[[], object]] = [
-            lambda: write_report(run.path(""), record, panels, focus=outputs.centre_of(tumor)),
+            lambda: write_report(
+                run.path(""),
+                record,
+                panels,
+                focus=outputs.heart_of(anatomy.lesion.tumor),
+                viewer=viewer(),
+            ),
             lambda: write_image(run.path("tumor.nii.gz"), tumor),
             write_for_grow,
+            lambda: source.write(run.path(""), anatomy, settings),
             lambda: grown.write(run.path("growth.xdmf"), tissues),
         ]
-        if source.scans:
-            tasks.append(lambda: patients.write_anatomy(run.path("patient"), anatomy))
         if tensors:
             tasks.append(lambda: write_image(run.path("tensors.nii.gz"), tensors))
         dealt(comm, tasks)

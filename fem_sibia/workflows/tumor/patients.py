@@ -3,19 +3,23 @@
 import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from fem_sibia.errors import InputError
 from fem_sibia.growth.observation import Scan
 from fem_sibia.growth.tumor import Levels
-from fem_sibia.imaging.anatomy import TISSUES, Anatomy
+from fem_sibia.imaging.anatomy import T1_CONTRAST, TISSUES, Anatomy
 from fem_sibia.imaging.image import Grid, Image
+from fem_sibia.imaging.pyramid import binned
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import subjects
+from fem_sibia.io.images.scans import write_mask
 from fem_sibia.io.images.volumes import read_grid, write_image
 from fem_sibia.io.runs.folder import hashes_of
 from fem_sibia.io.runs.parameters import AtlasReference
+from fem_sibia.report import Layer, Viewer
 from fem_sibia.settings.fit import TumorSettings
 
 logger = logging.getLogger(__name__)
@@ -52,7 +56,6 @@ class PatientSource:
             return cls(patient, scans, listing.files, listing.grid, parts)
         if patient is not None or t1 is None or seg is None:
             raise InputError("give either PATIENT, or both --t1 and --seg")
-        read_grid(seg)  # a missing file is found before any work
         return cls(None, (Path(t1), Path(seg)), [Path(t1), Path(seg)], read_grid(t1), [])
 
     @property
@@ -62,17 +65,26 @@ class PatientSource:
 
     def read(self, settings: TumorSettings, priors: Anatomy | None) -> Anatomy:
         """`priors` guide the tissue maps of a T1; without them, the default atlas does."""
-        scheme, labels = settings.scheme, settings.labels
+        choice: dict[str, Any] = {n: getattr(settings, n) for n in ("scheme", "labels", "roi")}
         if self.scans is None:
             assert self.path is not None
-            return subjects.read_patient(Path(self.path), scheme=scheme, labels=labels).anatomy
+            if settings.strip:
+                raise InputError(f"{self.path} has no scan to strip; leave out --strip")
+            return subjects.read_patient(Path(self.path), **choice).anatomy
         from fem_sibia.segmentation import estimate_tissues
 
-        t1, lesion = subjects.read_scans(*self.scans, scheme=scheme, labels=labels)
+        t1, lesion = subjects.read_scans(*self.scans, strip=settings.strip, **choice)
         logger.info("estimating the tissue maps from %s", self.scans[0])
         priors = priors or subjects.read_atlas(None).anatomy
         found = estimate_tissues(t1, lesion.tumor, priors)
-        return replace(found, core=lesion.core, cavity=lesion.cavity)
+        return replace(found, core=lesion.core, cavity=lesion.cavity, scan=t1.cropped())
+
+    def write(self, folder: Path, anatomy: Anatomy, settings: TumorSettings) -> None:
+        """What a run keeps of a patient that it has read from a scan."""
+        if anatomy.scan:
+            write_anatomy(folder / "patient", anatomy)
+            if settings.strip:
+                write_mask(folder / "brain_mask.nii.gz", anatomy.scan, self.grid)
 
 
 def write_anatomy(folder: Path, anatomy: Anatomy) -> None:
@@ -95,6 +107,17 @@ def stacked(anatomy: Anatomy) -> Image:
     assert anatomy.tumor is not None
     channels = np.concatenate([anatomy.tissues.data, anatomy.tumor.data[..., None]], axis=3)
     return anatomy.tissues.with_data(channels).cropped().canonical()
+
+
+def viewer(anatomy: Anatomy) -> Viewer:
+    """With the patient's own scan or else one made from the maps, and the segmentation on it."""
+    assert anatomy.tumor is not None
+    layers = [Layer("segmented tumor", anatomy.tumor.cropped())]
+    layers += [Layer("its core", anatomy.core.cropped())] if anatomy.core else []
+    if anatomy.scan:
+        return Viewer(binned(anatomy.scan, 1.0), layers)
+    made = anatomy.tissues.with_data(anatomy.tissues.data @ T1_CONTRAST + 0.5 * anatomy.tumor.data)
+    return Viewer(binned(made.cropped(), 1.0), layers, "a picture of the patient's tissue maps")
 
 
 def channel(image: Image, which: int | slice) -> Image:

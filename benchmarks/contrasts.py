@@ -1,0 +1,75 @@
+"""`register` from a T2 or a FLAIR to the same patient's T1, under a known smooth map.
+
+    python benchmarks/contrasts.py DATA -o OUT
+
+The peer is greedy with normalised mutual information, and otherwise as in `peer.py`.
+"""
+
+import argparse
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from measure import FEM_SIBIA, run, table
+from numpy.typing import NDArray
+from scipy import ndimage
+
+MEAN_MM, WIDTH_MM = 4.0, 25.0
+GREEDY = """
+import sys
+from picsl_greedy import Greedy3D
+moving, fixed, out = sys.argv[1:]
+images = f"-m NMI -i {fixed} {moving}"
+for step in (
+    f"-a -dof 12 {images} -o {out}.mat -ia-image-centers -n 100x50x0",
+    f"{images} -it {out}.mat -o {out}.nii -wp 0 -n 100x50x10",
+    f"-rf {fixed} -rc {out}.nii -wp 0 -r {out}.nii {out}.mat",
+):
+    Greedy3D().execute(f"-threads 2 -V 0 {step}")
+"""
+
+
+def make(case: Path, out: Path) -> tuple[NDArray, NDArray]:
+    """Write the deformed T1 and the other scans, cropped; return the brain and its map in RAS."""
+    names = ("t1", "t2", "flair")
+    scans = {n: nib.Nifti1Image.from_filename(case / f"{case.name}_{n}.nii.gz") for n in names}
+    (tight,) = ndimage.find_objects((scans["t1"].get_fdata() > 0).view(np.uint8))
+    box = tuple(slice(max(axis.start - 10, 0), axis.stop + 10) for axis in tight)
+    scans = {name: scan.slicer[box] for name, scan in scans.items()}
+    t1, affine = scans["t1"].get_fdata(dtype=np.float32), scans["t1"].affine
+    noise = np.random.default_rng(int(case.name[-5:])).normal(size=(3, *t1.shape)).astype("f4")
+    field = ndimage.gaussian_filter(noise, WIDTH_MM, axes=(1, 2, 3), mode="wrap")
+    field *= MEAN_MM / np.linalg.norm(field[:, t1 > 0], axis=0).mean()
+    deformed = ndimage.map_coordinates(t1, np.indices(t1.shape) + field, order=1)
+    out.mkdir(parents=True, exist_ok=True)
+    for name, scan in (scans | {"t1": nib.Nifti1Image(deformed, affine)}).items():
+        nib.save(scan, out / f"{name}.nii")
+    return deformed > 0, field[:, deformed > 0].T @ affine[:3, :3].T
+
+
+def rows(data: Path, out: Path) -> Iterator[dict[str, Any]]:
+    for case in sorted(scan.parent for scan in data.glob("brats2021/*/*_t2.nii.gz")):
+        folder = out / case.name
+        brain, true = make(case, folder)
+        for name in ("t2", "flair"):
+            pair, row = (folder / f"{name}.nii", folder / "t1.nii"), {"case": f"{case.name} {name}"}
+            ours = run(*FEM_SIBIA, "register", *pair, "-o", folder / name, "--force", "-q")
+            peer = run(sys.executable, "-c", GREEDY, *pair, folder / "greedy")
+            for tool, cost, warp in (
+                ("ours", ours, f"{name}/warp.nii.gz"),
+                ("greedy", peer, "greedy.nii"),
+            ):
+                found = nib.Nifti1Image.from_filename(folder / warp).get_fdata()[brain, 0]
+                error = np.linalg.norm(found * [-1, -1, 1] - true, axis=1).mean()
+                row |= {f"{tool}, mm": error, f"{tool}, s": cost["seconds"]}
+            yield row
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("data", type=Path)
+    parser.add_argument("-o", "--out", type=Path, required=True)
+    table(rows(**vars(parser.parse_args())))

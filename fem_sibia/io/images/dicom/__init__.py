@@ -1,0 +1,1 @@
+"""DICOM through pydicom: series of images, RTSTRUCT and SEG."""

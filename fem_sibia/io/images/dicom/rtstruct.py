@@ -1,0 +1,129 @@
+"""Masks on a DICOM series, written as an RTSTRUCT that refers to its slices."""
+
+from collections.abc import Mapping
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_sibia.imaging import contours
+from fem_sibia.imaging.image import transform
+from fem_sibia.io.files import replacing
+from fem_sibia.io.images.dicom.series import Frame, Series
+from fem_sibia.io.images.itk import LPS_TO_RAS
+from fem_sibia.runtime.version import VERSION
+
+_STUDY: tuple[str, ...] = (
+    "PatientName",
+    "PatientID",
+    "PatientBirthDate",
+    "PatientSex",
+    "StudyInstanceUID",
+)
+_STUDY += ("StudyDate", "StudyTime", "StudyID", "AccessionNumber", "ReferringPhysicianName")
+_STUDY += ("FrameOfReferenceUID", "PositionReferenceIndicator")
+_DETACHED_STUDY = "1.2.840.10008.3.1.2.3.1"
+_COLOURS = ([255, 70, 50], [0, 230, 255], [110, 255, 70])
+_RESEARCH = "For research only. Not for diagnosis or treatment."
+
+
+def write_rtstruct(path: Path, series: Series, masks: Mapping[str, NDArray]) -> None:
+    """The first of the masks, which are on the series' grid, is the tumor; the others are CTVs."""
+    from pydicom import FileMetaDataset, uid
+
+    scan, now, frames = series.header, datetime.now(), [own[0] for own in series.slices]
+    referenced = _item(
+        SeriesInstanceUID=scan.SeriesInstanceUID, ContourImageSequence=list(map(_image, frames))
+    )
+    study = _item(
+        ReferencedSOPClassUID=_DETACHED_STUDY,
+        ReferencedSOPInstanceUID=scan.StudyInstanceUID,
+        RTReferencedSeriesSequence=[referenced],
+    )
+    frame_of_reference = scan.get("FrameOfReferenceUID", "")
+    dataset = _item(
+        **{key: str(scan.get(key) or "") for key in _STUDY},
+        SpecificCharacterSet="ISO_IR 192",
+        SOPClassUID=uid.RTStructureSetStorage,
+        SOPInstanceUID=uid.generate_uid(None),
+        Modality="RTSTRUCT",
+        SeriesInstanceUID=uid.generate_uid(None),
+        SeriesNumber=900,
+        InstanceNumber=1,
+        SeriesDescription="fem-sibia, for research only",
+        OperatorsName="",
+        Manufacturer="fem-sibia",
+        SoftwareVersions=VERSION,
+        StructureSetLabel="RESEARCH ONLY",
+        StructureSetDescription=_RESEARCH,
+        StructureSetDate=f"{now:%Y%m%d}",
+        StructureSetTime=f"{now:%H%M%S}",
+        ApprovalStatus="UNAPPROVED",
+        ReferencedFrameOfReferenceSequence=[
+            _item(FrameOfReferenceUID=frame_of_reference, RTReferencedStudySequence=[study])
+        ],
+        StructureSetROISequence=[],
+        ROIContourSequence=[],
+        RTROIObservationsSequence=[],
+    )
+    for n, (name, mask) in enumerate(masks.items(), 1):
+        dataset.StructureSetROISequence.append(
+            _item(
+                ROINumber=n,
+                ROIName=name,
+                ROIDescription=_RESEARCH,
+                ReferencedFrameOfReferenceUID=frame_of_reference,
+                ROIGenerationAlgorithm="AUTOMATIC",
+            )
+        )
+        drawn = [
+            _contour(frame, polygon)
+            for z, frame in enumerate(frames)
+            for polygon in contours.outlines(mask[..., z])
+        ]
+        colour = _COLOURS[(n - 1) % len(_COLOURS)]
+        dataset.ROIContourSequence.append(
+            _item(ReferencedROINumber=n, ROIDisplayColor=colour, ContourSequence=drawn)
+        )
+        dataset.RTROIObservationsSequence.append(
+            _item(
+                ObservationNumber=n,
+                ReferencedROINumber=n,
+                RTROIInterpretedType="GTV" if n == 1 else "CTV",
+                ROIInterpreter="",
+            )
+        )
+    # An explicit syntax has no room for a contour of more than 64 kB.
+    dataset.file_meta = FileMetaDataset(_item(TransferSyntaxUID=uid.ImplicitVRLittleEndian))
+    with replacing(path) as stream:
+        dataset.save_as(stream, enforce_file_format=True)
+
+
+def _item(**values: Any) -> Any:
+    from pydicom import Dataset
+
+    item: Any = Dataset()
+    item.update(values)
+    return item
+
+
+def _image(frame: Frame) -> Any:
+    header = frame.header
+    number = {"ReferencedFrameNumber": frame.number + 1} if "NumberOfFrames" in header else {}
+    return _item(
+        ReferencedSOPClassUID=header.SOPClassUID,
+        ReferencedSOPInstanceUID=header.SOPInstanceUID,
+        **number,
+    )
+
+
+def _contour(frame: Frame, polygon: NDArray) -> Any:
+    points = transform(LPS_TO_RAS @ frame.affine, np.pad(polygon, ((0, 0), (0, 1))))
+    return _item(
+        ContourImageSequence=[_image(frame)],
+        ContourGeometricType="CLOSED_PLANAR",
+        NumberOfContourPoints=len(points),
+        ContourData=[f"{x:.4f}" for x in points.ravel()],
+    )

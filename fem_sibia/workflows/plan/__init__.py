@@ -1,0 +1,1 @@
+"""`plan` and `cohort`: from the scanner's files to a margin and a report."""

@@ -1,0 +1,59 @@
+"""The first step of `plan`: a stripped scan and its labels, on a grid of about 1 mm."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_sibia.imaging.anatomy import Lesion
+from fem_sibia.imaging.image import Image
+from fem_sibia.imaging.pyramid import binned
+from fem_sibia.io.files import PathLike
+from fem_sibia.io.images import subjects
+from fem_sibia.io.images.volumes import write_image
+from fem_sibia.io.runs.folder import RunFolder
+from fem_sibia.io.runs.result import Result
+from fem_sibia.runtime.ranks import on_root
+from fem_sibia.settings.plan import PlanSettings
+
+LABELS = "core=1,oedema=2,cavity=4"
+BRAIN, SEG, TUMOR, MASK = (f"{name}.nii.gz" for name in ("brain", "seg", "tumor", "brain_mask"))
+
+_SPACING = 1.0
+
+
+def prepare(scan: PathLike, seg: PathLike, out: Path, settings: PlanSettings, comm: Any) -> Result:
+    """`BRAIN` and `SEG` are for the later steps; `TUMOR` and `MASK` are on the scan's grid."""
+
+    def work() -> dict[str, Any]:
+        choice: dict[str, Any] = {
+            name: getattr(settings, name) for name in ("scheme", "labels", "roi")
+        }
+        image, lesion = subjects.read_scans(scan, seg, strip=True, **choice)
+        inside = image.with_data(image.data > 0)
+        write_image(run.path(MASK), inside, labels=True)
+        write_image(run.path(TUMOR), image.with_data(lesion.tumor.data >= 0.5), labels=True)
+        cover, brain = binned(inside, _SPACING).data, binned(image, _SPACING)
+        labels = _labels(Lesion(**{n: binned(x, _SPACING) for n, x in lesion.parts().items()}))
+        kept = (cover >= 0.5) | (labels.data > 0)
+        brain = brain.with_data(brain.data * kept / np.maximum(cover, 0.1, dtype=np.float32))
+        write_image(run.path(BRAIN), brain)
+        write_image(run.path(SEG), labels, labels=True)
+        return run.record(metrics={"brain_ml": kept.sum() * brain.grid.voxel_volume / 1000})
+
+    inputs = {"scan": scan, "seg": seg}
+    with RunFolder(
+        out, command="scan", settings=settings, inputs=inputs, force=True, comm=comm
+    ) as run:
+        return run.finish(on_root(comm, work))
+
+
+def _labels(lesion: Lesion) -> Image:
+    """As in `LABELS`. A tumor whose parts are not told apart is all core."""
+    whole = lesion.tumor.data >= 0.5
+    labels = whole.astype(np.uint8)
+    if lesion.core:
+        labels[whole & (lesion.core.data < 0.5 * lesion.tumor.data)] = 2
+    if lesion.cavity:
+        labels[~whole & (lesion.cavity.data >= 0.5)] = 4
+    return lesion.tumor.with_data(labels)
