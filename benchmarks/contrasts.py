@@ -2,7 +2,8 @@
 
     python benchmarks/contrasts.py DATA -o OUT
 
-The peer is greedy with normalised mutual information, and otherwise as in `peer.py`.
+The peer is greedy with normalised mutual information, and otherwise as in `peer.py`. Its affine
+step is left out if that serves it better, since the scans lie in one space.
 """
 
 import argparse
@@ -21,10 +22,10 @@ MEAN_MM, WIDTH_MM = 4.0, 25.0
 GREEDY = """
 import sys
 from picsl_greedy import Greedy3D
-moving, fixed, out = sys.argv[1:]
+moving, fixed, out, iterations = sys.argv[1:]
 images = f"-m NMI -i {fixed} {moving}"
 for step in (
-    f"-a -dof 12 {images} -o {out}.mat -ia-image-centers -n 100x50x0",
+    f"-a -dof 12 {images} -o {out}.mat -ia-identity -n {iterations}",
     f"{images} -it {out}.mat -o {out}.nii -wp 0 -n 100x50x10",
     f"-rf {fixed} -rc {out}.nii -wp 0 -r {out}.nii {out}.mat",
 ):
@@ -50,6 +51,11 @@ def make(case: Path, out: Path) -> tuple[NDArray, NDArray]:
     return deformed > 0, field[:, deformed > 0].T @ affine[:3, :3].T
 
 
+def error(warp: Path, brain: NDArray, true: NDArray) -> float:
+    found = nib.Nifti1Image.from_filename(warp).get_fdata()[brain, 0] * [-1, -1, 1]
+    return float(np.linalg.norm(found - true, axis=1).mean())
+
+
 def rows(data: Path, out: Path) -> Iterator[dict[str, Any]]:
     for case in sorted(scan.parent for scan in data.glob("brats2021/*/*_t2.nii.gz")):
         folder = out / case.name
@@ -57,14 +63,12 @@ def rows(data: Path, out: Path) -> Iterator[dict[str, Any]]:
         for name in ("t2", "flair"):
             pair, row = (folder / f"{name}.nii", folder / "t1.nii"), {"case": f"{case.name} {name}"}
             ours = run(*FEM_SIBIA, "register", *pair, "-o", folder / name, "--force", "-q")
-            peer = run(sys.executable, "-c", GREEDY, *pair, folder / "greedy")
-            for tool, cost, warp in (
-                ("ours", ours, f"{name}/warp.nii.gz"),
-                ("greedy", peer, "greedy.nii"),
-            ):
-                found = nib.Nifti1Image.from_filename(folder / warp).get_fdata()[brain, 0]
-                error = np.linalg.norm(found * [-1, -1, 1] - true, axis=1).mean()
-                row |= {f"{tool}, mm": error, f"{tool}, s": cost["seconds"]}
+            row |= {"mm": error(folder / name / "warp.nii.gz", brain, true), "s": ours["seconds"]}
+            peers = []
+            for iterations in ("100x50x0", "0"):
+                cost = run(sys.executable, "-c", GREEDY, *pair, folder / "greedy", iterations)
+                peers.append((error(folder / "greedy.nii", brain, true), cost["seconds"]))
+            row |= dict(zip(("greedy, mm", "greedy, s"), min(peers), strict=True))
             yield row
 
 

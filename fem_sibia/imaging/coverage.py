@@ -1,5 +1,8 @@
 """Scans whose field of view cuts through the brain."""
 
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,14 +13,25 @@ _DEPTH = 0.9
 """How far beyond a cut the rest of a brain may lie, in sizes: cube roots of the visible volume."""
 
 
+class _Survey(NamedTuple):
+    cut: NDArray
+    ends: NDArray
+    """The index range (3, 2) of the brain. Beyond a cut, the grid may be padded with zeros."""
+    volume: float
+
+
+_surveys: WeakKeyDictionary[Image, _Survey] = WeakKeyDictionary()
+
+
 def cuts(image: Image) -> NDArray:
     """For each axis (3, 2), whether the first and last slices with any brain cut through it."""
-    return _cuts(image)[0]
+    return _survey(image).cut
 
 
-def _cuts(image: Image) -> tuple[NDArray, NDArray]:
-    """And the index range (3, 2) of the brain. Beyond a cut, the grid may be padded with zeros."""
-    inside, grid = _inside(image), image.grid
+def _survey(image: Image) -> _Survey:
+    if image in _surveys:
+        return _surveys[image]
+    inside, grid = relative(image).data > 0.1, image.grid
     rows = inside.sum(axis=2)
     areas = rows.sum(axis=1), rows.sum(axis=0), inside.sum(axis=(0, 1))
     cut, ends = np.zeros((3, 2), bool), np.array([(0, n) for n in grid.shape])
@@ -28,7 +42,7 @@ def _cuts(image: Image) -> tuple[NDArray, NDArray]:
             # A slice that only grazes a brain holds a cap, of 2π × radius × thickness, or the stem.
             grazing = size * (6 * thickness + 0.1 * size)
             cut[axis] = area[used[[0, -1]]] * grid.voxel_volume / thickness > grazing
-    return cut, ends
+    return _surveys.setdefault(image, _Survey(cut, ends, float(size**3)))
 
 
 def sides(image: Image) -> list[str]:
@@ -47,7 +61,7 @@ def unseen(image: Image, reach: float = 0.0) -> Image | None:
 
     Its grid is a wider part of the image's own lattice.
     """
-    (cut, ends), spacing = _cuts(image), image.grid.spacing[:, None]
+    (cut, ends, _), spacing = _survey(image), image.grid.spacing[:, None]
     if not cut.any():
         return None
     size = np.cbrt(volume(image))
@@ -61,7 +75,7 @@ def unseen(image: Image, reach: float = 0.0) -> Image | None:
 
 def continued(image: Image, depth: float) -> Image:
     """With the slice at each cut repeated for `depth` millimetres, so that the cut is no edge."""
-    (cut, ends), grid = _cuts(image), image.grid
+    (cut, ends, _), grid = _survey(image), image.grid
     if not cut.any():
         return image
     ends = np.where(cut, ends, [(0, n) for n in grid.shape])
@@ -73,7 +87,7 @@ def continued(image: Image, depth: float) -> Image:
 
 def volume(image: Image) -> float:
     """Of the brain that an image shows, in cubic millimetres."""
-    return np.count_nonzero(_inside(image)) * image.grid.voxel_volume
+    return _survey(image).volume
 
 
 def relative(image: Image) -> Image:
@@ -84,7 +98,3 @@ def relative(image: Image) -> Image:
     if not (sample := sample[sample > 0][::7]).size:
         return image.with_data(total)
     return image.with_data(total / np.float32(np.median(sample[sample > 0.05 * sample.mean()])))
-
-
-def _inside(image: Image) -> NDArray:
-    return relative(image).data > 0.1

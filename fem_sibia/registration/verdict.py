@@ -62,7 +62,8 @@ class Findings:
         return bool(self._failure() or self.unshared or most > _USUAL_STRETCH * least)
 
     def outdoes(self, other: "Findings") -> bool:
-        return not self._failure() and self.correlation > other.correlation + 0.1
+        better = other._failure() or self.correlation > other.correlation + 0.1
+        return bool(better and not self._failure())
 
     def judge(self) -> None:
         """Raise SolverError with the likeliest cause of a failure, or else warn of each doubt."""

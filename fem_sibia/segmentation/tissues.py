@@ -20,6 +20,7 @@ _PRIOR_FLOOR = 0.02
 _RIM = 6.0  # mm below the surface, within which what is bright is not brain
 _NEIGHBOURS = 1.0  # mm
 _COUPLING = 1.5  # the log odds that unanimous neighbours add
+_DARKEST_IN_T2, _FLUID_IN_T2 = 0.55, 2.5  # of the median; bone and vessels count as CSF
 _SAMPLES = 60_000
 _LEAST_CONTRAST = 1.8  # deviations
 
@@ -57,8 +58,9 @@ def estimate_tissues(t1: Image, tumor: Image, atlas: Anatomy) -> Anatomy:
     if kind != "T1":
         logger.info("the scan is read as a %s", kind)
     if kind == "T2":  # whose reciprocal has a T1's order, and still a bias that multiplies
-        usual = np.median(scan.data[healthy])
-        scan = scan.with_data(healthy * usual / np.maximum(scan.data, usual / 2))
+        relative = scan.data / np.median(scan.data[healthy])
+        relative[relative < _DARKEST_IN_T2] = _FLUID_IN_T2
+        scan = scan.with_data(healthy / relative)
     maps = _classify(scan, healthy, cover > 0, priors, kind)
     anatomy = Anatomy(_on_scan_grid(maps, priors, brain, tumor), tumor)
     intensity.check_anatomy(anatomy, "the tissues estimated from the scan")

@@ -94,7 +94,8 @@ class Scans:
         return float(1 / voxel if 0.8 < factor * voxel < 1.2 else factor)
 
     def scaled(self, factor: float) -> "Scans":
-        return replace(self, **{name: scaled(x, factor) for name, x in vars(self).items() if x})
+        images = {name: scaled(x, factor) for name, x in vars(self).items() if x and factor != 1}
+        return replace(self, **images)
 
     def without_unshared(self, matrix: NDArray, comm: MPI.Comm) -> "Scans":
         """With what only one brain has as a further lesion."""

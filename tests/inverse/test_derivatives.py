@@ -132,13 +132,18 @@ def test_smoothing_and_regulariser_blocks(box, space):
     assert_taylor(objective, [noise(smoothing.shape, 4)])
 
 
-@pytest.mark.parametrize("misfit", ["huber", "correlation"])
+@pytest.mark.parametrize("misfit", ["huber", "correlation", "information"])
 def test_misfit_blocks(box, space, misfit):
     def build(a, b):
         if misfit == "huber":
             return [(space.misfit([1.0], abs(image(space, 5)), 1.5), [a, b])]
         weight = noise(box.cell_shape, 5).clip(0)
-        return [(LocalCorrelation(box, weight, 0.3, 0.01), [apply(space.moments(), a, b)])]
+        return [
+            (
+                LocalCorrelation(box, weight, 0.3, 0.01, misfit == "information"),
+                [apply(space.moments(), a, b)],
+            )
+        ]
 
     objective = Objective(build, *fields([image(space, 1), image(space, 2)]))
     assert_taylor(objective, [image(space, 3), image(space, 4)], step=2e-3)

@@ -57,6 +57,16 @@ def test_known_tissues_are_found_under_a_bias_field(atlas, healthy, tumor, caplo
     assert not caplog.records
 
 
+@pytest.mark.parametrize(
+    ("kind", "means"), [("T2", [1000, 700, 2200]), ("FLAIR", [1000, 750, 200])]
+)
+def test_another_contrast_is_told_and_read(atlas, healthy, tumor, caplog, kind, means):
+    with caplog.at_level("INFO", "fem_sibia"):
+        found = estimate_tissues(scan(healthy, tumor, means), tumor, atlas)
+    assert f"read as a {kind}" in caplog.text
+    assert dice(found.tissues.data, healthy.data, tumor.data[..., None] == 0).min() > 0.95
+
+
 def test_without_contrast_the_atlas_decides_and_the_user_is_told(atlas, healthy, tumor, caplog):
     t1 = scan(healthy, tumor, [990, 1000, 400])
     found = estimate_tissues(t1, tumor, atlas)

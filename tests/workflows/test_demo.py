@@ -18,6 +18,11 @@ def test_the_demo_recovers_its_patient_and_is_a_run_like_any_other(tmp_path):
     assert 0 < low < 0.8 < high
     assert "This patient is synthetic" in (result.folder / "report.html").read_text()
 
+    margin, tumor = (
+        read_image(result.folder / x).data > 0 for x in ("margin/margin.nii.gz", "seg.nii.gz")
+    )
+    assert margin[tumor].all() and margin.sum() > 2 * tumor.sum()
+
     mesh = read_mesh(result.folder / "ventricles.xdmf")
     centres = mesh.points[mesh.blocks[0].cells].mean(axis=1)
     assert np.mean(read_image(result.folder / "patient" / "csf.nii.gz").sample(centres) > 0.4) > 0.9

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 import fem_sibia
 from fem_sibia import InputError, RegisterSettings, runtime
-from fem_sibia.imaging.image import Grid, scaled, transform
+from fem_sibia.imaging.image import Grid, Image, scaled, transform
 from fem_sibia.io.images.volumes import read_image, write_image
 from fem_sibia.io.runs.folder import open_run
 
@@ -66,6 +66,35 @@ def test_a_mouse_sized_brain_aligns_as_an_adults_does(result, scans, tmp_path):
     )
     assert next(errors) < 1.2 * next(errors)
     assert not found.warnings and found.history[-1]["resolution_mm"] == pytest.approx(0.14)
+
+
+@pytest.mark.parametrize("contrast", [(70, 50, 200), (100, 75, 15)], ids=["t2", "flair"])
+def test_another_contrast_is_noticed_and_matched(scans, tmp_path, contrast):
+    points = GRID.points()
+    write_image(
+        tmp_path / "a.nii", Image(phantoms.tissues(points) @ np.float32(contrast), GRID.affine)
+    )
+    found = fem_sibia.register(tmp_path / "a.nii", scans[1], tmp_path / "out")
+    record, true = open_run(found.folder).record, phantoms.bend(INNER)
+    assert record["contrasts_differ"]
+    assert error(mapped(found.folder), true) < 0.4 * error(
+        transform(np.array(record["affine"]), INNER), true
+    )
+    with pytest.raises(InputError, match="differ in contrast"):
+        settings = RegisterSettings(misfit="l2")
+        fem_sibia.register(tmp_path / "a.nii", scans[1], tmp_path / "l2", settings=settings)
+
+
+def test_the_rigid_mode_only_turns_and_shifts(scans, tmp_path):
+    motion = np.eye(4)
+    motion[:3] = np.c_[Rotation.from_euler("xz", (9, -14), degrees=True).as_matrix(), (4, -3, 2)]
+    t2 = phantoms.tissues(transform(motion, GRID.points())) @ np.float32([70, 50, 200])
+    write_image(tmp_path / "a.nii", Image(t2, GRID.affine))
+    settings = RegisterSettings(rigid=True)
+    found = fem_sibia.register(scans[0], tmp_path / "a.nii", tmp_path / "out", settings=settings)
+    assert error(mapped(found.folder), transform(motion, INNER)) < 0.3
+    axes = np.array(open_run(found.folder).record["affine"])[:3, :3]
+    assert axes.T @ axes == pytest.approx(np.eye(3), abs=1e-9)
 
 
 def test_the_map_is_not_bent_to_fill_a_missing_part(result, scans, tmp_path):

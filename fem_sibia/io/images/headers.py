@@ -6,6 +6,7 @@ import struct
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from fem_sibia.imaging.image import Grid
 from fem_sibia.io.files import PathLike, open_input
 from fem_sibia.io.images import itk
 from fem_sibia.io.images.compression import GZIP_MAGIC
+from fem_sibia.io.images.dicom import structures
 from fem_sibia.io.images.dicom.files import is_dicom
 from fem_sibia.io.images.dicom.series import Series
 
@@ -131,6 +133,9 @@ def warn_if_itk_differs(*paths: PathLike) -> None:
 
 
 def _dicom(path: Path) -> Header:
+    if path.is_file() and (drawn := structures.read(path, None, None)):
+        load = partial(structures.as_labels, *drawn)
+        return Header(grid=drawn[0], extra=(), dtype=np.dtype(np.int32), voxel_file=path, load=load)
     series = Series.at(path)
     return Header(
         grid=series.grid,

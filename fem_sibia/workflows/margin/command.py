@@ -116,7 +116,7 @@ def _compute(
     run: RunFolder, files: Files, settings: MarginSettings, registered: PathLike | None
 ) -> dict[str, Any]:
     scene = read_scene(files, settings, registered)
-    if settings.strip and scene.scan and files.own_scan and files.t1 is None:
+    if settings.strip and scene.scan and files.own_scan and files.own_scan != files.t1:
         write_mask(run.path("brain_mask.nii.gz"), scene.scan, read_grid(files.own_scan))
     tumor = scene.tumor.data
     millilitres = scene.tumor.grid.voxel_volume / 1000

@@ -12,7 +12,7 @@ from scipy import ndimage
 from fem_sibia import runtime
 from fem_sibia.errors import InputError
 from fem_sibia.geodesic.distance import BYTES_PER_NODE
-from fem_sibia.imaging import tensors
+from fem_sibia.imaging import intensity, tensors
 from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.imaging.masks import carry_mask, carry_wall
 from fem_sibia.io.files import PathLike
@@ -158,6 +158,8 @@ def read_scene(files: Files, settings: MarginSettings, registered: PathLike | No
         origin, fibres = files.t1, None
         if files.fibre_atlas is not None:
             fibres, repairs = read_counting(files.fibre_atlas, settings.tensor_format)
+        if scan is not None and files.scan is not None:
+            intensity.check_brain(scan, files.scan)
         carried = atlas.Carried.of(registered, scan)
         background, anatomical = carried.speed(settings.tissue_ratio), carried.walls()
         extent, cells = carried.warp.grid, carried.tensors(background, fibres)

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from fem_sibia.errors import InputError, SolverError
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.dicom.files import is_dicom
+from fem_sibia.io.images.dicom.series import Series
 from fem_sibia.io.images.tensors import read_tensors
 from fem_sibia.io.images.volumes import read_grid
 from fem_sibia.io.runs.folder import RunFolder, open_run
@@ -51,7 +52,9 @@ def plan(
     settings, comm, folder = settings or PlanSettings(), comm or MPI.COMM_WORLD, Path(out)
     if settings.tensor_format and fibre_atlas is None:
         raise InputError("--tensor-format needs --fibre-atlas; add that, or drop --tensor-format")
-    grid = on_root(comm, lambda: read_grid(scan))
+    grid = on_root(
+        comm, lambda: Series.at(Path(scan)).grid if is_dicom(Path(scan)) else read_grid(scan)
+    )
     with RunFolder(
         out,
         command="plan",

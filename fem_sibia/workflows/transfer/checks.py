@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from fem_sibia.errors import InputError
+from fem_sibia.imaging.background import cleared
 from fem_sibia.imaging.image import Image, transform
-from fem_sibia.io.images.scans import read_scan
 from fem_sibia.io.images.subjects import list_atlas
 from fem_sibia.io.images.volumes import read_image
 from fem_sibia.io.runs.folder import Run, hashes_of
@@ -117,12 +117,12 @@ def _brain_images(run: Run, space: str) -> list[Image]:
     files = _inputs(run, space)
     try:
         if files and hashes_of(list(files)) == tuple(files.values()):
-            return [read_scan(path) for path in files]
+            return [cleared(read_image(path)) for path in files]
     except (OSError, InputError) as error:
         logger.debug("the run's inputs cannot be read: %s", error)
     if not (warped := run.folder / "warped.nii.gz").is_file():
         return []
-    image, grid = read_scan(warped), run.grid(space)
+    image, grid = cleared(read_image(warped)), run.grid(space)
     if space == "fixed":
         return [image]
     return [Image(image.sample(grid.points() + run.inverse_warp().data), grid.affine)]

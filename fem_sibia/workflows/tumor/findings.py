@@ -165,7 +165,8 @@ class Findings:
         self.notes.append(
             "One scan fixes only ρT and kT, for the tumor's unknown age T, and only for a seed of "
             f"the assumed size (σ = {settings.seed_sigma:g} mm). The infiltration length √(k/ρ) "
-            "does not depend on T."
+            "does not depend on T. On synthetic patients, the origin is found no better than by "
+            "taking the core's centre."
         )
         bounded, flat = [], []
         for name, limits in (("rho", RHO_RANGE), ("total_diffusivity", DIFFUSIVITY_RANGE)):

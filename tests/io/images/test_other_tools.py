@@ -97,7 +97,7 @@ def test_slicers_overlapping_segments_are_read_by_their_names(tmp_path):
 
 def test_segments_with_other_names_are_listed(tmp_path):
     path = segmentation(tmp_path / "a.seg.nrrd", "Brain", "Tumor")
-    with pytest.raises(InputError, match="1 'Brain', 2 'Tumor'; choose"):
+    with pytest.raises(InputError, match="1 'Brain', 2 'Tumor'; choose the tumor's with --roi"):
         read_lesion(path)
     assert np.array_equal(read_lesion(path, labels="tumor=2").tumor.data, VALUES < 30)
 

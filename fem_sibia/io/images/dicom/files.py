@@ -14,6 +14,7 @@ from fem_sibia.runtime.journal import note_private
 
 STRUCTURES = ("RTSTRUCT", "SEG")
 
+_BARE_VOXELS = (".img", ".raw")
 _PRIVATE = ("PatientID", "OtherPatientIDs", "AccessionNumber", "StudyID")
 _DATES = ("PatientBirthDate", "StudyDate", "SeriesDate")
 
@@ -22,7 +23,7 @@ def is_dicom(path: Path) -> bool:
     """Whether it is such a file, or a folder with one."""
     if path.is_dir():
         return any(map(is_dicom, _files_in(path)))
-    if not path.is_file():
+    if not path.is_file() or path.suffix.lower() in _BARE_VOXELS:
         return False
     with open_input(path) as stream:
         head = stream.read(132)

@@ -98,7 +98,7 @@ class Series:
         else:
             header = files.headers(path)[path]
             if (kind := header.get("Modality")) in files.STRUCTURES:
-                raise InputError(f"{path} is a DICOM {kind}, which serves only as a segmentation")
+                raise InputError(f"{path} is a DICOM {kind}, and no scan; give the scan's series")
             with files.reading(path):
                 frames = frames_of(path, header)
             if len(frames) == 1:

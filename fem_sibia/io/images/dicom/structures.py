@@ -45,6 +45,14 @@ def read(path: Path, grid: Grid | None, frame: str | None) -> tuple[Grid, list[S
     return grid, [(int(n), str(name), partial(checked, own, mask)) for n, name, own, mask in found]
 
 
+def as_labels(grid: Grid, structures: list[Structure]) -> NDArray:
+    """Their numbers (X, Y, Z, 1). Where they overlap, the smallest counts."""
+    labels, masks = np.zeros((*grid.shape, 1), np.int32), {n: mask() for n, _, mask in structures}
+    for number in sorted(masks, key=lambda n: -masks[n].sum()):
+        labels[masks[number]] = number
+    return labels
+
+
 def _contoured(path: Path, header: Any, grid: Grid | None) -> tuple[Grid, list[tuple]]:
     drawn = {
         int(item.ReferencedROINumber): [
@@ -56,7 +64,7 @@ def _contoured(path: Path, header: Any, grid: Grid | None) -> tuple[Grid, list[t
     }
     every = [polygon for polygons in drawn.values() for polygon in polygons]
     if grid is None:
-        points = np.concatenate([*every, np.zeros((not every, 3))])
+        points = np.concatenate(every or [np.zeros((1, 3))])
         ends = np.floor(points.min(axis=0) - _MARGIN), np.ceil(points.max(axis=0) + _MARGIN)
         grid = Grid((1, 1, 1), np.eye(4)).part(*ends)
     return grid, [

@@ -1,0 +1,149 @@
+import csv
+import json
+import time
+
+import dicoms
+import numpy as np
+import pytest
+
+import fem_sibia
+from fem_sibia import InputError, MarginSettings, PlanSettings
+from fem_sibia.imaging import pyramid
+from fem_sibia.imaging.anatomy import T1_CONTRAST
+from fem_sibia.imaging.image import Grid, Image
+from fem_sibia.io.images.fields import read_field
+from fem_sibia.io.images.subjects import read_atlas
+from fem_sibia.io.images.volumes import read_image, write_image
+from fem_sibia.io.meshes.formats import read_mesh
+from fem_sibia.workflows.plan import command
+from fem_sibia.workflows.plan.cases import find_cases
+
+SHIFT, CENTRE = np.array([30.0, -20, 10]), np.array([14.0, 20, 36])
+AFFINE = np.diag([-3.0, -3, 3, 1])
+AFFINE[:3, 3] = SHIFT + [84, 84, -78]
+GRID = Grid((57, 67, 56), AFFINE)
+POINTS = GRID.points() - SHIFT
+TUMOR = np.linalg.norm(POINTS - CENTRE, axis=-1) < 12
+SETTINGS = PlanSettings(resolution=6, estimate=False, margin_mm=15)
+
+
+@pytest.fixture(scope="module")
+def tissues():
+    return pyramid.binned(read_atlas(None).anatomy.tissues.cropped(), 2.0).sample(POINTS)
+
+
+@pytest.fixture(scope="module")
+def folder(tissues, tmp_path_factory):
+    """The default atlas, shifted and with a tumor by the falx: as DICOM, as NIfTI, and damaged."""
+    folder = tmp_path_factory.mktemp("patients")
+    scan = Image(np.where(TUMOR, 60, 100 * tissues @ T1_CONTRAST), AFFINE)
+    dicoms.write_series(folder / "Roe_X-4711" / "2021-04-05", scan)
+    contours = {"GTV": dicoms.ball(CENTRE + SHIFT, 12, 2)}
+    dicoms.write_rtstruct(folder / "Roe_X-4711" / "rs.dcm", contours)
+    for name in ("=007", "broken"):
+        write_image(folder / name / "t1.nii.gz", scan)
+        write_image(folder / name / "seg.nii.gz", scan.with_data(TUMOR), labels=True)
+    (folder / "broken/t1.nii.gz").write_bytes((folder / "broken/t1.nii.gz").read_bytes()[:9000])
+    return folder
+
+
+@pytest.fixture(scope="module")
+def cohort(folder, mpiexec, tmp_path_factory):
+    """Killed as its first patient has finished a step, and called again on two ranks."""
+    out = tmp_path_factory.mktemp("cohort") / "out"
+    words = "fem-sibia", "cohort", folder, "-o", out, "--resolution", 6, "--no-estimate"
+    process = mpiexec.start(None, *words, "--margin-mm", 15)
+    while not list(out.glob("*/couple/result.json")) and process.poll() is None:
+        time.sleep(0.1)
+    process.kill()
+    process.communicate()
+    finished = {path: path.stat().st_mtime_ns for path in out.glob("*/scan/result.json")}
+    mpiexec(2, *words, "--margin-mm", 15)
+    assert finished and finished == {path: path.stat().st_mtime_ns for path in finished}
+    return out
+
+
+def test_the_table_has_a_row_for_each_patient_and_names_the_failure(cohort):
+    with (cohort / "cohort.csv").open(encoding="utf-8-sig", newline="") as stream:
+        rows = list(csv.DictReader(stream))
+    assert [(x["patient"], x["status"]) for x in rows] == [
+        ("'=007", "done"),
+        ("Roe_X-4711", "done"),
+        ("broken", "failed"),
+    ]
+    assert "t1.nii.gz is cut off" in rows[2]["error"]
+    assert [float(x["tumor_ml"]) for x in rows[:2]] == pytest.approx([7.24] * 2, rel=0.1)
+    page = (cohort / "report.html").read_text()
+    assert page.count("<img") == 2 and "Failed: 3. broken" in page
+
+
+def test_nothing_from_dicom_names_the_patient_in_a_report_or_a_record(cohort):
+    files = [*cohort.rglob("result.json"), *cohort.rglob("report.html")]
+    assert len(files) > 15
+    for file in files:
+        for word in ("Roe_", "X-4711", "2021-04-05"):
+            assert word not in file.read_text(), file
+
+
+def test_the_plan_of_a_dicom_scan(cohort, tissues):
+    out = cohort / "Roe_X-4711"
+    margin, push = read_image(out / "margin.nii.gz"), read_field(out / "push.nii.gz")
+    assert margin.grid.matches(GRID) and push.grid.matches(GRID)
+    inside = margin.data > 0
+    assert np.array_equal(dicoms.rasterised(out / "rtstruct.dcm", "margin", GRID), inside)
+    assert inside[TUMOR].mean() > 0.99
+    # It stays on its side of the falx, which the straight margin crosses.
+    across = (POINTS[..., 0] < -2) & (POINTS[..., 2] > 36)
+    straight = read_image(out / "margin/margin_euclidean_no_barriers.nii.gz").data > 0
+    assert (straight & across).sum() > 50 and not (inside & across).any()
+    uniform = read_image(out / "margin_euclidean.nii.gz").data > 0
+    assert tissues[inside & ~uniform, 1].mean() > tissues[uniform & ~inside, 1].mean() + 0.2
+    ventricles = read_mesh(out / "meshes/ventricles.xdmf").points.mean(axis=0)
+    original = read_mesh(fem_sibia.meshes.template("ventricles")).points.mean(axis=0)
+    assert ventricles - original == pytest.approx(SHIFT, abs=2)
+
+
+def test_a_finished_plan_is_returned_or_refused(cohort, folder, monkeypatch):
+    monkeypatch.setattr(command, "couple", None)
+    case, out = folder / "=007", cohort / "=007"
+    given = {"seg": case / "seg.nii.gz", "settings": SETTINGS}
+    found = fem_sibia.plan(case / "t1.nii.gz", out, resume=True, **given)
+    assert found.metrics == json.loads((out / "result.json").read_text())["metrics"]
+    with pytest.raises(InputError, match="pass --force"):
+        fem_sibia.plan(case / "t1.nii.gz", out, **given)
+
+
+def test_margin_registers_a_t2_itself_and_follows_a_fibre_atlas(folder, tissues, cohort, tmp_path):
+    write_image(tmp_path / "t2.nii", Image(tissues @ np.float32([70, 50, 200]), AFFINE))
+    seg, settings = folder / "=007/seg.nii.gz", MarginSettings(margin_mm=15)
+    plain = fem_sibia.margin(seg, tmp_path / "plain", t1=tmp_path / "t2.nii", settings=settings)
+    ours, planned = (
+        read_image(x / "margin.nii.gz").data > 0 for x in (plain.folder, cohort / "=007")
+    )
+    assert 2 * (ours & planned).sum() / (ours.sum() + planned.sum()) > 0.93
+
+    fibres = np.tile(np.float32([1, 9, 1, 0, 0, 0]), (*GRID.shape, 1))
+    write_image(
+        tmp_path / "fibres.nii", Image(fibres, AFFINE - np.outer([*SHIFT, 0], [0, 0, 0, 1]))
+    )
+    options = {"fibre_atlas": tmp_path / "fibres.nii", "t1": plain.folder / "atlas"}
+    settings = MarginSettings(margin_mm=15, tensor_format="mrtrix")
+    along = fem_sibia.margin(seg, tmp_path / "along", settings=settings, **options)
+    longer = read_image(along.folder / "margin.nii.gz").data > 0
+    assert POINTS[longer, 1].std() > 1.1 * POINTS[ours, 1].std()
+
+
+def test_patients_are_found_in_bids(tmp_path):
+    names = ["sub-01/ses-a/anat/sub-01_ses-a_T1w", "sub-01/ses-a/anat/sub-01_ses-a_FLAIR"]
+    names += [
+        f"derivatives/masks/sub-01/ses-a/anat/sub-01_ses-a_desc-{x}_mask"
+        for x in ("brain", "tumor")
+    ]
+    names += ["sub-02/anat/sub-02_T2w", "sub-03/dwi/sub-03_dwi"]
+    for name in names:
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / f"{name}.nii.gz").touch()
+    first, second, third = find_cases(tmp_path, tmp_path / "out")
+    assert (first.name, first.scan.name) == ("sub-01_ses-a", "sub-01_ses-a_T1w.nii.gz")
+    assert first.seg.name.endswith("tumor_mask.nii.gz")
+    assert "segmentation" in second.failure and "no T1w" in third.failure
