@@ -61,7 +61,8 @@ def rows(data: Path, out: Path) -> Iterator[dict[str, Any]]:
         folder = out / case.name
         brain, true = make(case, folder)
         for name in ("t2", "flair"):
-            pair, row = (folder / f"{name}.nii", folder / "t1.nii"), {"case": f"{case.name} {name}"}
+            pair = folder / f"{name}.nii", folder / "t1.nii"
+            row: dict[str, Any] = {"case": f"{case.name} {name}"}
             ours = run(*FEM_SIBIA, "register", *pair, "-o", folder / name, "--force", "-q")
             row |= {"mm": error(folder / name / "warp.nii.gz", brain, true), "s": ours["seconds"]}
             peers = []

@@ -56,7 +56,7 @@ def as_it_is(data: Path, scorer: Path, out: Path) -> Iterator[dict[str, Any]]:
 
 
 def left_out(data: Path, scorer: Path, out: Path) -> Iterator[dict[str, Any]]:
-    scores = {}
+    scores: dict[str, list[float]] = {}
     for name, t1, seg, oedema in cases(data):
         labels, carried = read_labels(seg), Carried.of(out / name / "atlas", read_scan(t1))
         grid, walls = carried.brain.grid, carried.walls().data

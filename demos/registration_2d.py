@@ -32,7 +32,7 @@ from dolfinx import fem, io, mesh
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-BETA, GAMMA, EPSILON, STEPS = 16.0, 1e-4, 1.0, 24
+BETA, GAMMA, EPSILON, STEPS = 16.0, 1e-4, 1.0, 16
 STEP = 1 / STEPS
 
 
@@ -74,7 +74,7 @@ def assign(function: fem.Function, values: Any) -> None:
     function.x.scatter_forward()
 
 
-def register(out: Path, cells: int = 48, velocities: int = 3) -> list[float]:
+def register(out: Path, cells: int = 32, velocities: int = 3) -> list[float]:
     """Returns the L2 distance to the target, relative to the first, after each velocity."""
     # 1. Both images as discontinuous linear functions, and a continuous velocity.
     square = mesh.create_rectangle(

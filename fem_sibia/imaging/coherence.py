@@ -16,6 +16,8 @@ from fem_sibia.imaging.image import Image, transform
 _SAMPLES = 4000
 _STEP = 1 / 18
 """In cube roots of the brain's volume: about 6 mm."""
+_COHERENT = 0.2
+"""A brain has 0.3 in its own frame and 0.4 or more in others. Less is a phantom, and left alone."""
 _LEAST_GAIN = 0.08
 """The share by which another frame has to lower the disagreement. One flip changes it by 0.17."""
 _LEAST_ERRORS = 6.0
@@ -39,6 +41,8 @@ def correction(field: Image, frames: dict[str, NDArray]) -> Correction | None:
     disagreement = _Disagreement(field)
     stated = next(iter(frames.values()))
     given = disagreement(np.eye(3))
+    if given.mean() < _COHERENT:
+        return None
     best, found = given.mean(), None
     for n, (name, frame) in enumerate(frames.items()):
         if n and abs(frame.T @ stated).max(axis=0).min() > _PARALLEL:
@@ -53,7 +57,7 @@ def correction(field: Image, frames: dict[str, NDArray]) -> Correction | None:
         return None
     rotation, values, words = found
     gain, error = given.mean() - best, (given - values).std() / np.sqrt(len(given))
-    if gain <= max(_LEAST_GAIN * given.mean(), _LEAST_ERRORS * error, 0.01):
+    if gain <= max(_LEAST_GAIN * given.mean(), _LEAST_ERRORS * error):
         return None
     return Correction(rotation, words, float(gain / given.mean()))
 

@@ -14,6 +14,7 @@ _OUTER = 0.4
 """The share of the brain that counts as its outer part."""
 _SHARES = {"gm": (0.25, 0.7), "wm": (0.2, 0.6)}
 """Of the three together: the least and the most that a map can have and be that tissue."""
+_VENTRICLES = 0.15
 _CLEAR = 1.5
 """The factor by which the evidence has to contradict the maps' names."""
 
@@ -49,7 +50,10 @@ def true_order(anatomy: Anatomy) -> tuple[int, int, int]:
     fluid, grey = sorted(
         {0, 1, 2} - {white}, key=lambda c: faces[white, c] * (_CLEAR if c == 0 else 1)
     )
-    return (grey, white, fluid) if may_be("gm", grey) and may_be("wm", white) else (0, 1, 2)
+    # Only the ventricles lie as deep as white matter.
+    outside = shares[fluid] < _VENTRICLES or exposure[fluid] > _CLEAR * exposure[white]
+    layered = outside and may_be("gm", grey) and may_be("wm", white)
+    return (grey, white, fluid) if layered else (0, 1, 2)
 
 
 def _faces(kinds: NDArray) -> NDArray:

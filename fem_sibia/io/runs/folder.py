@@ -1,9 +1,7 @@
 """A run's folder: its record in result.json, its checkpoints, and reading it back."""
 
 import errno
-import hashlib
 import logging
-import os
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
@@ -18,14 +16,11 @@ from numpy.typing import NDArray
 from fem_sibia import runtime
 from fem_sibia.errors import InputError, SolverError
 from fem_sibia.imaging.image import Grid, Image
-from fem_sibia.io.files import PathLike, open_input, require_room, unwritable
-from fem_sibia.io.images.dicom import files as dicom
-from fem_sibia.io.images.dicom.series import Series
+from fem_sibia.io.files import PathLike, require_room, unwritable
 from fem_sibia.io.images.fields import read_field
-from fem_sibia.io.images.headers import files_of
-from fem_sibia.io.images.names import tissue_maps
 from fem_sibia.io.images.volumes import read_grid, surface_to_scanner
 from fem_sibia.io.runs.checkpoints import Checkpoint, difference, read_checkpoint, write_checkpoint
+from fem_sibia.io.runs.hashes import describe_input
 from fem_sibia.io.runs.result import Result
 from fem_sibia.io.runs.staging import RECORD, Staging
 from fem_sibia.io.text import plain, read_json, write_json
@@ -108,7 +103,7 @@ class RunFolder:
             raise unwritable(self.out, error) from None
 
     def _open(self) -> tuple[Path, dict[str, Any], bool, Result | None]:
-        described = {role: _describe(paths) for role, paths in self._inputs.items()}
+        described = {role: describe_input(paths) for role, paths in self._inputs.items()}
         self._identity["inputs"] = described
         try:
             self._staging = Staging(self.out)
@@ -260,39 +255,6 @@ class RunFolder:
         if group := several(self._comm):
             group.barrier()  # other ranks may still be writing
         return on_root(self._comm, publish)
-
-
-def _describe(paths: PathLike | Sequence[PathLike] | None) -> list[dict[str, str]]:
-    """The path and hash of each file behind an input."""
-    if paths is None:
-        return []
-    described = {}
-    for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
-        if series := _series_of(path):  # whose files are many, and may be named after the patient
-            digest = hashlib.sha256("".join(map(_hash, series)).encode()).hexdigest()
-            described[path] = digest
-            continue
-        files = sorted(filter(Path.is_file, path.iterdir())) if path.is_dir() else files_of(path)
-        described |= {file: _hash(file) for file in dict.fromkeys(files)}
-    return [{"path": str(path.absolute()), "sha256": digest} for path, digest in described.items()]
-
-
-def _series_of(path: Path) -> list[Path]:
-    """The files of the DICOM images that a path stands for."""
-    if not dicom.is_dicom(path) or (path.is_dir() and tissue_maps(path)):
-        return []
-    is_structure = path.is_file() and dicom.headers(path)[path].get("Modality") in dicom.STRUCTURES
-    return [] if is_structure else Series.at(path).files
-
-
-def _hash(file: Path) -> str:
-    with open_input(file) as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()
-
-
-def hashes_of(files: Sequence[PathLike]) -> tuple[str, ...]:
-    """What `RunFolder.hashes` would give for these files as an input."""
-    return tuple(file["sha256"] for file in _describe(files))
 
 
 def describe_space(source: PathLike | Grid) -> dict[str, Any]:

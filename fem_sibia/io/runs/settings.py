@@ -64,7 +64,7 @@ def recorded_atlases(path: PathLike) -> list[str] | None:
     if Path(path).suffix.lower() != ".json" or "format_version" not in (record := read_json(path)):
         return None
     from fem_sibia.io.images.subjects import atlas_path, list_atlas
-    from fem_sibia.io.runs.folder import hashes_of
+    from fem_sibia.io.runs.hashes import hashes_of
     from fem_sibia.io.runs.parameters import parse_atlas
 
     atlases = [parse_atlas(entry, Path(path).parent) for entry in record.get("atlases", [])]

@@ -24,8 +24,8 @@ from fem_sibia.runtime import progress
 from fem_sibia.runtime.ranks import on_root
 from fem_sibia.settings.margin import MarginSettings
 from fem_sibia.workflows.margin import atlas, outputs
+from fem_sibia.workflows.margin.files import Files
 from fem_sibia.workflows.margin.inputs import (
-    Files,
     Scene,
     read_concentration,
     read_follow_up,

@@ -10,7 +10,8 @@ from fem_sibia.imaging.background import cleared
 from fem_sibia.imaging.image import Image, transform
 from fem_sibia.io.images.subjects import list_atlas
 from fem_sibia.io.images.volumes import read_image
-from fem_sibia.io.runs.folder import Run, hashes_of
+from fem_sibia.io.runs.folder import Run
+from fem_sibia.io.runs.hashes import hashes_of
 from fem_sibia.meshing import quality
 from fem_sibia.meshing.mesh import Frame, Mesh
 from fem_sibia.meshing.placement import Brain

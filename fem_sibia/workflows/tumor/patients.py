@@ -17,7 +17,7 @@ from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import subjects
 from fem_sibia.io.images.scans import write_mask
 from fem_sibia.io.images.volumes import read_grid, write_image
-from fem_sibia.io.runs.folder import hashes_of
+from fem_sibia.io.runs.hashes import hashes_of
 from fem_sibia.io.runs.parameters import AtlasReference
 from fem_sibia.report import Layer, Viewer
 from fem_sibia.settings.fit import TumorSettings

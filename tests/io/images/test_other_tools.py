@@ -15,7 +15,7 @@ from fem_sibia.io.images import subjects
 from fem_sibia.io.images.headers import warn_if_itk_differs
 from fem_sibia.io.images.labels import read_anatomy, read_lesion
 from fem_sibia.io.images.volumes import read_image, write_image
-from fem_sibia.io.runs.folder import hashes_of
+from fem_sibia.io.runs.hashes import hashes_of
 
 GRID = phantoms.grid(3.0)
 TISSUES = phantoms.tissues(GRID.points())

@@ -239,7 +239,7 @@ def test_a_follow_up_in_another_position_is_aligned(data, tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"tensor": None}, "one of --tensor, --dwi and --tissues"),
+        ({"tensor": None}, "one of --t1, --tensor, --dwi and --tissues"),
         ({"tensor_format": None}, "fibres.nii.*--tensor-format"),
         ({"tumor": RADIUS < 0}, "tumor.nii: the tumor is empty"),
         ({"tumor": RADIUS > 50}, "tumor.nii lies outside the brain of .*fibres.nii"),
@@ -355,7 +355,11 @@ def test_a_record_repeats_its_run_after_the_defaults_have_changed(run, monkeypat
     first = run(**files, **({"volume_ml": 24} if tissues else {"margin_mm": None}))
     stored = json.loads((first.folder / "result.json").read_text())["settings"]
     assert stored.keys() == MarginSettings.options().keys()
-    for name, value in (("WEIGHTING", "square"), ("_MARGIN_MM", 5.0), ("_TISSUE_RATIO", 2.0)):
+    for name, value in (
+        ("WEIGHTING", "square"),
+        ("MARGIN_MM", 5.0),
+        ("_TISSUE_RATIOS", {"tissues": 2.0}),
+    ):
         monkeypatch.setattr(f"fem_sibia.settings.margin.{name}", value)
     assert run(**files, **stored).metrics == first.metrics
 

@@ -11,7 +11,8 @@ from fem_sibia import CoupleSettings, FitSettings, GrowSettings, InputError
 from fem_sibia.growth.origins import Origins
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.io.images.volumes import read_image, write_image
-from fem_sibia.io.runs.folder import hashes_of, open_run
+from fem_sibia.io.runs.folder import open_run
+from fem_sibia.io.runs.hashes import hashes_of
 from fem_sibia.io.runs.parameters import read_parameters
 from fem_sibia.io.runs.settings import recorded_atlases
 from fem_sibia.workflows.tumor.ensemble import matched
@@ -379,8 +380,8 @@ def test_grow_keeps_the_labels_of_an_atlas_that_has_moved(tmp_path):
         == first.metrics
     )
     fast = GrowSettings(scheme="fast")
-    swapped = fem_sibia.grow(tmp_path / "p.json", tmp_path / "third", atlas=moved, settings=fast)
-    assert swapped.metrics != first.metrics
+    with pytest.raises(InputError, match="give --labels gm=3,wm=2,csf=1 in place of --scheme"):
+        fem_sibia.grow(tmp_path / "p.json", tmp_path / "third", atlas=moved, settings=fast)
 
 
 def test_fit_does_not_write_into_the_patients_folder(tmp_path):

@@ -1,0 +1,225 @@
+"""The misfit of the affine step on one level, and its minimisation among affine and rigid maps."""
+
+from dataclasses import dataclass
+from itertools import permutations, product
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_sibia.imaging.image import Image, transform
+from fem_sibia.runtime.jit import serial
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+_OUTLIER = 0.35  # the residual, in mean brain intensities, at which a point counts half
+
+
+def matrix_of(unknown: NDArray) -> NDArray:
+    return np.vstack([unknown[:3], [0, 0, 0, 1]])
+
+
+def summed(channels: NDArray) -> NDArray:
+    return sum((channels[..., c] for c in range(1, channels.shape[3])), channels[..., 0])
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """The misfit over this rank's share of the fixed image's voxels."""
+
+    moving: Image
+    points: NDArray
+    values: NDArray
+    comm: "MPI.Comm | None"
+
+    @classmethod
+    def between(
+        cls, moving: Image, fixed: Image, *, stride: int, comm: "MPI.Comm | None" = None
+    ) -> "Misfit":
+        from scipy import ndimage
+
+        # The shell of background around the brain keeps the moving brain from growing past it.
+        near = ndimage.maximum_filter(np.abs(summed(fixed.data)) > 0.02, size=5)
+        index = np.argwhere(near & (fixed.data[..., -1] < 0.9))
+        index = index[index.sum(axis=1) % stride == 0]
+        if comm is not None:
+            index = np.array_split(index, comm.size)[comm.rank]
+        points = np.column_stack([transform(fixed.affine, index), np.ones(len(index))])
+        return cls(moving, points, fixed.data[tuple(index.T)], comm)
+
+    def __call__(
+        self, unknown: NDArray, *, curvature: bool = True
+    ) -> tuple[float, NDArray, NDArray]:
+        """The mean loss, its gradient (16) and, with `curvature`, its Gauss-Newton matrix."""
+        to_index = np.linalg.inv(self.moving.affine)
+        in_voxels = np.vstack([to_index[:3] @ np.vstack([unknown[:3], [0, 0, 0, 1]]), unknown[3]])
+        sums = np.zeros((21, 16))
+        _accumulate(self.moving.data, in_voxels, self.points, self.values, curvature, sums)
+        if self.comm is not None:
+            sums = np.sum(self.comm.allgather(sums), axis=0)
+        sums /= max(sums[20, 1], 1e-30)
+        to_index[:3, 3] = 0
+        chain = np.kron(to_index, np.eye(4))
+        matrix = sums[:16].reshape(4, 4, 4, 4).transpose(0, 2, 1, 3).reshape(16, 16)
+        return sums[20, 0], chain.T @ sums[16:20, :4].ravel(), chain.T @ matrix @ chain
+
+
+@serial
+def _accumulate(
+    moving: NDArray,
+    unknown: NDArray,
+    points: NDArray,
+    values: NDArray,
+    curvature: bool,
+    sums: NDArray,
+) -> None:
+    """Add up the Cauchy loss and its normal equations, which factor at each point.
+
+    With d the derivative of the residual r in (position, gain) and p the point, rows 0 to 15 of
+    `sums` get (d dT) x (p pT), rows 16 to 19 get r d pT, row 20 the loss and the weight.
+    """
+    nx, ny, nz, last = moving.shape[0], moving.shape[1], moving.shape[2], moving.shape[3] - 1
+    at, d, left, right = np.empty(4), np.empty(4), np.empty(20), np.empty(16)
+    for n in range(points.shape[0]):
+        for a in range(4):
+            at[a] = 0.0
+            for b in range(4):
+                at[a] += unknown[a, b] * points[n, b]
+        # The lattice ends in background, which clamping continues.
+        x = min(max(0.0, at[0]), nx - 1.001)
+        y = min(max(0.0, at[1]), ny - 1.001)
+        z = min(max(0.0, at[2]), nz - 1.001)
+        i, j, k = int(x), int(y), int(z)
+        x, y, z = x - i, y - j, z - k
+        weight, square = 1.0 - values[n, last], 0.0
+        left[:] = 0.0
+        for c in range(last + 1):
+            v00, v01 = moving[i, j, k, c], moving[i, j + 1, k, c]
+            v10, v11 = moving[i + 1, j, k, c], moving[i + 1, j + 1, k, c]
+            z00, z01 = moving[i, j, k + 1, c] - v00, moving[i, j + 1, k + 1, c] - v01
+            z10, z11 = moving[i + 1, j, k + 1, c] - v10, moving[i + 1, j + 1, k + 1, c] - v11
+            y0, y1 = v01 - v00 + z * (z01 - z00), v11 - v10 + z * (z11 - z10)
+            v0, v1 = v00 + z * z00 + y * y0, v10 + z * z10 + y * y1
+            z0, z1 = z00 + y * (z01 - z00), z10 + y * (z11 - z10)
+            d[3] = v0 + x * (v1 - v0)
+            if c == last:
+                weight *= max(1.0 - d[3], 0.0)
+                break
+            d[0] = at[3] * (v1 - v0)
+            d[1] = at[3] * (y0 + x * (y1 - y0))
+            d[2] = at[3] * (z0 + x * (z1 - z0))
+            residual = at[3] * d[3] - values[n, c]
+            square += residual * residual
+            for a in range(4):
+                left[16 + a] += residual * d[a]
+            if curvature:
+                for a in range(16):
+                    left[a] += d[a >> 2] * d[a & 3]
+        ratio = 1.0 + square / _OUTLIER**2
+        sums[20, 0] += weight * 0.5 * _OUTLIER**2 * np.log(ratio)
+        sums[20, 1] += weight
+        weight /= ratio
+        for a in range(4):
+            for b in range(4):
+                sums[16 + a, b] += weight * left[16 + a] * points[n, b]
+        if curvature:
+            for b in range(16):
+                right[b] = weight * points[n, b >> 2] * points[n, b & 3]
+            for a in range(16):
+                for b in range(16):
+                    sums[a, b] += left[a] * right[b]
+
+
+def _damped(matrix: NDArray) -> NDArray:
+    """Damping leaves alone what the images do not determine, such as the turn of a ball."""
+    return matrix + (1e-4 * np.trace(matrix) / len(matrix) + 1e-12) * np.eye(len(matrix))
+
+
+def refine(misfit: Misfit, unknown: NDArray, tolerance: float) -> NDArray:
+    """BFGS from the Gauss-Newton matrix, whose own steps are far too short between two people."""
+    loss, gradient, matrix = misfit(unknown)
+    matrix, length = _damped(matrix), 1.0
+    for _ in range(50):
+        step = -length * np.linalg.solve(matrix, gradient)
+        trial = unknown + step.reshape(4, 4)
+        new_loss, new_gradient, _ = misfit(trial, curvature=False)
+        if new_loss < loss:
+            change, expected = new_gradient - gradient, matrix @ step
+            if change @ step > 0.02 * (expected @ step):
+                matrix += np.outer(change, change) / (change @ step)
+                matrix -= np.outer(expected, expected) / (expected @ step)
+            unknown, loss, gradient, length = trial, new_loss, new_gradient, 1.0
+        else:
+            length /= 3
+        if np.abs(step[:12]).max() < tolerance:
+            break
+    return unknown
+
+
+def fit_rigid(
+    misfit: Misfit,
+    start: NDArray,
+    scale: float | None = None,
+    tolerance: float = 0.01,
+    steps: int = 12,
+) -> tuple[NDArray, float]:
+    """A few Gauss-Newton steps among the rigid motions, lengthened while they succeed.
+
+    All lengths are multiplied by `scale`, which is by default the start's.
+    """
+    u, stretches, vt = np.linalg.svd(start[:3, :3])
+    unknown, scale = matrix_of(start), scale or np.cbrt(stretches.prod())
+    unknown[:3, :3] = scale * u @ vt
+    loss, gradient, matrix = misfit(unknown)
+    length = 1.5
+    for _ in range(steps):
+        basis = _rigid_motions(unknown)
+        step = -length * np.linalg.solve(_damped(basis @ matrix @ basis.T), basis @ gradient)
+        trial = unknown + (step @ basis).reshape(4, 4)
+        u, _, vt = np.linalg.svd(trial[:3, :3])
+        trial[:3, :3] = scale * u @ vt
+        outcome = misfit(trial)
+        if outcome[0] < loss:
+            unknown, (loss, gradient, matrix) = trial, outcome
+            length = min(1.4 * length, 3)
+        else:
+            length /= 3
+        if np.abs(step).max() < tolerance:
+            break
+    return unknown, loss
+
+
+def _rigid_motions(unknown: NDArray) -> NDArray:
+    """The directions (7, 16) of three turns, three shifts and the constant gain."""
+    basis = np.zeros((7, 4, 4))
+    for axis in range(3):
+        j, k = (axis + 1) % 3, (axis + 2) % 3
+        basis[axis, j, :3], basis[axis, k, :3] = -unknown[k, :3], unknown[j, :3]
+    basis[[3, 4, 5, 6], [0, 1, 2, 3], 3] = 1
+    return basis.reshape(7, 16)
+
+
+def _starts() -> list[NDArray]:
+    """The 24 rotations of a cube, and 45 degrees about each diagonal to fill in near upright."""
+    signs = list(product((1.0, -1.0), repeat=3))
+    cube = [np.eye(3)[list(order)] * sign for order in permutations(range(3)) for sign in signs]
+    axes = [np.cross(np.eye(3), sign) / np.sqrt(3) for sign in signs]
+    tilted = [np.eye(3) + np.sqrt(0.5) * k + (1 - np.sqrt(0.5)) * k @ k for k in axes]
+    return [rotation for rotation in cube if np.linalg.det(rotation) > 0] + tilted
+
+
+def search(misfit: Misfit, comm: "MPI.Comm | None") -> NDArray:
+    """The best rigid motion from every start; the ranks take the starts in turn."""
+    rank, size = (0, 1) if comm is None else (comm.rank, comm.size)
+    found = []
+    for number, rotation in list(enumerate(_starts()))[rank::size]:
+        start = np.eye(4)
+        start[:3, :3] = rotation
+        unknown, loss = fit_rigid(misfit, start)
+        # Headers are right as a rule, so a large turn has to match clearly better to win.
+        turn = (3 - np.trace(unknown[:3, :3])) / 4
+        found.append(((loss + 1e-4) * (1 + 0.3 * turn), number, unknown))
+    if comm is not None:
+        found = [entry for share in comm.allgather(found) for entry in share]
+    return min(found, key=lambda entry: entry[:2])[2]
