@@ -2,8 +2,8 @@
 
     python benchmarks/contrasts.py DATA -o OUT
 
-The peer is greedy with normalised mutual information, and otherwise as in `peer.py`. Its affine
-step is left out if that serves it better, since the scans lie in one space.
+The peer is greedy with normalised mutual information, and otherwise as in `peer.py`. It runs with
+its own smoothing, and with a far stronger one that suits such a map.
 """
 
 import argparse
@@ -19,14 +19,15 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 MEAN_MM, WIDTH_MM = 4.0, 25.0
+PEERS = {"greedy": "", "greedy, smooth": "-s 15mm 1mm"}
 GREEDY = """
 import sys
 from picsl_greedy import Greedy3D
-moving, fixed, out, iterations = sys.argv[1:]
+moving, fixed, out, smoothing = sys.argv[1:]
 images = f"-m NMI -i {fixed} {moving}"
 for step in (
-    f"-a -dof 12 {images} -o {out}.mat -ia-identity -n {iterations}",
-    f"{images} -it {out}.mat -o {out}.nii -wp 0 -n 100x50x10",
+    f"-a -dof 12 {images} -o {out}.mat -ia-identity -n 100x50x0",
+    f"{images} -it {out}.mat -o {out}.nii -wp 0 -n 100x50x10 {smoothing}",
     f"-rf {fixed} -rc {out}.nii -wp 0 -r {out}.nii {out}.mat",
 ):
     Greedy3D().execute(f"-threads 2 -V 0 {step}")
@@ -65,11 +66,9 @@ def rows(data: Path, out: Path) -> Iterator[dict[str, Any]]:
             row: dict[str, Any] = {"case": f"{case.name} {name}"}
             ours = run(*FEM_SIBIA, "register", *pair, "-o", folder / name, "--force", "-q")
             row |= {"mm": error(folder / name / "warp.nii.gz", brain, true), "s": ours["seconds"]}
-            peers = []
-            for iterations in ("100x50x0", "0"):
-                cost = run(sys.executable, "-c", GREEDY, *pair, folder / "greedy", iterations)
-                peers.append((error(folder / "greedy.nii", brain, true), cost["seconds"]))
-            row |= dict(zip(("greedy, mm", "greedy, s"), min(peers), strict=True))
+            for tool, smoothing in PEERS.items():
+                run(sys.executable, "-c", GREEDY, *pair, folder / "greedy", smoothing)
+                row[tool] = error(folder / "greedy.nii", brain, true)
             yield row
 
 

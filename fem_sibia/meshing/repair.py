@@ -9,15 +9,22 @@ for a rising penalty. The quality is the radius ratio, which says nothing of an 
 signed volume, with a small floor, leads those back. h is the size of the cells at a vertex.
 """
 
+import logging
+
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.meshing import quality
 from fem_sibia.runtime.jit import inline, serial
+
+logger = logging.getLogger(__name__)
 
 _PENALTIES = (1.0, 10.0, 100.0, 1000.0)
 _RINGS = (1, 3, 8)
 _ITERATIONS = 150
+_ENOUGH = 0.98
+"""Of the quality that is wanted."""
+_MANY = 30_000
+"""Cells, beyond which a repair shows its progress."""
 _SLACK = 1.03
 """A penalty is met from below, so the aim is a little higher than what is wanted."""
 
@@ -33,9 +40,7 @@ def repair(points: NDArray, tetrahedra: NDArray, wanted: NDArray, weights: NDArr
     result = points.copy()
     free = np.zeros(len(points), bool)
     for rings in _RINGS:
-        inverted = quality.volumes(result, tetrahedra) <= 0
-        poor = inverted | (quality.radius_ratios(result, tetrahedra) < 0.98 * wanted)
-        if not poor.any():
+        if not (poor := _poor(result, tetrahedra, _ENOUGH * wanted)).any():
             break
         near = np.zeros(len(points), bool)
         near[tetrahedra[poor]] = True
@@ -58,21 +63,26 @@ def _relax(
     least = 0.15 * wanted * size**3 / np.sqrt(72)
     total, count = (np.bincount(cells.ravel(), w, len(points)) for w in (size.repeat(4), None))
     unit = (total[free] / count[free] / np.sqrt(cost[free]))[:, None]
+    # The free vertices come first in a small array of those that these cells have.
+    used, number = np.concatenate([free, np.setdiff1d(cells, free)]), np.empty(len(points), int)
+    number[used] = np.arange(len(used))
+    cells, moved, origin, aim = number[cells], points[used], start[free], _SLACK * wanted
 
     def objective(shift: NDArray, penalty: float) -> tuple[float, NDArray]:
-        points[free] = start[free] + unit * shift.reshape(-1, 3)
-        value, gradient = _defects(points, cells, _SLACK * wanted, least, size)
-        slope = shift + penalty * (unit * gradient[free]).ravel()
+        moved[: len(free)] = origin + unit * shift.reshape(-1, 3)
+        value, gradient = _defects(moved, cells, aim, least)
+        slope = shift + penalty * (unit * gradient[: len(free)]).ravel()
         return shift @ shift / 2 + penalty * value, slope
 
-    shift = ((points[free] - start[free]) / unit).ravel()
+    shift = ((points[free] - origin) / unit).ravel()
     for penalty in _PENALTIES:
         options = {"maxiter": _ITERATIONS, "maxcor": 6, "ftol": 1e-5, "maxls": 40}
         shift = minimize(objective, shift, (penalty,), "L-BFGS-B", jac=True, options=options).x
-        points[free] = start[free] + unit * shift.reshape(-1, 3)
-        valid = (quality.volumes(points, cells) > 0).all()
-        if valid and (quality.radius_ratios(points, cells) >= 0.98 * wanted).all():
+        points[free] = moved[: len(free)] = origin + unit * shift.reshape(-1, 3)
+        if not (left := _poor(moved, cells, _ENOUGH * wanted).sum()):
             break
+        if len(cells) > _MANY:
+            logger.info("repairing: %d poor cells are left", left)
 
 
 @inline
@@ -95,47 +105,76 @@ def _length(a: Vector) -> float:
     return np.sqrt(_dot(a, a))
 
 
-@serial
-def _defect(x: NDArray, wanted: float, least: float) -> float:
-    """The penalty of the tetrahedron with vertices x (4, 3)."""
-    a, b, c = _edge(x, 0, 1), _edge(x, 0, 2), _edge(x, 0, 3)
+@inline
+def _mix(s: float, a: Vector, t: float, b: Vector) -> Vector:
+    return s * a[0] + t * b[0], s * a[1] + t * b[1], s * a[2] + t * b[2]
+
+
+@inline
+def _shape(a: Vector, b: Vector, c: Vector) -> tuple[float, float, float, Vector, Vector]:
+    """Of a tetrahedron with these edges from one vertex: its volume, radius ratio and area.
+
+    Also twice the far face's area vector, and 12 V times the circumscribed sphere's centre.
+    """
     bc, ca, ab = _cross(b, c), _cross(c, a), _cross(a, b)
-    volume = _dot(a, bc) / 6
-    ratio = 0.0
-    if volume > 0:
-        base = _cross(_edge(x, 1, 2), _edge(x, 1, 3))
-        area = (_length(bc) + _length(ca) + _length(ab) + _length(base)) / 2
-        aa, bb, cc = _dot(a, a), _dot(b, b), _dot(c, c)
-        centre = (  # of the circumscribed sphere, times 12 V
-            aa * bc[0] + bb * ca[0] + cc * ab[0],
-            aa * bc[1] + bb * ca[1] + cc * ab[1],
-            aa * bc[2] + bb * ca[2] + cc * ab[2],
-        )
-        ratio = 108 * volume**2 / (area * _length(centre))
-    return max(1 - ratio / wanted, 0.0) ** 2 + max(1 - volume / least, 0.0) ** 2
+    volume, base = _dot(a, bc) / 6, _mix(1.0, bc, 1.0, _mix(1.0, ca, 1.0, ab))
+    area = (_length(bc) + _length(ca) + _length(ab) + _length(base)) / 2
+    centre = _mix(_dot(a, a), bc, 1.0, _mix(_dot(b, b), ca, _dot(c, c), ab))
+    ratio = 108 * volume**2 / (area * _length(centre)) if volume > 0 else 0.0
+    return volume, ratio, area, base, centre
+
+
+@inline
+def _edges(x: NDArray, cell: NDArray) -> tuple[Vector, Vector, Vector]:
+    return _edge(x, cell[0], cell[1]), _edge(x, cell[0], cell[2]), _edge(x, cell[0], cell[3])
+
+
+@serial
+def _poor(points: NDArray, cells: NDArray, least: NDArray) -> NDArray:
+    poor = np.empty(len(cells), np.bool_)
+    for n in range(len(cells)):
+        a, b, c = _edges(points, cells[n])
+        poor[n] = _shape(a, b, c)[1] < least[n]
+    return poor
 
 
 @serial
 def _defects(
-    points: NDArray, cells: NDArray, wanted: NDArray, least: NDArray, size: NDArray
+    points: NDArray, cells: NDArray, wanted: NDArray, least: NDArray
 ) -> tuple[float, NDArray]:
-    """The summed penalty and its gradient. Few cells have any, so differences cost little."""
-    total, gradient, x = 0.0, np.zeros_like(points), np.empty((4, 3))
+    """The summed penalty and its gradient."""
+    total, gradient = 0.0, np.zeros_like(points)
     for n in range(len(cells)):
-        for i in range(4):
-            for k in range(3):
-                x[i, k] = points[cells[n, i], k] - points[cells[n, 0], k]
-        value = _defect(x, wanted[n], least[n])
-        if value == 0:
+        a, b, c = _edges(points, cells[n])
+        volume, ratio, area, base, centre = _shape(a, b, c)
+        misshapen, small = max(1 - ratio / wanted[n], 0.0), max(1 - volume / least[n], 0.0)
+        if misshapen + small == 0:
             continue
-        total += value
-        step = 1e-7 * size[n]
-        for i in range(4):
+        total += misshapen**2 + small**2
+        by_log = -2 * misshapen * ratio / wanted[n]
+        for corner in range(1, 4):
+            bc, ca, ab = _cross(b, c), _cross(c, a), _cross(a, b)
+            slope = _mix(-small / (3 * least[n]), bc, 0.0, bc)
+            if by_log:
+                # log ratio = 2 log V − log area − log |centre|, each by the edge a.
+                far, square = 0.5 / (area * _length(base)), _dot(centre, centre)
+                q = _mix(
+                    0.5 / (area * _length(ca)),
+                    ca,
+                    1.0,
+                    _mix(far, base, _dot(b, b) / square, centre),
+                )
+                r = _mix(
+                    0.5 / (area * _length(ab)),
+                    ab,
+                    1.0,
+                    _mix(far, base, _dot(c, c) / square, centre),
+                )
+                own = _mix(1 / (3 * volume), bc, -2 * _dot(centre, bc) / square, a)
+                own = _mix(1.0, own, -1.0, _mix(1.0, _cross(q, c), 1.0, _cross(b, r)))
+                slope = _mix(1.0, slope, by_log, own)
             for k in range(3):
-                centre = x[i, k]
-                x[i, k] = centre + step
-                above = _defect(x, wanted[n], least[n])
-                x[i, k] = centre - step
-                gradient[cells[n, i], k] += (above - _defect(x, wanted[n], least[n])) / (2 * step)
-                x[i, k] = centre
+                gradient[cells[n, corner], k] += slope[k]
+                gradient[cells[n, 0], k] -= slope[k]
+            a, b, c = b, c, a
     return total, gradient

@@ -56,7 +56,9 @@ def test_the_penalty_of_repair_uses_the_same_ratio():
     x = np.random.default_rng(1).normal(size=(4, 3))
     cells = quality.oriented(x, np.array([[0, 1, 2, 3]]))
     expected = (1 - quality.radius_ratios(x, cells)[0]) ** 2
-    assert repair._defect(x[cells[0]], 1.0, 1e-12) == pytest.approx(expected)
+    assert repair._defects(x, cells[:1], np.ones(1), np.full(1, 1e-12))[0] == pytest.approx(
+        expected
+    )
 
 
 def test_an_affine_map_continues_exactly_beyond_its_field():
@@ -145,3 +147,18 @@ def test_smoothing_flattens_an_interface_and_keeps_each_regions_volume():
     for region in (upper, ~upper):
         volumes = [np.abs(determinants(x, cells[region])).sum() for x in (points, mesh.points)]
         assert volumes[0] == pytest.approx(volumes[1], rel=1e-4)
+
+
+def test_the_gradient_of_the_repair_is_that_of_its_penalty():
+    random = np.random.default_rng(0)
+    points, cells = random.normal(size=(80, 3)), np.arange(80).reshape(20, 4)
+    wanted, least, direction = np.full(20, 0.6), np.full(20, 0.3), random.normal(size=(80, 3))
+
+    def penalty(x):
+        volumes = quality.volumes(x, cells)
+        ratios = quality.radius_ratios(x, cells) * (volumes > 0)
+        return (np.maximum(1 - np.array([ratios / wanted, volumes / least]), 0) ** 2).sum()
+
+    value, gradient = repair._defects(points, cells, wanted, least)
+    slope = (penalty(points + 1e-6 * direction) - penalty(points - 1e-6 * direction)) / 2e-6
+    assert (value, np.vdot(gradient, direction)) == pytest.approx((penalty(points), slope))
