@@ -36,6 +36,10 @@ def use_threads(count: int | None) -> None:
         os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(count or threads())))
     # One pool of threads serves Numba's kernels and C's.
     os.environ.setdefault("NUMBA_THREADING_LAYER_PRIORITY", "omp tbb workqueue")
+    # OpenMP's idle threads would spin for milliseconds, and starve the one they wait for when the
+    # machine is busy.
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", "1000")
     # BLAS only sees small matrices here, and its idle threads would spin beside the kernels'.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS"):
         os.environ.setdefault(name, "1")
