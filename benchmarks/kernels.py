@@ -11,7 +11,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import cffi
 import numpy as np
 import ufl
 from fem_sibia.forms.transport import transport, upwind_flux
@@ -19,12 +18,13 @@ from measure import table
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fem_sibia import runtime
 from fem_sibia.backends.assembled.lattice import BoxMesh, compiled
 from fem_sibia.backends.matrix_free import compiler
 from fem_sibia.backends.matrix_free.space import MatrixFreeSpace
 from fem_sibia.parallel.box import Box
-from fem_sibia.runtime.jit import prange, threaded
+from fem_sibia.runtime import pool
+from fem_sibia.runtime.jit import Part, threaded
+from fem_sibia.runtime.native import Library, address
 
 CELLS = (80, 96, 80)
 # Counted in rows.h, for one cell: a line takes 25 operations, an axis has 4 lines, and a stage adds
@@ -45,17 +45,18 @@ def fastest(work: Callable[[], object], seconds: float = 4.0) -> float:
 
 def roofs() -> tuple[float, float]:
     """Operations and bytes a second."""
-    ffi = cffi.FFI()
-    ffi.cdef("float multiply_add(long, float); void triad(size_t, void *, void *, void *);")
-    machine: Any = ffi.dlopen(str(compiler.build(Path(__file__).with_name("machine.c"), [])))
-    peak = 192e7 * runtime.threads() / fastest(lambda: machine.multiply_add(10**7, 0.5))
-    arrays = [ffi.from_buffer(np.ones(2**26, np.float32)) for _ in range(3)]
-    return peak, 12 * 2**26 / fastest(lambda: machine.triad(2**26, *arrays))
+    functions = "float multiply_add(long, float); void triad(size_t, size_t, void*, void*, void*);"
+    machine = Library(Path(__file__).with_name("machine.c"), functions)[np.dtype(np.float32)]
+    rounds = [partial(machine.multiply_add, 10**7, 0.5)] * pool.count()
+    peak = 192e7 * len(rounds) / fastest(lambda: pool.together(rounds))
+    arrays = [address(np.ones(2**26, np.float32)) for _ in range(3)]
+    triad = partial(pool.spread, lambda part: machine.triad(*part, *arrays), 2**26, 2**26)
+    return peak, 12 * 2**26 / fastest(triad)
 
 
 def instructions() -> tuple[int, int]:
     """Packed and scalar floating-point arithmetic in the single-precision kernel's machine code."""
-    library = compiler.build(*compiler.transport_source(np.dtype(np.float32)))
+    library = compiler.transport_library().path(np.dtype(np.float32))
     code = subprocess.run(
         ["objdump", "-d", library], check=True, capture_output=True, text=True
     ).stdout
@@ -64,11 +65,11 @@ def instructions() -> tuple[int, int]:
 
 
 @threaded
-def numba_stage(u: NDArray, faces: NDArray, out: NDArray) -> None:
+def numba_stage(part: Part, u: NDArray, faces: NDArray, out: NDArray) -> None:
     """The arithmetic of one stage as Numba compiles it, even given the faces' values."""
     near, far, point = TABLES
     slope = near - far
-    for i in prange(2, len(u) - 2):
+    for i in range(part[0] + 2, part[1] + 2):
         for j in range(1, u.shape[1] - 1):
             out[i, j] = u[i, j]
             for axis in range(3):
@@ -130,13 +131,14 @@ def rows(peak: float, bandwidth: float) -> Iterator[dict[str, Any]]:
         adjoint = partial(scheme.step_adjoint, u, w, out, True)
         yield row(f"adjoint and gradient, {channels} channel(s)", fastest(adjoint), work)
     faces = random.random((*u.shape[1:3], 3, 4, 2, u.shape[4]), np.float32)
-    yield row("one stage in Numba", fastest(lambda: numba_stage(u[0], faces, out[0])), 8 * cells)
+    bare = partial(numba_stage, u.shape[1] - 4, u[0], faces, out[0])
+    yield row("one stage in Numba", fastest(bare), 8 * cells)
     yield row("DOLFINx, 6 tetrahedra a voxel, one core", assembled, 1)
 
 
 def main() -> None:
     peak, bandwidth = roofs()
-    print(f"{runtime.threads()} threads: {peak / 1e9:.0f} Gflop/s, {bandwidth / 1e9:.1f} GB/s")
+    print(f"{pool.count()} threads: {peak / 1e9:.0f} Gflop/s, {bandwidth / 1e9:.1f} GB/s")
     print("arithmetic instructions: {} packed, {} scalar".format(*instructions()))
     table(rows(peak, bandwidth))
 

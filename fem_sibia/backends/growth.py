@@ -16,7 +16,7 @@ from fem_sibia.backends.interface import Diffusion, Partials, Reaction
 from fem_sibia.backends.logistic import rows
 from fem_sibia.backends.trajectory import Trajectory
 from fem_sibia.parallel.box import Box
-from fem_sibia.runtime.jit import prange, threaded
+from fem_sibia.runtime.jit import Part, threaded
 
 _GROWTH_PER_STEP = 0.5
 _SPREAD_PER_STEP = 1.5
@@ -111,7 +111,7 @@ class Growth:
                 slope = self._diffuse(adjoint, diffused, by_k=wanted[1])
                 if wanted[1]:
                     self._reaction.step(state, self._rho * time, adjoint)
-                    by_k += _dot(*rows(slope, adjoint)).sum()
+                    by_k += sum(_dot(len(slope), *rows(slope, adjoint)))
             by_rho += time * self._reaction.adjoint(state, self._rho * time, diffused, adjoint)
         totals = np.array([self._columns.sum(x) for x in (by_rho, by_k)]) if wanted[1] else None
         return adjoint, totals
@@ -148,7 +148,7 @@ class Growth:
         older = old = c
         for j in range(1, s + 1):
             if by_k and (s - j) % 2 == 0:
-                _add(float(j > 2), 2.0 * j - 1, *rows(slope, old))
+                _add(len(c), float(j > 2), 2.0 * j - 1, *rows(slope, old))
             scale, rest = (b, 1 - b) if j == s else (1.0, 0.0)
             mu, nu = scale * (2 * j - 1) / j, scale * (1 - j) / j
             new = out if j == s else spare[j % 2]
@@ -160,19 +160,19 @@ class Growth:
 
 
 @threaded
-def _add(keep: float, factor: float, total: NDArray, term: NDArray) -> None:
+def _add(part: Part, keep: float, factor: float, total: NDArray, term: NDArray) -> None:
     real = total.dtype.type
-    for i in prange(len(total)):
+    for i in range(*part):
         for n in range(total.shape[1]):
             total[i, n] = real(keep) * total[i, n] + real(factor) * term[i, n]
 
 
 @threaded
-def _dot(a: NDArray, b: NDArray) -> NDArray:
-    sums = np.empty(len(a))
-    for i in prange(len(a)):
+def _dot(part: Part, a: NDArray, b: NDArray) -> float:
+    whole = 0.0
+    for i in range(*part):
         total = a.dtype.type(0)
         for n in range(a.shape[1]):
             total += a[i, n] * b[i, n]
-        sums[i] = total
-    return sums
+        whole += total
+    return whole

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.runtime.jit import prange, threaded
+from fem_sibia.runtime.jit import Part, threaded
 
 _NEGLIGIBLE = 1e-30
 
@@ -21,15 +21,15 @@ class Logistic:
         self._gains: dict[float, NDArray] = {}
 
     def step(self, c: NDArray, amount: float, out: NDArray) -> None:
-        _react(*rows(c, self._gain(amount), out))
+        _react(len(c), *rows(c, self._gain(amount), out))
 
     def tangent(
         self, c: NDArray, amount: float, tangent: NDArray, more: float, out: NDArray
     ) -> None:
-        _react_tangent(more, *rows(c, self._gain(amount), self._rate, tangent, out))
+        _react_tangent(len(c), more, *rows(c, self._gain(amount), self._rate, tangent, out))
 
     def adjoint(self, c: NDArray, amount: float, adjoint: NDArray, out: NDArray) -> float:
-        return _react_adjoint(*rows(c, self._gain(amount), self._rate, adjoint, out)).sum()
+        return sum(_react_adjoint(len(c), *rows(c, self._gain(amount), self._rate, adjoint, out)))
 
     def _gain(self, amount: float) -> NDArray:
         if amount not in self._gains:
@@ -45,10 +45,10 @@ def rows(*arrays: NDArray) -> Any:
 
 
 @threaded
-def _react(c: NDArray, gain: NDArray, out: NDArray) -> None:
+def _react(part: Part, c: NDArray, gain: NDArray, out: NDArray) -> None:
     """The logistic solution. Below zero, where it would blow up, it continues as a line."""
     real = c.dtype.type
-    for i in prange(len(c)):
+    for i in range(*part):
         for n in range(c.shape[1]):
             x = c[i, n] if not abs(c[i, n]) < real(_NEGLIGIBLE) else real(0)
             out[i, n] = x * gain[i, n] / (real(1) + max(x, real(0)) * (gain[i, n] - real(1)))
@@ -56,10 +56,16 @@ def _react(c: NDArray, gain: NDArray, out: NDArray) -> None:
 
 @threaded
 def _react_tangent(
-    more: float, c: NDArray, gain: NDArray, rate: NDArray, tangent: NDArray, out: NDArray
+    part: Part,
+    more: float,
+    c: NDArray,
+    gain: NDArray,
+    rate: NDArray,
+    tangent: NDArray,
+    out: NDArray,
 ) -> None:
     real = c.dtype.type
-    for i in prange(len(c)):
+    for i in range(*part):
         for n in range(c.shape[1]):
             x, positive = c[i, n], max(c[i, n], real(0))
             slope = gain[i, n] / (real(1) + positive * (gain[i, n] - real(1))) ** 2
@@ -68,11 +74,11 @@ def _react_tangent(
 
 @threaded
 def _react_adjoint(
-    c: NDArray, gain: NDArray, rate: NDArray, adjoint: NDArray, out: NDArray
-) -> NDArray:
+    part: Part, c: NDArray, gain: NDArray, rate: NDArray, adjoint: NDArray, out: NDArray
+) -> float:
     real = c.dtype.type
-    sums = np.empty(len(c))
-    for i in prange(len(c)):
+    whole = 0.0
+    for i in range(*part):
         total = real(0)
         for n in range(c.shape[1]):
             x, positive = c[i, n], max(c[i, n], real(0))
@@ -80,5 +86,5 @@ def _react_adjoint(
             value = adjoint[i, n] * gain[i, n] / (bottom * bottom)
             out[i, n] = value if not abs(value) < real(_NEGLIGIBLE) else real(0)
             total += value * rate[i, n] * x * (real(1) - positive)
-        sums[i] = total
-    return sums
+        whole += total
+    return whole

@@ -15,6 +15,7 @@ from numpy.typing import DTypeLike, NDArray
 from fem_sibia.backends.interface import Partials
 from fem_sibia.parallel.box import Box
 from fem_sibia.parallel.forest import Forest
+from fem_sibia.runtime import pool
 
 
 class Smoothing:
@@ -59,11 +60,11 @@ class Smoothing:
 
     def __call__(self, inputs: Sequence[NDArray]) -> NDArray:
         (sx, sy, *sz), (mx, my), width = self._sines, self.shape[:2], math.prod(self.shape[2:])
-        values = sx @ (inputs[0] * self._gain).reshape(mx, my * width)
-        values = sy @ values.reshape(len(sx), my, width)
+        values = _product(sx, (inputs[0] * self._gain).reshape(mx, my * width))
+        values = _product(sy, values.reshape(len(sx), my, width))
         values = self.by_column(values)
         if sz:
-            values = values.reshape(-1, sz[0].shape[1]) @ sz[0].T
+            values = _product(values.reshape(-1, sz[0].shape[1]), sz[0].T)
         return values.reshape(self._box.velocity_shape)
 
     def by_column(self, values: NDArray) -> NDArray:
@@ -91,13 +92,13 @@ class Smoothing:
 
     def _spectrum(self, velocity: NDArray) -> NDArray:
         sx, sy, *sz = self._sines
-        values = velocity.reshape(-1, velocity.shape[3]) @ sz[0] if sz else velocity
+        values = _product(velocity.reshape(-1, velocity.shape[3]), sz[0]) if sz else velocity
         shape = len(sx), len(sy), math.prod(self.shape[2:])
         if self._box.comm.size > 1:
             own, values = np.ascontiguousarray(values), np.zeros(shape, values.dtype)
             self._forest.store(own, values, self._share)
-        values = sy.T @ values.reshape(shape)
-        return (sx.T @ values.reshape(len(sx), self.shape[1] * shape[2])).reshape(self.shape)
+        values = _product(sy.T, values.reshape(shape))
+        return _product(sx.T, values.reshape(len(sx), self.shape[1] * shape[2])).reshape(self.shape)
 
     @property
     def _turned_shape(self) -> tuple[int, ...]:
@@ -113,6 +114,22 @@ class Smoothing:
         return Forest(
             box.comm, roots, np.flatnonzero(own), holder, column * box.dimension + component
         )
+
+
+def _product(a: NDArray, b: NDArray) -> NDArray:
+    """a @ b on this rank's threads, which share a stack b, or else the longer side."""
+    out = np.empty((*b.shape[:-2], len(a), b.shape[-1]), np.result_type(a, b))
+    axis = int(b.ndim == 2 and b.shape[1] > len(a))
+
+    def work(part: tuple[int, int]) -> None:
+        some = slice(*part)
+        if axis:
+            np.matmul(a, b[:, some], out=out[:, some])
+        else:
+            np.matmul(*((a, b[some]) if b.ndim == 3 else (a[some], b)), out=out[some])
+
+    pool.spread(work, out.shape[axis], 2 * out.size)
+    return out
 
 
 def _sines(cells: int, modes: NDArray) -> NDArray:

@@ -1,6 +1,7 @@
 """The ways in which a tumor enters the registration, as operators for the tape."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -10,7 +11,7 @@ from fem_sibia.backends.interface import ImageSpace, Partials
 from fem_sibia.growth.habitat import Habitat
 from fem_sibia.growth.push import PushPath
 from fem_sibia.parallel.slabs import Slabs
-from fem_sibia.runtime.jit import prange, threaded
+from fem_sibia.runtime.jit import Part, threaded
 
 
 class Seeding:
@@ -81,15 +82,16 @@ class Thinning:
         return self._by_atlas, self._by_patient
 
 
-def _rows(*states: NDArray) -> list[NDArray]:
-    """(channel, row, entry), on either back end."""
-    return [state.reshape(4, -1, state.shape[-1]) for state in states]
+def _rows(*states: NDArray) -> Any:
+    """The number of rows, and the states as (channel, row, entry), on either back end."""
+    rows = [state.reshape(4, -1, state.shape[-1]) for state in states]
+    return rows[0].shape[1], *rows
 
 
 @threaded
-def _thin(atlas: NDArray, patient: NDArray, out: NDArray) -> None:
+def _thin(part: Part, atlas: NDArray, patient: NDArray, out: NDArray) -> None:
     one = atlas.dtype.type(1)
-    for row in prange(atlas.shape[1]):
+    for row in range(*part):
         tumor = patient[3, row]
         for c in range(3):
             for k in range(len(tumor)):
@@ -99,8 +101,8 @@ def _thin(atlas: NDArray, patient: NDArray, out: NDArray) -> None:
 
 
 @threaded
-def _by_tumor(cotangent: NDArray, atlas: NDArray, out: NDArray) -> None:
-    for row in prange(atlas.shape[1]):
+def _by_tumor(part: Part, cotangent: NDArray, atlas: NDArray, out: NDArray) -> None:
+    for row in range(*part):
         for k in range(atlas.shape[2]):
             total = cotangent[3, row, k] * atlas[3, row, k]
             for c in range(3):

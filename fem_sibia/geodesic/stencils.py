@@ -11,7 +11,7 @@ into that array; `nodes[site]` numbers the open voxels, and is -1 in a barrier.
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.runtime.jit import inline, prange, serial, threaded
+from fem_sibia.runtime.jit import Part, inline, serial, threaded
 
 TERMS = 6
 # Row t holds i, j, k, l: term t has the weight -bᵢᵀ D bⱼ and the offset bₖ × bₗ.
@@ -39,18 +39,22 @@ def _vector(base: NDArray, i: int) -> tuple:
     return base[i, 0], base[i, 1], base[i, 2]
 
 
-@threaded
 def decompose(tensors: NDArray) -> tuple[NDArray, NDArray]:
     """The weights (N, 6) and offsets (N, 6, 3) of tensors (N, 6)."""
-    count = len(tensors)
-    weights = np.empty((count, TERMS), np.float32)
-    offsets = np.empty((count, TERMS, 3), np.int16)
-    for block in prange((count + _BLOCK - 1) // _BLOCK):
+    weights = np.empty((len(tensors), TERMS), np.float32)
+    offsets = np.empty((len(tensors), TERMS, 3), np.int16)
+    _decompose(-(-len(tensors) // _BLOCK), tensors, weights, offsets)
+    return weights, offsets
+
+
+@threaded
+def _decompose(part: Part, tensors: NDArray, weights: NDArray, offsets: NDArray) -> None:
+    for block in range(*part):
         # Each voxel starts from its predecessor's superbase, which is usually obtuse for it too.
         base = np.zeros((4, 3), np.int64)
         for axis in range(3):
             base[axis, axis], base[3, axis] = 1, -1
-        for n in range(block * _BLOCK, min((block + 1) * _BLOCK, count)):
+        for n in range(block * _BLOCK, min((block + 1) * _BLOCK, len(tensors))):
             noise = 1e-7 * (tensors[n, 0] + tensors[n, 1] + tensors[n, 2])
             obtuse, term = 0, 0
             # The bound only ends the search on a tensor that is not positive definite.
@@ -73,7 +77,6 @@ def decompose(tensors: NDArray) -> tuple[NDArray, NDArray]:
                 offsets[n, term, 0] = a[1] * b[2] - a[2] * b[1]
                 offsets[n, term, 1] = a[2] * b[0] - a[0] * b[2]
                 offsets[n, term, 2] = a[0] * b[1] - a[1] * b[0]
-    return weights, offsets
 
 
 @inline
@@ -106,7 +109,6 @@ def visible(nodes: NDArray, strides: tuple, site: int, x: int, y: int, z: int) -
     return True
 
 
-@threaded
 def sight(
     nodes: NDArray,
     sites: NDArray,
@@ -120,7 +122,22 @@ def sight(
     `clearance[site]` is the chessboard distance to the nearest barrier.
     """
     steps = np.zeros((len(sites), TERMS, 2), np.uint8)
-    for n in prange(len(sites)):
+    _sight(len(sites), nodes, sites, strides, clearance, weights, offsets, steps)
+    return steps
+
+
+@threaded
+def _sight(
+    part: Part,
+    nodes: NDArray,
+    sites: NDArray,
+    strides: tuple,
+    clearance: NDArray,
+    weights: NDArray,
+    offsets: NDArray,
+    steps: NDArray,
+) -> None:
+    for n in range(*part):
         site = int(sites[n])
         for term in range(TERMS):
             if weights[n, term] == 0:
@@ -134,7 +151,6 @@ def sight(
                 elif visible(nodes, strides, site, x, y, z):
                     beyond = site + x * strides[0] + y * strides[1] + z * strides[2]
                     steps[n, term, side] = 1 + visible(nodes, strides, beyond, x, y, z)
-    return steps
 
 
 @serial

@@ -75,11 +75,12 @@ class Map:
 
     def displacement(self, grid: Grid) -> NDArray:
         """From each voxel of a fixed grid to its point in the moving image (X, Y, Z, 3)."""
-        return self._field(grid, False, self.lattice.affine, self.affine @ self.lattice.affine)
+        return self._field(grid, None, self.lattice.affine, self.affine @ self.lattice.affine)
 
     def inverse_displacement(self, grid: Grid) -> NDArray:
         """From each voxel of a moving grid to its point in the fixed image."""
-        return self._field(grid, True, self.affine @ self.lattice.affine, self.lattice.affine)
+        lattice = self.lattice.affine
+        return self._field(grid, self.rough_inverse, self.affine @ lattice, lattice)
 
     def rough_preimage(self, points: NDArray) -> NDArray:
         """From moving points (N, 3) to fixed ones, by the reversed flows alone."""
@@ -116,17 +117,14 @@ class Map:
         mine = slabs.patch[0]
         first, last = max(mine.start - 1, 0), min(mine.stop + 1, grid.shape[0])
         field = self.displacement(grid.part((first, 0, 0), (last, *grid.shape[1:])))
-        axes = np.ascontiguousarray(grid.affine[:3, :3])
-        det = kernels.central_determinants(field, axes, brain.data[first:last])
+        det = kernels.central_determinants(field, grid.affine[:3, :3], brain.data[first:last])
         return slabs.gather(det[mine.start - first : mine.stop - first])
 
-    def _field(self, grid: Grid, invert: bool, source: NDArray, target: NDArray) -> NDArray:
-        out = np.empty((*grid.shape, 3), np.float32)
-        into = np.ascontiguousarray(np.linalg.solve(source, grid.affine))
-        own = np.ascontiguousarray(grid.affine, np.float64)
-        target = np.ascontiguousarray(target)
-        kernels.displacements(self.u, self.rough_inverse, invert, into, target, own, out)
-        return out
+    def _field(
+        self, grid: Grid, guess: NDArray | None, source: NDArray, target: NDArray
+    ) -> NDArray:
+        into = np.linalg.solve(source, grid.affine)
+        return kernels.displacements(self.u, guess, into, target, grid.affine, grid.shape)
 
     def _reached(self, moving: Grid, fixed: Grid) -> tuple[NDArray, NDArray]:
         """The index range of a fixed grid beyond which no voxel can map into a moving grid."""

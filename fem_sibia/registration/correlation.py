@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from fem_sibia.backends.interface import Partials
 from fem_sibia.errors import InputError
 from fem_sibia.parallel.box import Box
-from fem_sibia.runtime.jit import prange, threaded
+from fem_sibia.runtime.jit import Part, threaded
 
 _SHARE = 0.9
 
@@ -44,9 +44,15 @@ class LocalCorrelation:
         self._shape = inputs[0].shape
         self._blur(inputs[0].reshape(self._means.shape), self._means)
         sums = _correlate(
-            self._spans, self._means, self._weight, self._floor, self._information, self._slopes
+            len(self._spans),
+            self._spans,
+            self._means,
+            self._weight,
+            self._floor,
+            self._information,
+            self._slopes,
         )
-        return self._box.cell_columns.sum(sums.sum())
+        return self._box.cell_columns.sum(sum(sums))
 
     def gradient(self, wanted: Sequence[bool]) -> Partials:
         self._blur(self._slopes, self._gradient)
@@ -59,18 +65,20 @@ class LocalCorrelation:
 
     def _blur(self, values: NDArray, out: NDArray) -> None:
         with self._box.cell_columns.ghosted(np.moveaxis(values.reshape(self._shape), 1, 2), 1):
-            _blur(values, self._beyond, self._side, 0.0 if self._flat else self._side, out)
+            across = 0.0 if self._flat else self._side
+            _blur(len(out), values, self._beyond, self._side, across, out)
 
 
 @threaded
-def _blur(u: NDArray, beyond: NDArray, side: float, across: float, out: NDArray) -> None:
+def _blur(
+    part: Part, u: NDArray, beyond: NDArray, side: float, across: float, out: NDArray
+) -> None:
     real = u.dtype.type
     s, centre = real(side), real(1 - 2 * side)
     t, middle = real(across), real(1 - 2 * across)
     nx, channels, ny, nz = u.shape
-    for layer in prange(nx):
-        i = np.int64(layer)
-        plane, line = np.zeros((ny + 2, nz), u.dtype), np.zeros(nz + 2, u.dtype)
+    plane, line = np.zeros((ny + 2, nz), u.dtype), np.zeros(nz + 2, u.dtype)
+    for i in range(*part):
         before, after = u[i - 1] if i > 0 else beyond, u[i + 1] if i + 1 < nx else beyond
         for c in range(channels):
             for j in range(ny):
@@ -87,30 +95,30 @@ def _blur(u: NDArray, beyond: NDArray, side: float, across: float, out: NDArray)
 
 @threaded
 def _correlate(
+    part: Part,
     spans: NDArray,
     means: NDArray,
     weight: NDArray,
     floor: float,
     information: bool,
     slopes: NDArray,
-) -> NDArray:
+) -> float:
     real = means.dtype.type
     epsilon, half, one, share = real(floor), real(0.5), real(1), real(_SHARE)
-    sums = np.empty(len(means))
-    for i in prange(len(means)):
-        total = 0.0
-        lines = np.empty((5, means.shape[3]), means.dtype)
+    total = 0.0
+    lines = np.empty((5, means.shape[3]), means.dtype)
+    for i in range(*part):
         for j in range(means.shape[2]):
             first, last = spans[i, j, 0], spans[i, j, 1]
             ma, mb, w = means[i, 0, j, first:], means[i, 1, j, first:], weight[i, j, first:]
             aa, bb, ab = means[i, 2, j, first:], means[i, 3, j, first:], means[i, 4, j, first:]
-            part = real(0)
+            subtotal = real(0)
             for k in range(last - first if information else 0):
                 a, b = ma[k], mb[k]
                 var_a, var_b = aa[k] - a * a + epsilon, bb[k] - b * b + epsilon
                 slope = share * (ab[k] - a * b) / (var_a * var_b)
                 explained = min(slope * (ab[k] - a * b), share)
-                part += half * w[k] * np.log((one - explained) / (one - share))
+                subtotal += half * w[k] * np.log((one - explained) / (one - share))
                 scale = w[k] / (one - explained)
                 by_aa, by_bb = half * scale * explained / var_a, half * scale * explained / var_b
                 lines[0, k] = scale * slope * b - (a + a) * by_aa
@@ -121,15 +129,14 @@ def _correlate(
                 var_a, var_b = aa[k] - a * a + epsilon, bb[k] - b * b + epsilon
                 scale = w[k] / np.sqrt(var_a * var_b)
                 correlation = (ab[k] - a * b + epsilon) * scale
-                part += w[k] - correlation
+                subtotal += w[k] - correlation
                 by_aa, by_bb = half * correlation / var_a, half * correlation / var_b
                 lines[0, k] = scale * b - (a + a) * by_aa
                 lines[1, k] = scale * a - (b + b) * by_bb
                 lines[2, k], lines[3, k], lines[4, k] = by_aa, by_bb, -scale
-            total += part
+            total += subtotal
             for c in range(5):
                 row = slopes[i, c, j, first:last]
                 for k in range(len(row)):
                     row[k] = lines[c, k]
-        sums[i] = total
-    return sums
+    return total

@@ -1,7 +1,7 @@
 """What this process may use: threads, memory and a folder for compiled kernels.
 
-Only the standard library is imported here, since Numba, OpenMP and BLAS read their settings from
-the environment as they load. Only the command line changes the environment.
+Only the standard library is imported here, since NumPy and BLAS read their settings from the
+environment as they load. Only the command line changes the environment.
 """
 
 import math
@@ -31,16 +31,9 @@ def threads() -> int:
 
 def use_threads(count: int | None) -> None:
     """For a process of our own, before NumPy loads: `count` threads, and one for BLAS."""
-    # Where the libraries' defaults are right, nothing is set.
-    if count or threads() != len(_affinity()):
+    if count:
         os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(count or threads())))
-    # One pool of threads serves Numba's kernels and C's.
-    os.environ.setdefault("NUMBA_THREADING_LAYER_PRIORITY", "omp tbb workqueue")
-    # OpenMP's idle threads would spin for milliseconds, and starve the one they wait for when the
-    # machine is busy.
-    if "OMP_WAIT_POLICY" not in os.environ:
-        os.environ.setdefault("GOMP_SPINCOUNT", "1000")
-    # BLAS only sees small matrices here, and its idle threads would spin beside the kernels'.
+    # Our own threads share a matrix product, and BLAS's idle ones would spin beside them.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS"):
         os.environ.setdefault(name, "1")
 

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from fem_sibia import runtime
 from fem_sibia.errors import SibiaError
 
 if TYPE_CHECKING:
@@ -20,7 +19,7 @@ _first_process: int | None = None
 
 
 def refuse_after_fork() -> None:
-    """Neither OpenMP's threads nor MPI survive a fork, and would hang or end the child."""
+    """Neither threads nor MPI survive a fork, which would hang or end the child."""
     global _first_process
     _first_process = _first_process or os.getpid()
     if _first_process != os.getpid():
@@ -76,14 +75,8 @@ def own_communicator(comm: "Comm | None") -> Iterator["Comm | None"]:
 
 @contextmanager
 def own_threads() -> Iterator[None]:
-    """This rank's share of the cores for the kernels, and one for BLAS, which would spin."""
-    import numba
+    """One thread for BLAS, whose idle ones would spin beside ours."""
     from threadpoolctl import threadpool_limits
 
-    before = numba.get_num_threads()
-    numba.set_num_threads(min(runtime.threads(), before))
-    try:
-        with threadpool_limits(1, "blas"):
-            yield
-    finally:
-        numba.set_num_threads(before)
+    with threadpool_limits(1, "blas"):
+        yield

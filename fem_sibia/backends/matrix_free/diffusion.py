@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.parallel.box import Box
-from fem_sibia.runtime.jit import prange, threaded
+from fem_sibia.runtime.jit import Part, threaded
 
 
 class MatrixFreeDiffusion:
@@ -33,22 +33,30 @@ class MatrixFreeDiffusion:
         self, out: NDArray, y: NDArray, z: NDArray, w: NDArray, factors: Sequence[float]
     ) -> None:
         weights = np.array(factors, y.dtype)
+        inner = len(out) - 2
         with self._columns.ghosted(y, 1 if self._cross is None else 2) as y:
-            _edges(self._live, self._conductance, y, z, w, weights, out)
+            _edges(inner, self._live, self._conductance, y, z, w, weights, out)
             if self._cross is not None:
-                _cross_flux(self._near, self._open, self._cross, y, self._flux)
-                _cross_divergence(self._live, self._open, self._flux, weights[0], out)
+                _cross_flux(inner, self._near, self._open, self._cross, y, self._flux)
+                _cross_divergence(inner, self._live, self._open, self._flux, weights[0], out)
 
 
 @threaded
 def _edges(
-    live: NDArray, g: NDArray, y: NDArray, z: NDArray, w: NDArray, factors: NDArray, out: NDArray
+    part: Part,
+    live: NDArray,
+    g: NDArray,
+    y: NDArray,
+    z: NDArray,
+    w: NDArray,
+    factors: NDArray,
+    out: NDArray,
 ) -> None:
     a, b, c, d = factors[0], factors[1], factors[2], factors[3]
     nz = y.shape[2]
-    for i in prange(1, len(y) - 1):
-        # A row of its own, since the compiler will not vectorise if `out` might be z or w.
-        line = np.zeros(nz, y.dtype)
+    # A row of its own, since the compiler will not vectorise if `out` might be z or w.
+    line = np.zeros(nz, y.dtype)
+    for i in range(part[0] + 1, part[1] + 1):
         for j in range(1, y.shape[1] - 1):
             if not live[i, j]:
                 continue
@@ -72,9 +80,11 @@ def _edges(
 
 
 @threaded
-def _cross_flux(live: NDArray, gate: NDArray, cross: NDArray, y: NDArray, flux: NDArray) -> None:
+def _cross_flux(
+    part: Part, live: NDArray, gate: NDArray, cross: NDArray, y: NDArray, flux: NDArray
+) -> None:
     """The off-diagonal part of k∇c at the vertices, from differences along open edges."""
-    for i in prange(1, len(y) - 1):
+    for i in range(part[0] + 1, part[1] + 1):
         for j in range(1, y.shape[1] - 1):
             if not live[i, j]:
                 continue
@@ -92,8 +102,10 @@ def _cross_flux(live: NDArray, gate: NDArray, cross: NDArray, y: NDArray, flux: 
 
 
 @threaded
-def _cross_divergence(live: NDArray, gate: NDArray, f: NDArray, scale: float, out: NDArray) -> None:
-    for i in prange(1, len(out) - 1):
+def _cross_divergence(
+    part: Part, live: NDArray, gate: NDArray, f: NDArray, scale: float, out: NDArray
+) -> None:
+    for i in range(part[0] + 1, part[1] + 1):
         for j in range(1, out.shape[1] - 1):
             if not live[i, j]:
                 continue

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from fem_sibia.backends.interface import Partials, difference
 from fem_sibia.backends.matrix_free.layout import EDGE, Layout
-from fem_sibia.runtime.jit import prange, threaded
+from fem_sibia.runtime.jit import Part, threaded
 
 
 class Huber:
@@ -26,11 +26,12 @@ class Huber:
         self._a, self._b = inputs
         weight = self._a if self._weight is None else self._weight
         sums = _huber(
+            self._layout.nx,
             self._layout.owned_spans,
             *(self._a, self._b, weight, self._weight is not None),
             *(self._scales, self._delta, self._slope),
         )
-        return self._layout.box.cell_columns.sum(sums.sum())
+        return self._layout.box.cell_columns.sum(sum(sums))
 
     def gradient(self, wanted: Sequence[bool]) -> Partials:
         return self._slope, np.negative(self._slope, out=self._opposite) if wanted[1] else None
@@ -59,7 +60,7 @@ class Moments:
 
     def __call__(self, inputs: Sequence[NDArray]) -> NDArray:
         self._a, self._b = inputs
-        _moments(self._layout.owned_spans, self._a[0], self._b[0], self._means)
+        _moments(self._layout.nx, self._layout.owned_spans, self._a[0], self._b[0], self._means)
         return self._means
 
     def tangent(self, directions: Partials) -> NDArray:
@@ -74,12 +75,14 @@ class Moments:
     def adjoint(self, cotangent: NDArray, wanted: Sequence[bool]) -> Partials:
         spans, pair = self._layout.owned_spans, (self._a[0], self._b[0])
         for n in np.flatnonzero(wanted):
-            _moments_adjoint(spans, pair[n], pair[1 - n], cotangent, n, self._partials[n][0])
+            out = self._partials[n][0]
+            _moments_adjoint(len(spans), spans, pair[n], pair[1 - n], cotangent, n, out)
         return self._partials
 
 
 @threaded
 def _huber(
+    part: Part,
     spans: NDArray,
     a: NDArray,
     b: NDArray,
@@ -88,16 +91,15 @@ def _huber(
     scales: NDArray,
     delta: float,
     slope: NDArray,
-) -> NDArray:
+) -> float:
     real = a.dtype.type
-    sums = np.empty(len(spans))
-    for i in prange(len(spans)):
-        total = 0.0
+    total = 0.0
+    for i in range(*part):
         for c in range(len(a)):
             scale = scales[c]
             for j in range(spans.shape[1]):
                 first, last = spans[i, j, 0], spans[i, j, 1]
-                part = real(0)
+                subtotal = real(0)
                 for q in range(8):
                     x, y = a[c, i + EDGE, j, q, first:last], b[c, i + EDGE, j, q, first:last]
                     w, out = weight[0, i + EDGE, j, q, first:], slope[c, i + EDGE, j, q, first:]
@@ -105,16 +107,15 @@ def _huber(
                         r = x[k] - y[k]
                         clipped = min(max(r, -delta), delta)
                         out[k] = (scale * w[k] if weighted else scale) * clipped
-                        part += out[k] * (r - real(0.5) * clipped)
-                total += part
-        sums[i] = total
-    return sums
+                        subtotal += out[k] * (r - real(0.5) * clipped)
+                total += subtotal
+    return total
 
 
 @threaded
-def _moments(spans: NDArray, a: NDArray, b: NDArray, out: NDArray) -> None:
+def _moments(part: Part, spans: NDArray, a: NDArray, b: NDArray, out: NDArray) -> None:
     zero, eighth = a.dtype.type(0), a.dtype.type(0.125)
-    for i in prange(len(spans)):
+    for i in range(*part):
         means = out[i]
         for j in range(spans.shape[1]):
             x, y = a[i + EDGE, j], b[i + EDGE, j]
@@ -133,10 +134,10 @@ def _moments(spans: NDArray, a: NDArray, b: NDArray, out: NDArray) -> None:
 
 @threaded
 def _moments_adjoint(
-    spans: NDArray, own: NDArray, other: NDArray, g: NDArray, n: int, out: NDArray
+    part: Part, spans: NDArray, own: NDArray, other: NDArray, g: NDArray, n: int, out: NDArray
 ) -> None:
     eighth = own.dtype.type(0.125)
-    for i in prange(len(spans)):
+    for i in range(*part):
         for j in range(spans.shape[1]):
             first, last = spans[i, j, 0], spans[i, j, 1]
             mean, square = g[i, n, j, first:last], g[i, 2 + n, j, first:last]

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from fem_sibia.backends.interface import Partials
 from fem_sibia.parallel.box import Box
-from fem_sibia.runtime.jit import prange, signed, threaded
+from fem_sibia.runtime.jit import Part, threaded
 
 
 class Roughness:
@@ -30,8 +30,8 @@ class Roughness:
     def _stiffness(self, v: NDArray) -> tuple[NDArray, float]:
         columns, out = self._box.vertex_columns, np.empty_like(v)
         with columns.ghosted(v, 1) as v:
-            energy = _helmholtz(v, columns.owned, 0.0, self._beta * self._box.spacing, out)
-        return out, energy.sum()
+            energy = _helmholtz(len(v), v, columns.owned, 0.0, self._beta * self._box.spacing, out)
+        return out, sum(energy)
 
 
 class Compression:
@@ -68,7 +68,7 @@ class Compression:
     def _norm(self, w: NDArray) -> tuple[NDArray, float]:
         columns, slope = self._box.cell_columns, np.empty_like(w)
         arguments = columns.owned, self._mass, self._stiffness, slope[:, :, None]
-        energy = _helmholtz(columns.fill(w, 1)[:, :, None], *arguments).sum()
+        energy = sum(_helmholtz(len(w), columns.fill(w, 1)[:, :, None], *arguments))
         if self._local is not None:
             force = self._local * w
             slope += force
@@ -78,7 +78,7 @@ class Compression:
     def _transposed(self, slope: NDArray) -> NDArray:
         box = self._box
         out = np.zeros(box.velocity_shape, slope.dtype)
-        _divergence_transposed(slope, slope.dtype.type(0.25 / box.spacing), out)
+        _divergence_transposed(len(slope) - 1, slope, slope.dtype.type(0.25 / box.spacing), out)
         return box.vertex_columns.add_up(out, 1)
 
 
@@ -86,27 +86,27 @@ def divergence(box: Box, v: NDArray) -> NDArray:
     """The mean of div v in each cube of the patch. It is right in this rank's own."""
     out = np.empty(box.cell_shape, v.dtype)
     with box.vertex_columns.ghosted(v, 1) as v:
-        _divergence(v, v.dtype.type(0.25 / box.spacing), out)
+        _divergence(len(out), v, v.dtype.type(0.25 / box.spacing), out)
     return out
 
 
 @threaded
-def _helmholtz(u: NDArray, owned: NDArray, mass: float, stiffness: float, out: NDArray) -> NDArray:
-    """out = (mass − stiffness Δ) u with natural boundaries; returns ½ u·out by layer."""
+def _helmholtz(
+    part: Part, u: NDArray, owned: NDArray, mass: float, stiffness: float, out: NDArray
+) -> float:
+    """out = (mass − stiffness Δ) u with natural boundaries; returns ½ u·out."""
     real = u.dtype.type
     a, b = real(mass), real(stiffness)
     nx, ny, channels, nz = out.shape
-    energy = np.empty(nx)
-    for layer in prange(nx):
-        i = signed(layer)
+    total = 0.0
+    for i in range(*part):
         below, above = max(i - 1, 0), min(i + 1, nx - 1)
-        total = 0.0
         for j in range(ny):
             if not owned[i, j]:
-                out[i, j] = 0
+                out[i, j].fill(0)
                 continue
             for c in range(channels):
-                x, row = u[i, j, c], out[layer, j, c]
+                x, row = u[i, j, c], out[i, j, c]
                 p, q = u[below, j, c], u[above, j, c]
                 r, s = u[i, max(j - 1, 0), c], u[i, min(j + 1, ny - 1), c]
                 for k in range(nz):
@@ -115,17 +115,16 @@ def _helmholtz(u: NDArray, owned: NDArray, mass: float, stiffness: float, out: N
                     row[k + 1] += b * (real(2) * x[k + 1] - x[k] - x[k + 2])
                 row[0] += b * (x[0] - x[1])
                 row[nz - 1] += b * (x[nz - 1] - x[nz - 2])
-                part = real(0)
+                subtotal = real(0)
                 for k in range(nz):
-                    part += row[k] * x[k]
-                total += part
-        energy[layer] = total / 2
-    return energy
+                    subtotal += row[k] * x[k]
+                total += subtotal
+    return total / 2
 
 
 @threaded
-def _divergence(v: NDArray, scale: float, out: NDArray) -> None:
-    for i in prange(len(out)):
+def _divergence(part: Part, v: NDArray, scale: float, out: NDArray) -> None:
+    for i in range(*part):
         for j in range(out.shape[1]):
             a, b, c, d, row = v[i, j], v[i, j + 1], v[i + 1, j], v[i + 1, j + 1], out[i, j]
             for k in range(len(row)):
@@ -137,8 +136,8 @@ def _divergence(v: NDArray, scale: float, out: NDArray) -> None:
 
 
 @threaded
-def _divergence_transposed(w: NDArray, scale: float, out: NDArray) -> None:
-    for i in prange(len(w) - 1):
+def _divergence_transposed(part: Part, w: NDArray, scale: float, out: NDArray) -> None:
+    for i in range(*part):
         for j in range(1, out.shape[1] - 1):
             a, b, c, d = w[i, j - 1], w[i, j], w[i + 1, j - 1], w[i + 1, j]
             x, y, z = out[i + 1, j, 0], out[i + 1, j, 1], out[i + 1, j, 2]

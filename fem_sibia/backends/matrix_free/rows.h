@@ -36,7 +36,7 @@ enum mode { FORWARD, ADJOINT, TANGENT };
 enum { SPEED, INFLOW, INFLOW_SLOPE, D_SPEED = INFLOW_SLOPE, D_INFLOW };
 
 typedef struct {
-    int nx, ny, nz, channels, strip, threads;
+    int nx, ny, nz, channels, strip;
     double dt, epsilon;
     const real *velocity;
     const int *spans;

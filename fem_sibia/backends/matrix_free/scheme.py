@@ -1,16 +1,16 @@
 """The Python side of transport.c: halos, scaling and buffers."""
 
 import math
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia import runtime
-from fem_sibia.backends.matrix_free.compiler import ffi, transport_kernel
+from fem_sibia.backends.matrix_free.compiler import transport_library
 from fem_sibia.backends.matrix_free.layout import EDGE, Layout, aligned_zeros
-from fem_sibia.runtime.jit import prange, threaded
+from fem_sibia.runtime import pool
+from fem_sibia.runtime.jit import Part, threaded
+from fem_sibia.runtime.native import address
 
 _PAD = 16
 _BEFORE = 2
@@ -25,16 +25,18 @@ class Scheme:
     def __init__(self, layout: Layout, channels: int, epsilon: float) -> None:
         self._layout, self._box = layout, layout.box
         self._shape = layout.shape(channels)
-        self._kernel = transport_kernel(layout.dtype)
+        self._kernel = transport_library()[layout.dtype]
         self._velocity = self._vertex_array()
-        problem = self._problem = ffi.new("problem *")
+        problem = self._problem = transport_library().ffi.new("problem *")
         problem.nx, problem.ny, problem.nz = layout.nx, layout.ny, layout.nz
         # Equal strips, and the same number for every thread.
-        problem.threads = threads = runtime.threads()
-        strips = math.ceil(layout.ny / _STRIP / threads) * threads
+        strips = math.ceil(layout.ny / _STRIP / pool.count()) * pool.count()
         problem.channels, problem.strip = channels, math.ceil(layout.ny / strips)
+        # The middle strips of a brain are the largest; taking them first evens out the threads.
+        starts = range(0, layout.ny, problem.strip)
+        self._strips = sorted(starts, key=lambda j: abs(2 * j + problem.strip - layout.ny))
         problem.epsilon = epsilon / self._box.spacing
-        problem.velocity, problem.spans = _address(self._velocity), _address(layout.spans)
+        problem.velocity, problem.spans = address(self._velocity), address(layout.spans)
 
     def set_velocity(self, velocity: NDArray, factor: float, dt: float) -> None:
         self._scale, self._problem.dt = factor / self._box.spacing, dt
@@ -65,7 +67,7 @@ class Scheme:
     def take_gradient(self) -> NDArray:
         box = self._box
         gradient = np.empty(box.velocity_shape, self._layout.dtype)
-        _unload(*self._sums, self._layout.dtype.type(self._scale), gradient)
+        _unload(len(gradient), *self._sums, self._layout.dtype.type(self._scale), gradient)
         # The velocity is fixed on the boundary.
         gradient[[0, -1]] = gradient[:, [0, -1]] = gradient[..., [0, -1]] = 0
         return box.vertex_columns.add_up(gradient, 1)
@@ -84,7 +86,7 @@ class Scheme:
         return aligned_zeros(shape, layout.dtype)
 
     def _load(self, velocity: NDArray, out: NDArray) -> None:
-        _load(velocity, self._layout.dtype.type(self._scale), out)
+        _load(len(velocity), velocity, self._layout.dtype.type(self._scale), out)
         self._box.vertex_columns.fill(out[_BEFORE:])
 
     def _check(self, state: NDArray) -> None:
@@ -93,17 +95,14 @@ class Scheme:
             raise ValueError(f"not a state of this space: {state.shape}, {state.dtype}")
 
     def _call(self, name: str, *arrays: NDArray | None) -> None:
-        if getattr(self._kernel, name)(self._problem, *map(_address, arrays)):
+        kernel = partial(getattr(self._kernel, name), self._problem, *map(address, arrays))
+        if any(pool.together([partial(kernel, strip) for strip in self._strips])):
             raise MemoryError("the transport kernel found no memory for its work space")
 
 
-def _address(array: NDArray | None) -> Any:
-    return ffi.NULL if array is None else ffi.from_buffer(array)
-
-
 @threaded
-def _load(velocity: NDArray, scale: float, out: NDArray) -> None:
-    for i in prange(len(velocity)):
+def _load(part: Part, velocity: NDArray, scale: float, out: NDArray) -> None:
+    for i in range(*part):
         for j in range(velocity.shape[1]):
             for axis in range(3):
                 source, target = velocity[i, j, axis], out[i + _BEFORE, j, axis]
@@ -112,9 +111,9 @@ def _load(velocity: NDArray, scale: float, out: NDArray) -> None:
 
 
 @threaded
-def _unload(even: NDArray, odd: NDArray, scale: float, out: NDArray) -> None:
+def _unload(part: Part, even: NDArray, odd: NDArray, scale: float, out: NDArray) -> None:
     """Add up the two halves of a gradient, and clear them."""
-    for i in prange(len(out)):
+    for i in range(*part):
         for j in range(out.shape[1]):
             for axis in range(3):
                 a, b, target = (

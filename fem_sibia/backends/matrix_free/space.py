@@ -13,7 +13,7 @@ from fem_sibia.backends.matrix_free.layout import EDGE, LANES, Layout
 from fem_sibia.backends.matrix_free.scheme import Scheme
 from fem_sibia.errors import InputError
 from fem_sibia.parallel.box import Box
-from fem_sibia.runtime.jit import prange, threaded
+from fem_sibia.runtime.jit import Part, threaded
 
 
 class MatrixFreeSpace:
@@ -39,7 +39,15 @@ class MatrixFreeSpace:
     def points(self) -> NDArray:
         """Made anew each time: they take as much memory as three states."""
         points, box = np.empty((self._count, 3), self.dtype), self.box
-        _place(self._spans, self._first_point, box.first, self._point, box.spacing, points)
+        _place(
+            self.layout.nx,
+            self._spans,
+            self._first_point,
+            box.first,
+            self._point,
+            box.spacing,
+            points,
+        )
         return points
 
     def zeros(self, channels: int) -> NDArray:
@@ -48,16 +56,16 @@ class MatrixFreeSpace:
     def state(self, values: NDArray) -> NDArray:
         values = np.ascontiguousarray(values, self.dtype)
         state = self.zeros(values.shape[1])
-        _copy(self._spans, self._first_point, values, state, True)
+        _copy(self.layout.nx, self._spans, self._first_point, values, state, True)
         return state
 
     def values(self, state: NDArray) -> NDArray:
         values = np.empty((self._count, len(state)), self.dtype)
-        _copy(self._spans, self._first_point, values, state, False)
+        _copy(self.layout.nx, self._spans, self._first_point, values, state, False)
         return values
 
     def speed(self, velocity: NDArray) -> float:
-        return float(_speeds(self._vertex_spans, velocity).max())
+        return max(_speeds(len(velocity), self._vertex_spans, velocity))
 
     def transport_scheme(self, channels: int, epsilon: float) -> TransportScheme:
         return Scheme(self.layout, channels, epsilon)
@@ -94,10 +102,16 @@ class MatrixFreeSpace:
 
 @threaded
 def _place(
-    spans: NDArray, starts: NDArray, first: NDArray, point: float, h: float, out: NDArray
+    part: Part,
+    spans: NDArray,
+    starts: NDArray,
+    first: NDArray,
+    point: float,
+    h: float,
+    out: NDArray,
 ) -> None:
     gap = 1 - 2 * point
-    for i in prange(spans.shape[0]):
+    for i in range(*part):
         for j in range(spans.shape[1]):
             n = starts[i, j]
             for a in range(8):
@@ -109,8 +123,10 @@ def _place(
 
 
 @threaded
-def _copy(spans: NDArray, starts: NDArray, values: NDArray, state: NDArray, inward: bool) -> None:
-    for i in prange(spans.shape[0]):
+def _copy(
+    part: Part, spans: NDArray, starts: NDArray, values: NDArray, state: NDArray, inward: bool
+) -> None:
+    for i in range(*part):
         for j in range(spans.shape[1]):
             first, length = spans[i, j, 0], spans[i, j, 1] - spans[i, j, 0]
             for c in range(state.shape[0]):
@@ -124,14 +140,12 @@ def _copy(spans: NDArray, starts: NDArray, values: NDArray, state: NDArray, inwa
 
 
 @threaded
-def _speeds(spans: NDArray, v: NDArray) -> NDArray:
-    out = np.empty(len(v))
-    for i in prange(len(v)):
-        largest = total = 0.0
+def _speeds(part: Part, spans: NDArray, v: NDArray) -> float:
+    largest = total = 0.0
+    for i in range(*part):
         for j in range(v.shape[1]):
             for k in range(spans[i, j, 0], spans[i, j, 1]):
                 speed = abs(v[i, j, 0, k]) + abs(v[i, j, 1, k]) + abs(v[i, j, 2, k])
                 largest = max(largest, speed)
                 total += speed
-        out[i] = largest if np.isfinite(total) else np.inf
-    return out
+    return largest if np.isfinite(total) else np.inf

@@ -173,40 +173,32 @@ INLINE unsigned flush_denormals(unsigned restore) {
 #endif
 }
 
-/* Neighbouring strips share a row of vertices, so even and odd strips add to a gradient each. */
-#define SWEEP(mode, other, direction, gradient)                                                   \
-    int failed = 0;                                                                               \
-    _Pragma("omp parallel num_threads(p->threads) reduction(| : failed)") {                         \
-        workspace w;                                                                              \
-        const problem local = *p;                                                                 \
-        const unsigned flags = flush_denormals(0);                                                \
-        failed = !prepare(p, mode, &w);                                                           \
-        _Pragma("omp for schedule(dynamic)") for (int n = 0; n < strips(p); n++) {                \
-            const int strip = from_the_middle(n, strips(p)), j0 = strip * p->strip;               \
-            const int j1 = j0 + p->strip < p->ny ? j0 + p->strip : p->ny;                         \
-            const operands x = {u, other, direction, out, gradient};                              \
-            if (failed) continue;                                                                 \
-            /* The compiler makes a leaner copy for the commonest case. */                        \
-            if (mode == FORWARD && local.channels == 1) march(&local, mode, &w, x, j0, j1);       \
-            else march(&local, mode, &w, x, j0, j1);                                              \
-        }                                                                                         \
-        flush_denormals(flags);                                                                   \
-    }                                                                                             \
-    return failed
-
-INLINE int strips(const problem *p) { return (p->ny + p->strip - 1) / p->strip; }
-
-/* The middle strips of a brain are the largest; taking them first evens out the threads. */
-INLINE int from_the_middle(int n, int count) { return count / 2 + (n % 2 ? -(n + 1) / 2 : n / 2); }
-
-int step(const problem *p, const real *u, real *out) { SWEEP(FORWARD, NULL, NULL, NULL); }
-
-int step_tangent(const problem *p, const real *u, const real *du, const real *dv, real *out) {
-    SWEEP(TANGENT, du, dv, NULL);
+/* The strip that starts at row j0. Returns 1 when there is no memory. */
+INLINE int sweep(const problem *given, enum mode mode, operands x, int j0) {
+    const problem p = *given;
+    const int j1 = j0 + p.strip < p.ny ? j0 + p.strip : p.ny;
+    workspace w;
+    if (!prepare(&p, mode, &w)) return 1;
+    const unsigned flags = flush_denormals(0);
+    /* The compiler makes a leaner copy for the commonest case. */
+    if (mode == FORWARD && p.channels == 1) march(&p, mode, &w, x, j0, j1);
+    else march(&p, mode, &w, x, j0, j1);
+    flush_denormals(flags);
+    return 0;
 }
 
-/* `out`, or both gradients, may be null. */
+int step(const problem *p, const real *u, real *out, int j0) {
+    return sweep(p, FORWARD, (operands){.u = u, .out = out}, j0);
+}
+
+int step_tangent(const problem *p, const real *u, const real *du, const real *dv, real *out,
+                 int j0) {
+    return sweep(p, TANGENT, (operands){u, du, dv, out}, j0);
+}
+
+/* Neighbouring strips share a row of vertices, so even and odd strips add to a gradient each.
+ * `out`, or both gradients, may be null. */
 int step_adjoint(const problem *p, const real *u, const real *after, real *out, real *even,
-                 real *odd) {
-    SWEEP(ADJOINT, after, NULL, strip % 2 ? odd : even);
+                 real *odd, int j0) {
+    return sweep(p, ADJOINT, (operands){u, after, NULL, out, j0 / p->strip % 2 ? odd : even}, j0);
 }

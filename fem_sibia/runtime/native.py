@@ -1,0 +1,96 @@
+"""Kernels in C, compiled once for this processor."""
+
+import hashlib
+import os
+import platform
+import shlex
+import subprocess
+import tempfile
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import cffi
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_sibia import runtime
+from fem_sibia.errors import SibiaError
+
+_INSTRUCTIONS = ("avx2", "fma", "avx512f", "avx512vl", "avx512dq")
+_FFI = cffi.FFI()
+
+
+class Library:
+    """The functions of a C file, in which REAL is `float` or `double`."""
+
+    def __init__(self, source: Path, declarations: str, flags: Sequence[str] = ()) -> None:
+        self._source, self._declarations, self._flags = source, declarations, flags
+        self._loaded: dict[np.dtype, Any] = {}
+        self._loading = threading.Lock()
+        self.ffi = cffi.FFI()
+
+    def __getitem__(self, dtype: np.dtype) -> Any:
+        with self._loading:
+            if dtype not in self._loaded:
+                path = self.path(dtype)
+                if not self._loaded:
+                    self.ffi.cdef(self._declarations)
+                self._loaded[dtype] = self.ffi.dlopen(str(path))
+            return self._loaded[dtype]
+
+    def prepare(self, dtype: np.dtype) -> None:
+        """Compile beside other work. An error is left for the first use to report."""
+
+        def load() -> None:
+            with suppress(SibiaError, OSError):
+                self[dtype]
+
+        threading.Thread(target=load).start()
+
+    def path(self, dtype: np.dtype) -> Path:
+        real = {"float32": "float", "float64": "double"}[dtype.name]
+        return _build(self._source, [*self._flags, f"-DREAL={real}"])
+
+
+def address(array: NDArray | None) -> Any:
+    """Of a contiguous array, which it keeps alive."""
+    return _FFI.NULL if array is None else _FFI.from_buffer(array)
+
+
+@cache
+def _instruction_flags() -> list[str]:
+    """Those that the processor has. Not `native`: nodes share a cache."""
+    try:
+        features = set(Path("/proc/cpuinfo").read_text().split())
+    except OSError:
+        return []
+    return [f"-m{name}" for name in _INSTRUCTIONS if {name, "avx2"} <= features]
+
+
+def _build(source: Path, flags: list[str]) -> Path:
+    """The shared library of a C file and the headers beside it, compiled unless it is cached."""
+    flags = ["-O2", "-ffp-contract=fast", "-shared", "-fPIC", *flags, *_instruction_flags()]
+    text = b"".join(file.read_bytes() for file in (source, *sorted(source.parent.glob("*.h"))))
+    key = hashlib.sha256(text + repr((flags, platform.machine())).encode())
+    library = runtime.cache_directory() / f"{source.stem}-{key.hexdigest()[:16]}.so"
+    if library.exists():
+        return library
+    compiler = shlex.split(os.environ.get("CC", "cc"))
+    # Ranks that start together each build their own, and the rename is atomic.
+    with tempfile.TemporaryDirectory(dir=library.parent) as folder:
+        draft = Path(folder) / library.name
+        command = [*compiler, *flags, str(source), "-o", str(draft), "-lm"]
+        try:
+            subprocess.run(command, check=True, capture_output=True, text=True)
+        except (OSError, subprocess.CalledProcessError) as error:
+            cause = " ".join(str(getattr(error, "stderr", None) or error).split())[:300]
+            raise SibiaError(
+                f"the kernels could not be compiled with {compiler[0]} ({cause}); "
+                "install GCC, or name another C compiler in CC"
+            ) from error
+        draft.replace(library)
+    return library

@@ -1,0 +1,89 @@
+"""This rank's threads, which share the pieces of a kernel, a matrix product or a list of tasks.
+
+The caller works too, and waits only for pieces that a helper has begun. Nothing spins, so a busy
+machine costs no more than the cores it takes, and work may be shared from within shared work.
+"""
+
+import contextvars
+import threading
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from queue import SimpleQueue
+from typing import Any
+
+from fem_sibia import runtime
+
+_GRAIN = 100_000
+"""Numbers in the least piece that is worth waking a thread for."""
+_PIECES = 6
+"""The most for each thread. Pieces differ in work, and several even that out."""
+
+
+def together[T](tasks: Sequence[Callable[[], T]]) -> list[T]:
+    """The values of tasks, begun in order, or the error of the first that fails."""
+    helpers = min(count(), len(tasks)) - 1
+    if helpers < 1:
+        return [task() for task in tasks]
+    job = _Job(tasks)
+    for _ in range(helpers):
+        _requests().put(partial(contextvars.copy_context().run, job.work))
+    return job.finish()
+
+
+def spread[T](work: Callable[[tuple[int, int]], T], length: int, size: int) -> list[T]:
+    """`work` on ranges that make up `length`. `size` counts the numbers that all of it touches."""
+    pieces = min(length, size // _GRAIN, _PIECES * count())
+    if pieces < 2 or count() == 1:
+        return [work((0, length))]
+    ends = [length * n // pieces for n in range(pieces + 1)]
+    return together([partial(work, part) for part in zip(ends, ends[1:], strict=False)])
+
+
+@cache
+def count() -> int:
+    return runtime.threads()
+
+
+class _Job:
+    def __init__(self, tasks: Sequence[Callable[[], Any]]) -> None:
+        self._waiting = list(enumerate(tasks))[::-1]
+        self._values: dict[int, Any] = {}
+        self._errors: dict[int, BaseException] = {}
+        self._busy: list[threading.Lock] = []
+
+    def work(self) -> None:
+        with (busy := threading.Lock()):
+            self._busy.append(busy)
+            while not self._errors:
+                try:
+                    n, task = self._waiting.pop()
+                except IndexError:
+                    return
+                try:
+                    self._values[n] = task()
+                except BaseException as error:
+                    self._errors[n] = error
+
+    def finish(self) -> list[Any]:
+        self.work()
+        for busy in self._busy[:]:
+            busy.acquire()
+        # A request may outlive this call in the queue, and must not keep its arrays.
+        values, self._values = self._values, {}
+        self._waiting.clear()
+        if self._errors:
+            raise self._errors[min(self._errors)]
+        return [values[n] for n in range(len(values))]
+
+
+@cache
+def _requests() -> SimpleQueue[Callable[[], None]]:
+    requests: SimpleQueue[Callable[[], None]] = SimpleQueue()
+
+    def serve() -> None:
+        while True:
+            requests.get()()
+
+    for _ in range(count() - 1):
+        threading.Thread(target=serve, name="fem-sibia", daemon=True).start()
+    return requests
