@@ -9,9 +9,9 @@ setup: .venv/.setup
 demo: .venv/.setup
 	$(BIN)/fem-sibia demo -o out/demo --force
 
-# Two workers share the cores, so idle threads must sleep rather than spin.
+# Two workers share the cores.
 test: .venv/.test
-	OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: .venv/.dev
 	$(BIN)/ruff check

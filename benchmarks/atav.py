@@ -22,6 +22,7 @@ from fem_sibia.backends.choice import Backend
 from fem_sibia.backends.matrix_free.space import MatrixFreeSpace
 from fem_sibia.backends.transport import Transport
 from fem_sibia.coupling.matching import PAPER_UNIT
+from fem_sibia.growth.habitat import Brain
 from fem_sibia.growth.tumor import GrowthModel, Seed, Tumor
 from fem_sibia.imaging.image import Image, transform
 from fem_sibia.imaging.pyramid import binned, padded
@@ -67,7 +68,8 @@ def calibrated_flow(atlas: Image, tumor: Tumor) -> tuple[Box, NDArray]:
     """A random velocity, scaled until the brain's Dice is the paper's at the start."""
     box, velocity = synthetic.random_velocity(atlas, speed=1.0, seed=1)
     coarse = binned(atlas.cropped(), 2.0)
-    grown = simulate(replace(tumor, resolution=2.0), coarse, None, Backend(), MPI.COMM_SELF).final
+    brain = Brain.share(coarse, {2.0}, MPI.COMM_SELF)
+    grown = simulate(replace(tumor, resolution=2.0), brain, None, Backend()).final
     sick = coarse.with_data(coarse.data * (1 - grown.resampled(coarse.grid).data[..., None]))
     before, low, high = coarse.data >= 0.5, 0.0, 16.0
     for _ in range(7):

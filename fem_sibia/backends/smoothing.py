@@ -15,7 +15,8 @@ from numpy.typing import DTypeLike, NDArray
 from fem_sibia.backends.interface import Partials
 from fem_sibia.parallel.box import Box
 from fem_sibia.parallel.forest import Forest
-from fem_sibia.runtime import pool
+from fem_sibia.runtime.jit import Part, threaded
+from fem_sibia.runtime.pool import product
 
 
 class Smoothing:
@@ -42,29 +43,31 @@ class Smoothing:
         self._holders = -(-count // self._share)
         self._held = self._share * (rank < self._holders)
         if box.dimension == 3:
-            self._sines[2] = np.pad(self._sines[2], ((0, 0), (0, -count % self._share)))
-            modes[2] = np.minimum(rank * self._share + 1 + np.arange(self._held), count)
-        eigenvalues = np.ix_(
-            *(
-                (2 * np.sin(np.pi * m / (2 * n)) / box.spacing) ** 2
-                for n, m in zip(box.cells, modes, strict=True)
-            )
-        )
+            # The ranks take the modes in turn, so that each has low ones and high ones.
+            dealt = np.arange(self._share * self._holders).reshape(self._share, -1).T.ravel()
+            self._sines[2] = np.pad(self._sines[2], ((0, 0), (0, -count % self._share)))[:, dealt]
+            modes[2] = np.minimum(1 + dealt[rank * self._share :][: self._held], count)
+        self._frequencies = np.ix_(*(m / n for n, m in zip(box.cells, modes, strict=True)))
+        """Over the highest that the box has."""
+        eigenvalues = [(2 * np.sin(np.pi / 2 * f) / box.spacing) ** 2 for f in self._frequencies]
         gain = response(np.asarray(sum(eigenvalues))) / np.sqrt(box.cell_volume)
         self._gain = gain.astype(dtype)[:, :, None]
         components = box.dimension if box.dimension == 3 else 2 * self._held
-        self.shape = (*gain.shape[:2], components, *gain.shape[2:])
+        self.shape = self._cube = (*gain.shape[:2], components, *gain.shape[2:])
 
     def zeros(self) -> NDArray:
         return np.zeros(self.shape, self._dtype)
 
     def __call__(self, inputs: Sequence[NDArray]) -> NDArray:
-        (sx, sy, *sz), (mx, my), width = self._sines, self.shape[:2], math.prod(self.shape[2:])
-        values = _product(sx, (inputs[0] * self._gain).reshape(mx, my * width))
-        values = _product(sy, values.reshape(len(sx), my, width))
+        return self._velocity(inputs[0] * self._gain)
+
+    def _velocity(self, spectrum: NDArray) -> NDArray:
+        (sx, sy, *sz), (mx, my), width = self._sines, self._cube[:2], math.prod(self._cube[2:])
+        values = product(sx, spectrum.reshape(mx, my * width))
+        values = product(sy, values.reshape(len(sx), my, width))
         values = self.by_column(values)
         if sz:
-            values = _product(values.reshape(-1, sz[0].shape[1]), sz[0].T)
+            values = product(values.reshape(-1, sz[0].shape[1]), sz[0].T)
         return values.reshape(self._box.velocity_shape)
 
     def by_column(self, values: NDArray) -> NDArray:
@@ -92,13 +95,13 @@ class Smoothing:
 
     def _spectrum(self, velocity: NDArray) -> NDArray:
         sx, sy, *sz = self._sines
-        values = _product(velocity.reshape(-1, velocity.shape[3]), sz[0]) if sz else velocity
-        shape = len(sx), len(sy), math.prod(self.shape[2:])
+        values = product(velocity.reshape(-1, velocity.shape[3]), sz[0]) if sz else velocity
+        shape = len(sx), len(sy), math.prod(self._cube[2:])
         if self._box.comm.size > 1:
             own, values = np.ascontiguousarray(values), np.zeros(shape, values.dtype)
             self._forest.store(own, values, self._share)
-        values = _product(sy.T, values.reshape(shape))
-        return _product(sx.T, values.reshape(len(sx), self.shape[1] * shape[2])).reshape(self.shape)
+        values = product(sy.T, values.reshape(shape))
+        return product(sx.T, values.reshape(len(sx), self._cube[1] * shape[2])).reshape(self._cube)
 
     @property
     def _turned_shape(self) -> tuple[int, ...]:
@@ -116,20 +119,45 @@ class Smoothing:
         )
 
 
-def _product(a: NDArray, b: NDArray) -> NDArray:
-    """a @ b on this rank's threads, which share a stack b, or else the longer side."""
-    out = np.empty((*b.shape[:-2], len(a), b.shape[-1]), np.result_type(a, b))
-    axis = int(b.ndim == 2 and b.shape[1] > len(a))
+class RoundSmoothing(Smoothing):
+    """With only the modes up to `band` in any direction, as a flat control.
 
-    def work(part: tuple[int, int]) -> None:
-        some = slice(*part)
-        if axis:
-            np.matmul(a, b[:, some], out=out[:, some])
-        else:
-            np.matmul(*((a, b[some]) if b.ndim == 3 else (a[some], b)), out=out[some])
+    The corners of the cube are half of it, and on long controls L-BFGS costs as much as transport.
+    """
 
-    pool.spread(work, out.shape[axis], 2 * out.size)
-    return out
+    def __init__(
+        self, box: Box, response: Callable[[NDArray], NDArray], dtype: DTypeLike, band: float
+    ) -> None:
+        super().__init__(box, response, dtype, min(band, 1.0))
+        kept = np.asarray(sum(f * f for f in self._frequencies) <= band**2)
+        kept = np.broadcast_to(kept[:, :, None], self._cube)
+        self._gain = np.broadcast_to(self._gain, self._cube)[kept]
+        self._padded, self.shape = np.zeros(self._cube, dtype), self._gain.shape
+        # Frequencies rise along the last axis, so each row keeps its first ones.
+        rows = kept.reshape(len(kept), math.prod(kept.shape[1:3]), math.prod(kept.shape[3:]))
+        self._rows = rows.shape
+        self._starts = np.append(0, rows.sum(axis=2).cumsum())
+
+    def _velocity(self, spectrum: NDArray) -> NDArray:
+        _copy(self._rows[0], self._starts, spectrum, self._padded.reshape(self._rows), True)
+        return super()._velocity(self._padded)
+
+    def _spectrum(self, velocity: NDArray) -> NDArray:
+        cube = super()._spectrum(velocity).reshape(self._rows)
+        flat = np.empty(self.shape, cube.dtype)
+        _copy(len(cube), self._starts, flat, cube, False)
+        return flat
+
+
+@threaded
+def _copy(part: Part, starts: NDArray, flat: NDArray, cube: NDArray, to_cube: bool) -> None:
+    for i in range(*part):
+        for j in range(cube.shape[1]):
+            row = i * cube.shape[1] + j
+            packed, spread = flat[starts[row] : starts[row + 1]], cube[i, j]
+            source, target = (packed, spread) if to_cube else (spread, packed)
+            for k in range(len(packed)):
+                target[k] = source[k]
 
 
 def _sines(cells: int, modes: NDArray) -> NDArray:

@@ -132,7 +132,7 @@ class MassEffect:
         Under the tumor such a difference cannot be told from a push. Its spread is taken from all
         the places in this brain where the region fits.
         """
-        from scipy import signal
+        from scipy import fft
 
         grid = self._mechanics.grid
         points = grid.points().reshape(-1, 3)
@@ -142,8 +142,11 @@ class MassEffect:
         hull = self._walls.zones.sample(transform(self._to_atlas, points))[:, 2]
         healthy = hull.reshape(grid.shape) * (1 - tumor.data)
         shape = tumor.cropped().data
+        # A correlation, at every shift that leaves the two overlapping.
+        size = [fft.next_fast_len(n) for n in np.add(grid.shape, shape.shape)]
+        mirrored = fft.rfftn(shape, size).conj()
         gains, covered = (
-            signal.correlate(x, shape, "same", "fft") for x in (gain * healthy, healthy)
+            fft.irfftn(fft.rfftn(x, size) * mirrored, size) for x in (gain * healthy, healthy)
         )
         fits = covered >= 0.85 * covered.max()
         return float(np.sqrt(np.mean(gains[fits] ** 2))) * grid.voxel_volume / 1000

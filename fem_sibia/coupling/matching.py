@@ -1,7 +1,7 @@
 """The registration problem of the coupled scheme, (13) of Scheufele et al., on one level."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from mpi4py import MPI
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from fem_sibia import runtime
 from fem_sibia.backends.interface import Functional
-from fem_sibia.backends.smoothing import Smoothing
+from fem_sibia.backends.smoothing import RoundSmoothing
 from fem_sibia.coupling.operators import Joint, Pushing, Seeding, Thinning
 from fem_sibia.growth.habitat import Habitat
 from fem_sibia.growth.problem import TumorProblem
@@ -21,19 +21,21 @@ from fem_sibia.inverse.terms import Squares
 from fem_sibia.maps.flows import Deformation, Flow, Shift
 from fem_sibia.parallel.slabs import Slabs
 from fem_sibia.registration.domain import Domain, cell_centres
-from fem_sibia.registration.meeting import SOURCE_LENGTH, Meeting
+from fem_sibia.registration.meeting import Meeting
 from fem_sibia.settings.couple import CoupleSettings
 
 PAPER_UNIT = 256 / (2 * np.pi)
 """Millimetres in the paper's unit of length, whose box of 256 mm is 2π wide."""
 _DAMPING = 0.02
 """The weight of ½‖v‖², per mm², for a velocity that only adds to the map."""
+_SOURCE_LENGTH = 3.0
+"""ℓ of the H1 norm of div v, in mm."""
 _STIFFNESS = 1.0
 """The weight of ½(div v)² where the tissue is firm."""
 _LEVER = 0.5
 """The control of a push is this much of the L2 norm of its displacement."""
-_PRECONDITIONER = 4.0
-"""β of the smoothing that takes the control to the velocity, in voxels²."""
+FINEST_CONTINUED = 1.4
+"""Millimetres. On finer levels each iteration adds a velocity, which is small and quick."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,12 +67,13 @@ class Matching:
         self._settings, self._to_atlas = settings, domain.affine @ domain.frame
         self._patient = space.state(brains.patient.sample(space.points))
         self._seen = space.state(1 - brains.unseen.sample(space.points)) if brains.unseen else None
-        self._meeting = Meeting(space, 4, voxel, domain.backend.budget, symmetric=True)
-        self._smoothing = Smoothing(
-            self.box,
-            lambda eigenvalue: 1 / (1 + _PRECONDITIONER * voxel**2 * eigenvalue),
-            space.dtype,
-            band=0.7 if voxel < 1.4 else 1.0,
+        self._fine = fine = voxel < FINEST_CONTINUED
+        self._meet = partial(Meeting, space, 4, voxel, domain.backend.budget, symmetric=not fine)
+        self._meeting = self._meet(steps=1 if fine else 2 if voxel < 2 * FINEST_CONTINUED else None)
+        # The smoothing only preconditions: the terms that keep the velocity smooth are below.
+        beta, band = (2 * voxel**2, 0.85) if fine else (4 * voxel**2, 1.0)
+        self._smoothing = RoundSmoothing(
+            self.box, lambda eigenvalue: 1 / (1 + beta * eigenvalue), space.dtype, band
         )
 
     def follow(
@@ -100,7 +103,8 @@ class Matching:
         atlas = Field(self._space.state(self._tissues) if seeded is None else seeded, comm)
 
         def build(control: Field) -> list[Term]:
-            return self._terms(atlas, apply(self._smoothing, control), beta_v, seeded is None)
+            v = apply(self._smoothing, control)
+            return self._terms(self._meeting, atlas, v, beta_v, seeded is None)
 
         return Objective(build, Field(self._smoothing.control(velocity), comm))
 
@@ -120,11 +124,13 @@ class Matching:
         length = float(np.linalg.norm(rate.data[..., 3:])) * rate.grid.voxel_volume**0.5
         joint = Joint(self.box.comm, self._smoothing.shape, _LEVER * max(length, 1e-9))
         pushing = Pushing(self._space, path, self._atlas, self._points)
+        # With too few time steps a velocity falls short, and the push would take what it leaves.
+        meeting = self._meet(steps=None)
 
         def build(control: Field) -> list[Term]:
             v = apply(self._smoothing, apply(joint.array, control))
             atlas = apply(pushing, apply(joint.number, control, comm=MPI.COMM_SELF), comm=v.comm)
-            return self._terms(atlas, v, beta_v, healthy=True)
+            return self._terms(meeting, atlas, v, beta_v, healthy=True)
 
         control = joint.pack(self._smoothing.control(velocity), place)
         return Objective(build, Field(control, self.box.comm)), joint
@@ -154,7 +160,7 @@ class Matching:
         def build(unknowns: Field, v: Field) -> list[Term]:
             seen, regularisers = problem.record(unknowns)
             seeded = apply(self.seeding(problem.habitat), seen[0])
-            return [*self._terms(seeded, v, beta_v, healthy=False), *regularisers]
+            return [*self._terms(self._meeting, seeded, v, beta_v, healthy=False), *regularisers]
 
         return Objective(build, Field(control, MPI.COMM_SELF), Field(velocity, comm))
 
@@ -181,7 +187,7 @@ class Matching:
         settings = self._settings
         return Optimiser(
             method=settings.optimiser,
-            iterations=settings.registration_iterations // (3 if self.voxel < 1.4 else 1) or 1,
+            iterations=settings.registration_iterations // (4 if self._fine else 1) or 1,
             tolerance=settings.tolerance,
             prefix="registration_",
         )
@@ -189,15 +195,17 @@ class Matching:
     def _size(self, change: NDArray) -> float:
         return 2 * self._smoothing.reach(change)
 
-    def _terms(self, atlas: Field, v: Field, beta_v: float, healthy: bool) -> list[Term]:
+    def _terms(
+        self, meeting: Meeting, atlas: Field, v: Field, beta_v: float, healthy: bool
+    ) -> list[Term]:
         """If the atlas is `healthy`, the patient's own tumor is laid over it where they meet."""
         space, comm = self._space, self.box.comm
         offset = np.log(self.base.determinants.clip(0.02)) if self.base.flows else None
-        met = self._meeting.record(atlas, Field(self._patient, comm), v)
+        met = meeting.record(atlas, Field(self._patient, comm), v)
         if healthy:
             met[0] = apply(Thinning(space), *met)
         compression = space.compression(
-            self._settings.beta_w, SOURCE_LENGTH, offset, self._stiffness
+            self._settings.beta_w, _SOURCE_LENGTH, offset, self._stiffness
         )
         terms: list[Term] = [
             (self._misfit, met),

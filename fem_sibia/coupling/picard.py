@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from fem_sibia.coupling.agreement import agreement, distance
 from fem_sibia.coupling.mass_effect import MassEffect
-from fem_sibia.coupling.matching import Brains, Matching
+from fem_sibia.coupling.matching import FINEST_CONTINUED, Brains, Matching
 from fem_sibia.growth.observation import Observation, Scan
 from fem_sibia.growth.push import PushPath
 from fem_sibia.growth.search import SeedSearch, Tensors
@@ -30,8 +30,6 @@ logger = logging.getLogger(__name__)
 Step = tuple[float, float]
 """β_v, and the resolution in millimetres."""
 
-_FINEST_CONTINUED = 1.4
-"""Millimetres. On finer levels each iteration adds a velocity, which is small and quick."""
 _LEAST_PUSH_BETA = 0.1
 """Below this β_v the anatomical map mimics a push for next to nothing, so γ is kept as it is."""
 _BACK_OFFS = 4
@@ -170,7 +168,7 @@ class Picard:
             self.search.prepare(self._voxels[-1], self.tensors())
 
     def _continued_levels(self) -> list[float]:
-        return [voxel for voxel in self._levels if voxel > _FINEST_CONTINUED] or self._levels[:1]
+        return [voxel for voxel in self._levels if voxel > FINEST_CONTINUED] or self._levels[:1]
 
     def _continuation(self) -> list[Step]:
         """β_v falls tenfold at a time. Only the last two values need the finer level."""
@@ -263,10 +261,9 @@ class Picard:
         return velocity, beta_v, outcome
 
     def _invert(self, matching: Matching, observed: Observation, beta_v: float) -> Outcome | None:
-        """None if the map does not need the seed, and has not yet settled enough to place it."""
-        search, settings = self.search, self._settings
-        wait = 0 if settings.estimate else settings.closing_iterations
-        if not self._seeds_atlas and len(self._plan) > wait:
+        """None if the map does not need the seed, and is not yet finished."""
+        search = self.search
+        if not self._seeds_atlas and self._plan:
             return None
         tensors = self.tensors()
         if not search.begun:
@@ -274,7 +271,7 @@ class Picard:
             if self._seeds_atlas:
                 start = search.problem, search.control, matching.zeros(), beta_v
                 self._first_gradient = matching.gradient_norms(*start)
-        if settings.estimate:
+        if not self._seeds_atlas:
             return list(search.descend(observed, tensors))[-1]
         search.prepare(matching.voxel, tensors)
         return search.solve(observed)

@@ -7,6 +7,7 @@ from fem_sibia.errors import InputError
 from fem_sibia.growth.habitat import Habitat
 from fem_sibia.growth.observation import Focus
 from fem_sibia.imaging.image import transform
+from fem_sibia.runtime.pool import product
 
 SPACING = 1.5
 """Between the Gaussians of a basis, in standard deviations, as in Scheufele et al."""
@@ -52,14 +53,13 @@ class Gaussians:
         x, y, z = self._axes(moved)
         weighted = y * weights.astype(y.dtype)[:, None]
         planes = np.stack([(weighted[members].T @ z[members]).ravel() for members in self._groups])
-        return (x[self._leaders].T @ planes).reshape(self._habitat.inside.shape) * (
-            self._habitat.inside
-        )
+        inside = self._habitat.inside
+        return product(x[self._leaders].T, planes).reshape(inside.shape) * inside
 
     def transpose(self, values: NDArray, moved: int | None = None) -> NDArray:
         """Φᵀ, summed over the ranks."""
         x, y, z = self._axes(moved)
-        planes = x[self._leaders] @ (values * self._habitat.inside).reshape(len(values), -1)
+        planes = product(x[self._leaders], (values * self._habitat.inside).reshape(len(values), -1))
         out = np.empty(len(x))
         for members, plane in zip(self._groups, planes, strict=True):
             out[members] = np.sum(y[members] @ plane.reshape(values.shape[1:]) * z[members], axis=1)

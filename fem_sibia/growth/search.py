@@ -28,8 +28,9 @@ logger = logging.getLogger(__name__)
 Tensors = Callable[[Grid], Image]
 """The tensors T on a grid of that world."""
 
-_MARGIN = 14.0
-"""Millimetres of tissue around the observed tumor that the inversion simulates."""
+_MARGINS = 7.0, 14.0
+"""Millimetres of tissue around the observed tumor that the inversion simulates: for a sharp front,
+and for a wide or an unknown one."""
 _LEAST_SIGMA = 0.7
 """Of a basis, in spacings of the coarsest mesh."""
 _STARTS_MESH = 3.0
@@ -201,7 +202,10 @@ class SeedSearch:
 
     def habitat(self, voxel: float, model: GrowthModel) -> Habitat:
         if voxel not in self._boxes:
-            self._boxes[voxel] = self.brain.box(voxel, self._region, _MARGIN)
+            given, (least, margin) = self.given, _MARGINS
+            if given.rho and not self._settings.estimate:
+                margin = min(least + 3 * given.infiltration_length, margin)
+            self._boxes[voxel] = self.brain.box(voxel, self._region, margin)
         box = self._boxes[voxel]
         field = self._tensors(box.local_grid).data if self._tensors else None
         return self.brain.habitat(box, model, self._backend, field)
@@ -216,7 +220,7 @@ class SeedSearch:
         fine = (habitat or self.problem.habitat).box.spacing < 1.4
         return Optimiser(
             method=settings.optimiser,
-            iterations=settings.tumor_iterations // (3 if fine else 1) or 1,
+            iterations=settings.tumor_iterations // (5 if fine else 1) or 1,
             tolerance=settings.tolerance,
             prefix="tumor_",
         )

@@ -1,13 +1,14 @@
 """Images on voxel grids, placed in RAS millimetres."""
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from itertools import product
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fem_sibia.imaging import interpolation
+from fem_sibia.runtime import pool
 
 
 def transform(affine: NDArray, points: ArrayLike) -> NDArray:
@@ -123,11 +124,21 @@ class Image:
         """Convolved with a Gaussian of `sigma` millimetres."""
         from scipy import ndimage
 
-        widths = tuple(sigma / self.grid.spacing)
-        data = _floating(self.data)
-        return self.with_data(
-            ndimage.gaussian_filter(data, widths, mode="constant", truncate=3, axes=(0, 1, 2))
-        )
+        widths, data = sigma / self.grid.spacing, _floating(self.data)
+        out = np.empty_like(data)
+        blur = partial(ndimage.gaussian_filter, mode="constant", truncate=3)
+
+        def across(part: tuple[int, int]) -> None:
+            some = slice(*part)
+            blur(data[:, some], widths[0], output=out[:, some], axes=(0,))
+
+        def within(part: tuple[int, int]) -> None:
+            some = slice(*part)
+            blur(out[some], widths[1:], output=out[some], axes=(1, 2))
+
+        pool.spread(across, out.shape[1], out.size)
+        pool.spread(within, len(out), out.size)
+        return self.with_data(out)
 
     def _channels(self) -> NDArray:
         return _floating(self.data).reshape(*self.data.shape[:3], -1)

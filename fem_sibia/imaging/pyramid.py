@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.imaging.image import Image
-from fem_sibia.runtime.jit import serial
+from fem_sibia.runtime.jit import Part, threaded
 
 
 def binned(image: Image, spacing: float) -> Image:
@@ -16,7 +16,7 @@ def binned(image: Image, spacing: float) -> Image:
     nx, ny, nz = -(-np.array(image.grid.shape) // factors)
     data = np.ascontiguousarray(image.data, np.float32).reshape(*image.grid.shape, -1)
     means = np.zeros((nx, ny, nz, data.shape[3]), np.float32)
-    _add_blocks(data, factors, means)
+    _add_blocks(nx, data, factors, means)
     means /= np.float32(factors.prod())
     step = np.diag([*factors, 1.0])
     step[:3, 3] = (factors - 1) / 2
@@ -30,9 +30,9 @@ def padded(image: Image, margin: float) -> Image:
     return Image(data, image.grid.part(-width, image.grid.shape + width).affine)
 
 
-@serial
-def _add_blocks(data: NDArray, factors: NDArray, sums: NDArray) -> None:
-    for x in range(data.shape[0]):
+@threaded
+def _add_blocks(part: Part, data: NDArray, factors: NDArray, sums: NDArray) -> None:
+    for x in range(part[0] * factors[0], min(part[1] * factors[0], len(data))):
         for y in range(data.shape[1]):
             i, j = x // factors[0], y // factors[1]
             for k in range(sums.shape[2]):

@@ -26,7 +26,7 @@ _NEWTON |= dict.fromkeys(("bnls", "bntr", "bntl"), "tao_bnk_") | {"tron": ""}
 """TAO's methods that take a Hessian, and the prefix of each one's linear solver."""
 _BOUNDED = {"nls": "bnls", "ntr": "bntr", "ntl": "bntl", "lmvm": "blmvm", "cg": "bncg"}
 """The counterparts of those that would ignore bounds."""
-_PAIRS = {"bqnls": 20, "blmvm": 5}
+_PAIRS = {"bqnls": 20, "blmvm": 5, "lmvm": 3}
 _WINDOW = 3
 """Iterations of L-BFGS over which the decrease is averaged: one short step is not a stall."""
 
@@ -187,8 +187,8 @@ def _kind(optimiser: Optimiser, bounded: bool) -> str:
         # A projected Newton step need not descend, which a trust region copes with.
         ours = "bntr" if bounded else "nls"
     else:
-        # Away from bounds the two take the same steps; blmvm has half the work on long vectors.
-        ours = "bqnls" if bounded and not optimiser.few_bounds else "blmvm"
+        # Away from bounds the two take the same steps; lmvm has half the work on long vectors.
+        ours = "bqnls" if bounded and not optimiser.few_bounds else "lmvm"
     name = f"{optimiser.prefix}tao_type"
     kind = PETSc.Options().getString(name, ours)  # type: ignore
     if not bounded or kind.startswith(("bn", "bq", "blmvm", "tron")):

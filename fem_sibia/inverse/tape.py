@@ -13,6 +13,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fem_sibia.backends.interface import Functional, Operator, Partials
+from fem_sibia.runtime import pool
 
 
 class Field(pyadjoint.OverloadedType):
@@ -23,7 +24,8 @@ class Field(pyadjoint.OverloadedType):
         self.array, self.comm = array, comm
 
     def __add__(self, other: "Field") -> "Field":
-        return Field(self.array + other.array, self.comm)
+        total = np.empty(self.array.shape, np.result_type(self.array, other.array))
+        return Field(pool.elementwise(np.add, total, self.array, other.array), self.comm)
 
     @classmethod
     def _ad_init_object(cls, other: "Field") -> "Field":

@@ -7,6 +7,8 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fem_sibia.backends.interface import Functional, Partials
+from fem_sibia.runtime import pool
+from fem_sibia.runtime.jit import Part, threaded
 
 
 class Squares:
@@ -21,7 +23,8 @@ class Squares:
     def __call__(self, inputs: Sequence[NDArray]) -> float:
         r = inputs[0] if self._target is None else inputs[0] - self._target
         self._slope = self._scale * r
-        total = np.vecdot(r.reshape(len(r), -1), self._slope.reshape(len(r), -1))
+        rows = len(r) if r.ndim > 1 else 1
+        total = np.vecdot(r.reshape(rows, -1), self._slope.reshape(rows, -1))
         return self._comm.allreduce(float(total.sum(dtype=np.float64))) / 2
 
     def gradient(self, wanted: Sequence[bool]) -> Partials:
@@ -36,10 +39,12 @@ class Shifted:
     """A functional of x − offset."""
 
     def __init__(self, functional: Functional, offset: NDArray) -> None:
-        self._functional, self._offset = functional, offset
+        self._functional, self._offset, self._rest = functional, offset, np.empty_like(offset)
 
     def __call__(self, inputs: Sequence[NDArray]) -> float:
-        return self._functional([inputs[0] - self._offset])
+        return self._functional(
+            [pool.elementwise(np.subtract, self._rest, inputs[0], self._offset)]
+        )
 
     def gradient(self, wanted: Sequence[bool]) -> Partials:
         return self._functional.gradient(wanted)
@@ -58,18 +63,27 @@ class Visibility:
         self._odds, self._power = (threshold / (1 - threshold)) ** sharpness, sharpness
 
     def __call__(self, inputs: Sequence[NDArray]) -> NDArray:
-        c, m = inputs[0].clip(0, 1), self._power
-        rest, lower, upper = 1 - c, np.ones_like(c), np.full_like(c, self._odds)
-        c[c < 1e-8] = 0  # whose powers would be subnormal, and slow
-        for _ in range(m - 1):
-            lower *= c
-            upper *= rest
-        total = lower * c + upper * rest
-        self._slope = m * lower * upper / total**2
-        return lower * c / total
+        c = np.ascontiguousarray(inputs[0])
+        seen, self._slope = np.empty_like(c), np.empty_like(c)
+        _see(c.size, self._odds, self._power, c.ravel(), seen.ravel(), self._slope.ravel())
+        return seen
 
     def tangent(self, directions: Partials) -> NDArray:
         return self._slope * directions[0]
 
     def adjoint(self, cotangent: NDArray, wanted: Sequence[bool]) -> Partials:
         return [self._slope * cotangent]
+
+
+@threaded
+def _see(part: Part, odds: float, m: int, c: NDArray, seen: NDArray, slope: NDArray) -> None:
+    for n in range(*part):
+        x = min(float(c[n]), 1.0)
+        if x < 1e-8:  # whose powers would be subnormal, and slow
+            seen[n], slope[n] = 0.0, (m == 1) / odds
+            continue
+        lower, upper = 1.0, odds
+        for _ in range(m - 1):
+            lower, upper = lower * x, upper * (1 - x)
+        total = lower * x + upper * (1 - x)
+        seen[n], slope[n] = lower * x / total, m * lower * upper / (total * total)

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.io import hdf5
+from fem_sibia.io.images.compression import shortened
 
 _CORNERS = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
 _NUMBER_TYPES = {"f": "Float", "i": "Int", "u": "UInt"}
@@ -84,15 +85,17 @@ def write_fields(
     *,
     region: Image | None = None,
     spacing: float = 2.0,
+    compact: bool = False,
 ) -> None:
     """Write scalar or 3-vector images, on any grids, on one mesh of cubes `spacing` mm wide.
 
     The mesh covers the non-zero voxels of `region`, or without it those of all the fields.
+    A `compact` file is good for looking at: scalars have three digits, and vectors are in 64ths.
     """
     points, cells = cover([region] if region is not None else list(fields.values()), spacing)
     with Document(Path(path), compress=True) as document:
         mesh = [document.topology("Hexahedron", cells), document.geometry(points)]
-        add_grid(document.domain, "fields", mesh + _attributes(document, fields, points))
+        add_grid(document.domain, "fields", mesh + _attributes(document, fields, points, compact))
 
 
 def write_series(
@@ -103,6 +106,7 @@ def write_series(
     region: Image | None = None,
     static: Mapping[str, Image] | None = None,
     spacing: float = 2.0,
+    compact: bool = False,
 ) -> None:
     """Write fields at a sequence of times, with `static` fields that do not change.
 
@@ -118,22 +122,26 @@ def write_series(
         points, cells = cover([region], spacing)
     with Document(Path(path), compress=True) as document:
         shared = [document.topology("Hexahedron", cells), document.geometry(points)]
-        shared += _attributes(document, static, points)
+        shared += _attributes(document, static, points, compact)
         series = xml.SubElement(
             document.domain, "Grid", Name=name, GridType="Collection", CollectionType="Temporal"
         )
         for time, fields in frames:
             stamp = xml.Element("Time", Value=repr(float(time)))
-            add_grid(series, name, [stamp, *shared, *_attributes(document, fields, points)])
+            add_grid(
+                series, name, [stamp, *shared, *_attributes(document, fields, points, compact)]
+            )
 
 
 def _attributes(
-    document: Document, fields: Mapping[str, Image], points: NDArray
+    document: Document, fields: Mapping[str, Image], points: NDArray, compact: bool
 ) -> list[xml.Element]:
     elements = []
     for name, image in fields.items():
         labels = image.data.dtype.kind in "iu"
         values = image.sample(points, nearest=labels).astype(np.int32 if labels else np.float32)
+        if compact and not labels:
+            values = shortened(values, 7) if values.ndim == 1 else np.rint(64 * values) / 64
         elements.append(document.attribute(name, values))
     return elements
 

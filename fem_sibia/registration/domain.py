@@ -18,7 +18,7 @@ from fem_sibia.runtime.ranks import on_root
 
 _SURVEY = 4.0
 """Millimetres: the resolution at which the brains' outlines are kept."""
-_BLUR = 0.4
+BLUR = 0.4
 """The standard deviation of the filter against aliasing, in voxels of a level."""
 _MARGIN = 4.0
 """Millimetres between the brains and the boundary, where the velocity is zero."""
@@ -93,17 +93,17 @@ class Domain:
             near |= wide.resampled(grid).data > 0.01
         return near
 
-    def fixed(self, image: Image, voxel: float) -> Slabs:
+    def fixed(self, image: Image, voxel: float, blur: float = BLUR) -> Slabs:
         """A fixed image at a resolution, for sampling at points of the box."""
-        return self._shared(image, voxel).seen_from(self.frame)
+        return self._shared(image, voxel, blur).seen_from(self.frame)
 
-    def moving(self, image: Image, voxel: float) -> Slabs:
+    def moving(self, image: Image, voxel: float, blur: float = BLUR) -> Slabs:
         """A moving image likewise, through the affine."""
-        return self._shared(image, voxel).seen_from(self.affine @ self.frame)
+        return self._shared(image, voxel, blur).seen_from(self.affine @ self.frame)
 
-    def _shared(self, image: Image, voxel: float) -> Slabs:
+    def _shared(self, image: Image, voxel: float, blur: float) -> Slabs:
         def coarser() -> Image:
-            return padded(binned(image, voxel / 2), voxel).blurred(_BLUR * voxel)
+            return padded(binned(image, voxel / 2), voxel).blurred(blur * voxel)
 
         fine = voxel > 1.4 * image.grid.spacing.min()
         level = on_root(self.comm, coarser) if fine else image

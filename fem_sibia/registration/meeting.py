@@ -6,9 +6,6 @@ from fem_sibia.backends.interface import ImageSpace
 from fem_sibia.backends.transport import Transport
 from fem_sibia.inverse.tape import Field, apply
 
-SOURCE_LENGTH = 3.0
-"""ℓ of the H1 norm of div v, in mm."""
-
 
 class Meeting:
     """Transport of the moving state onto the fixed one, or of both to half way.
@@ -17,12 +14,26 @@ class Meeting:
     """
 
     def __init__(
-        self, space: ImageSpace, channels: int, epsilon: float, budget: float, symmetric: bool
+        self,
+        space: ImageSpace,
+        channels: int,
+        epsilon: float,
+        budget: float,
+        symmetric: bool,
+        steps: int | None = None,
     ) -> None:
         factors = (0.5, -0.5) if symmetric else (1.0,)
         share, scratch = budget / len(factors), list[NDArray]()
         self._transports = [
-            Transport(space, channels, epsilon=epsilon, factor=f, budget=share, scratch=scratch)
+            Transport(
+                space,
+                channels,
+                epsilon=epsilon,
+                factor=f,
+                budget=share,
+                steps=steps,
+                scratch=scratch,
+            )
             for f in factors
         ]
 

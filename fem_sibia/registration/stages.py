@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.backends.smoothing import Smoothing
+from fem_sibia.backends.smoothing import RoundSmoothing, Smoothing
 from fem_sibia.inverse.minimise import Optimiser, minimise
 from fem_sibia.inverse.tape import Field, Objective, Term, apply
 from fem_sibia.inverse.terms import Shifted, Squares
 from fem_sibia.maps.flows import Deformation
 from fem_sibia.parallel.slabs import Slabs
 from fem_sibia.registration.correlation import LocalCorrelation
-from fem_sibia.registration.domain import Domain, cell_centres
-from fem_sibia.registration.meeting import SOURCE_LENGTH, Meeting
+from fem_sibia.registration.domain import BLUR, Domain, cell_centres
+from fem_sibia.registration.meeting import Meeting
 
 _WINDOW_SIDE = 1 / 3
-_VARIANCE_FLOORS = {"correlation": 4e-3, "information": 1e-3}
+_VARIANCE_FLOORS = {"correlation": 1e-2, "information": 1e-3}
 """Of intensities with white matter at 1."""
 
 
@@ -37,6 +37,13 @@ class Stage:
     beta_v: float = 0.0
     beta_w: float = 0.0
     symmetric: bool = False
+    time_steps: int | None = None
+    """Of each transport, or as many as stability asks for."""
+    band: float = 2.0
+    """The highest frequency of the velocity, over that of the mesh along an axis."""
+    blur: float = BLUR
+    source_length: float = 3.0
+    """ℓ of the H1 norm of log det J."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +65,9 @@ class LevelRegistration:
         self._own_misfit = domain.backend.forms.misfit is not None
         space = self._level.space
         self._fixed = Field(space.state(pair.fixed.sample(space.points)), self._comm)
-        self._meeting = Meeting(space, 1, stage.voxel, domain.backend.budget, stage.symmetric)
+        self._meeting = Meeting(
+            space, 1, stage.voxel, domain.backend.budget, stage.symmetric, stage.time_steps
+        )
         self._brains = domain.occupied(cell_centres(self._level.box), 4.0)
 
     def solve(self, stage: Stage, before: Deformation) -> tuple[Deformation, dict[str, Any]]:
@@ -99,7 +108,8 @@ class LevelRegistration:
                 terms.append((Shifted(space.roughness(stage.beta_v), u), [v]))
             if stage.beta_w:
                 log_det = np.log(before.determinants.clip(0.02))
-                terms.append((space.compression(stage.beta_w, SOURCE_LENGTH, log_det), [v]))
+                length = stage.source_length * stage.voxel
+                terms.append((space.compression(stage.beta_w, length, log_det), [v]))
             return terms
 
         return Objective(build, Field(smoothing.zeros(), comm))
@@ -108,7 +118,7 @@ class LevelRegistration:
         def response(eigenvalue: NDArray) -> NDArray:
             return 1 / (stage.alpha + stage.beta * stage.voxel**2 * eigenvalue)
 
-        return Smoothing(self._level.box, response, self._level.space.dtype)
+        return RoundSmoothing(self._level.box, response, self._level.space.dtype, stage.band)
 
     def _misfit(self, stage: Stage, before: Deformation, states: list[Field]) -> Term:
         box, space = self._level.box, self._level.space

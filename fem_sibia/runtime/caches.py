@@ -4,6 +4,7 @@ import fcntl
 import hashlib
 import os
 import pickle
+import threading
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -13,6 +14,8 @@ from numba.core.caching import IndexDataCacheFile
 
 from fem_sibia import runtime
 from fem_sibia.runtime.version import VERSION
+
+_SETTING = threading.Lock()
 
 
 class _KeyedFiles(IndexDataCacheFile):
@@ -42,13 +45,14 @@ class _KeyedFiles(IndexDataCacheFile):
 def shared[Kernel](kernel: Kernel) -> Kernel:
     """Cache a `numba.njit` function, in a folder that many processes may fill at once."""
     settings: Any = numba.config
-    theirs = settings.CACHE_DIR
-    settings.CACHE_DIR = theirs or str(runtime.cache_directory() / "numba")
-    try:
-        if enable := getattr(kernel, "enable_caching", None):  # not if the compiler is off
-            enable()
-    finally:
-        settings.CACHE_DIR = theirs
+    with _SETTING:
+        theirs = settings.CACHE_DIR
+        settings.CACHE_DIR = theirs or str(runtime.cache_directory() / "numba")
+        try:
+            if enable := getattr(kernel, "enable_caching", None):  # not if the compiler is off
+                enable()
+        finally:
+            settings.CACHE_DIR = theirs
     files = getattr(getattr(kernel, "_cache", None), "_cache_file", None)
     if type(files) is IndexDataCacheFile:
         files.__class__ = _KeyedFiles

@@ -11,6 +11,9 @@ from functools import cache, partial
 from queue import SimpleQueue
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from fem_sibia import runtime
 
 _GRAIN = 100_000
@@ -30,6 +33,11 @@ def together[T](tasks: Sequence[Callable[[], T]]) -> list[T]:
     return job.finish()
 
 
+def pair[A, B](first: Callable[[], A], second: Callable[[], B]) -> tuple[A, B]:
+    values: list[Any] = together([first, second])
+    return values[0], values[1]
+
+
 def spread[T](work: Callable[[tuple[int, int]], T], length: int, size: int) -> list[T]:
     """`work` on ranges that make up `length`. `size` counts the numbers that all of it touches."""
     pieces = min(length, size // _GRAIN, _PIECES * count())
@@ -37,6 +45,33 @@ def spread[T](work: Callable[[tuple[int, int]], T], length: int, size: int) -> l
         return [work((0, length))]
     ends = [length * n // pieces for n in range(pieces + 1)]
     return together([partial(work, part) for part in zip(ends, ends[1:], strict=False)])
+
+
+def elementwise(function: np.ufunc, out: NDArray, *operands: NDArray) -> NDArray:
+    """A NumPy function of arrays like `out`: one core alone gets only part of memory's speed."""
+
+    def work(part: tuple[int, int]) -> None:
+        some = slice(*part)
+        function(*(x[some] for x in operands), out=out[some], casting="same_kind")
+
+    spread(work, len(out), out.size // 2)
+    return out
+
+
+def product(a: NDArray, b: NDArray) -> NDArray:
+    """a @ b on this rank's threads, which share a stack b, or else the longer side."""
+    out = np.empty((*b.shape[:-2], len(a), b.shape[-1]), np.result_type(a, b))
+    axis = int(b.ndim == 2 and b.shape[1] > len(a))
+
+    def work(part: tuple[int, int]) -> None:
+        some = slice(*part)
+        if axis:
+            np.matmul(a, b[:, some], out=out[:, some])
+        else:
+            np.matmul(*((a, b[some]) if b.ndim == 3 else (a[some], b)), out=out[some])
+
+    spread(work, out.shape[axis], 2 * out.size)
+    return out
 
 
 @cache

@@ -8,6 +8,7 @@ from logging.handlers import BufferingHandler
 from typing import TYPE_CHECKING, Any
 
 from fem_sibia.errors import SibiaError
+from fem_sibia.runtime import pool
 from fem_sibia.runtime.sharing import broadcast
 
 if TYPE_CHECKING:
@@ -52,11 +53,12 @@ def dealt[T](comm: "Comm | None", tasks: Sequence[Callable[[], T]]) -> list[T]:
     """Collective: share tasks among the ranks, and give each rank every value, or the first error.
 
     What a task logs on another rank is logged again on rank 0, which speaks for all. The first
-    task is its own, so that is the one to write what it has heard.
+    task is its own, so that is the one to write what it has heard. A single rank shares the tasks
+    among its threads.
     """
     comm = several(comm)
     if comm is None:
-        return [task() for task in tasks]
+        return pool.together(tasks)
     package, outcomes = logging.getLogger("fem_sibia"), {}
     for n in range(comm.rank, len(tasks), comm.size):
         said = BufferingHandler(sys.maxsize)

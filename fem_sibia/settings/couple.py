@@ -30,7 +30,7 @@ class CoupleSettings(TumorSettings):
     )
     closing_iterations: int = option(2, "Picard iterations at the last β_v", minimum=1, maximum=50)
     registration_iterations: int = option(
-        30, "the most iterations of a registration; a third of it below 1.4 mm", minimum=1
+        30, "the most iterations of a registration; a quarter of it below 1.4 mm", minimum=1
     )
     affine: bool = option(True, "begin with the affine step; without it, the headers must align")
     tensor_space: Literal["patient", "atlas"] = option("patient", "whose brain --tensor shows")

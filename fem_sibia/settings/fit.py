@@ -93,7 +93,7 @@ class TumorSettings(TensorSettings, SolverSettings):
     )
     optimiser: Literal["lbfgs", "gauss-newton"] = option("lbfgs", "TAO's method")
     tumor_iterations: int = option(
-        60, "the most iterations of a tumor inversion; a third of it below 1.4 mm", minimum=1
+        60, "the most iterations of a tumor inversion; a fifth of it below 1.4 mm", minimum=1
     )
     tolerance: float = option(
         1e-3, "a solve stops when an iteration gains less than this share", minimum=0, maximum=1

@@ -42,7 +42,9 @@ class RegisterSettings(SolverSettings):
     alpha: float = option(1.0, "α of the smoothing αv − βΔv = ṽ", minimum=0)
     beta: float = option(4.0, "β of the smoothing, in voxels² of each level", minimum=0)
     gamma: float = option(0.01, "the weight of ½‖ṽ‖², with ṽ in voxels", minimum=0)
-    beta_v: float = option(0.05, "the weight of the H1 seminorm of the whole map", minimum=0)
+    beta_v: float = option(
+        0.02, "the weight of the H1 seminorm of the whole map", minimum=0, released=0.05
+    )
     beta_w: float = option(0.05, "the weight of the whole map's change of volume", minimum=0)
     min_determinant: float = option(
         0.1, "the lower bound on det J, the affine step apart", above=0, maximum=0.9

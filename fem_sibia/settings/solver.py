@@ -11,7 +11,7 @@ class SolverSettings(Settings):
     resolution: float | None = option(
         None,
         "the finest resolution of the solve, in mm (default: the finest spacing of the image, "
-        "but no finer than 1 mm)",
+        "but no finer than 1 mm; register follows two finer scans down to 0.5 mm)",
         minimum=0.1,
         maximum=16,
     )

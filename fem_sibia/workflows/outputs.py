@@ -18,13 +18,17 @@ if TYPE_CHECKING:
     from fem_sibia.maps.whole import Map
 
 
-def write_map(folder: Path, whole: Map, moving: Grid, fixed: Grid, comm: MPI.Comm) -> None:
-    write_field(folder / "warp.nii.gz", fixed, whole.displacement, comm)
-    write_field(folder / "inverse_warp.nii.gz", moving, whole.inverse_displacement, comm)
+def write_map(
+    folder: Path, whole: Map, moving: Grid, fixed: Grid, comm: MPI.Comm, compact: bool = False
+) -> None:
+    write_field(folder / "warp.nii.gz", fixed, whole.displacement, comm, compact)
+    write_field(folder / "inverse_warp.nii.gz", moving, whole.inverse_displacement, comm, compact)
 
 
 def write_push(folder: Path, push: Image, grid: Grid, comm: MPI.Comm) -> None:
-    write_field(folder / "push.nii.gz", grid, lambda part: push.resampled(part).data, comm)
+    write_field(
+        folder / "push.nii.gz", grid, lambda part: push.resampled(part).data, comm, compact=True
+    )
 
 
 def map_fields(whole: Map) -> dict[str, Image]:

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fem_sibia.errors import InputError
-from fem_sibia.imaging import coverage, intensity
+from fem_sibia.imaging import boundaries, coverage, intensity
 from fem_sibia.imaging.image import Image, scaled
 from fem_sibia.imaging.masks import union
 from fem_sibia.imaging.pyramid import padded
@@ -109,13 +109,19 @@ class Scans:
 
         return replace(self, fixed_lesion=on_root(comm, lesion))
 
+    def stepped(self, comm: MPI.Comm) -> "Scans":
+        """With the boundaries of the tissues brought out, if both are T1 scans."""
+        tasks = [partial(boundaries.stepped, scan) for scan in (self.moving, self.fixed)]
+        moving, fixed = dealt(comm, tasks)
+        return replace(self, moving=moving, fixed=fixed) if moving and fixed else self
+
     def pair(self, domain: Domain, stage: Stage) -> Pair:
         voxel, reach = stage.voxel, stage.voxel * (1 if stage.misfit in ("huber", "l2") else 3)
         moving = _ignored(self.moving, self.moving_lesion, reach)
         fixed = _ignored(self.fixed, self.fixed_lesion, reach)
         return Pair(
-            domain.moving(coverage.continued(self.moving, 3 * reach), voxel),
-            domain.fixed(coverage.continued(self.fixed, 3 * reach), voxel),
+            domain.moving(coverage.continued(self.moving, 3 * reach), voxel, stage.blur),
+            domain.fixed(coverage.continued(self.fixed, 3 * reach), voxel, stage.blur),
             domain.moving(moving, voxel) if moving else None,
             domain.fixed(fixed, voxel) if fixed else None,
         )

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import groupby
 from typing import Any
 
@@ -19,6 +20,7 @@ from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.volumes import read_grid, write_image
 from fem_sibia.io.runs.folder import RunFolder, describe_space
 from fem_sibia.io.runs.result import Result
+from fem_sibia.io.runs.settings import resumed
 from fem_sibia.io.xdmf import write_fields
 from fem_sibia.maps.flows import Deformation, Flow
 from fem_sibia.maps.whole import Map
@@ -27,7 +29,7 @@ from fem_sibia.registration.domain import Domain
 from fem_sibia.registration.stages import LevelRegistration, Pair, Stage
 from fem_sibia.report import Layer, Panel, Viewer, write_report
 from fem_sibia.runtime import progress
-from fem_sibia.runtime.ranks import dealt
+from fem_sibia.runtime.ranks import dealt, on_root
 from fem_sibia.settings.forms import Forms
 from fem_sibia.settings.register import RegisterSettings
 from fem_sibia.workflows import outputs, resources, schedule
@@ -36,6 +38,8 @@ from fem_sibia.workflows.pair import Scans
 logger = logging.getLogger(__name__)
 
 _BYTES_PER_VOXEL = 220
+_FINEST = 0.5
+"""Millimetres: the least resolution that is taken unasked."""
 _TUKEY_LIMITS = (50, 110, 255)
 _FREESURFER_WHITE = 110
 
@@ -58,6 +62,8 @@ def register(
     A lesion is a mask, in the space of its own scan, of what the misfit is to ignore.
     """
     settings, comm = settings or RegisterSettings(), comm or MPI.COMM_WORLD
+    if resume and not force:
+        settings = on_root(comm, partial(resumed, settings, out))
     grids = read_grid(moving), read_grid(fixed)
     resolution = resources.resolution_for(settings.resolution, grids[1])
     backend = Backend.of(settings, comm, forms)
@@ -93,6 +99,11 @@ def register(
         matrix, scale = start.matrix, start.scale
         if scale != 1:
             resolution = settings.resolution or max(float(grids[1].spacing.min()), 1 / scale)
+        elif saved:  # the memory that is free may have changed
+            resolution = saved[0].get("resolution", resolution)
+        elif finer := _finer(settings, grids, backend, comm):
+            logger.info("both scans are finer than 1 mm; solving at %g mm", finer)
+            resolution = finer
         history: list[dict[str, Any]] = []
         if settings.rigid:
             whole = Map.of_affine(matrix, padded(binned(scans.fixed, 8 / scale), 8 / scale).grid)
@@ -142,6 +153,17 @@ def register(
         return run.finish(dealt(comm, tasks)[0])
 
 
+def _finer(
+    settings: RegisterSettings, grids: tuple[Grid, Grid], backend: Backend, comm: MPI.Comm
+) -> float | None:
+    """A resolution below 1 mm, if none was chosen and both scans have that detail on every axis."""
+    detail = max(round(float(grid.spacing.max()), 3) for grid in grids)
+    if settings.resolution or settings.rigid or detail >= 1:
+        return None
+    fitting = resources.finest_fitting(grids[1], _BYTES_PER_VOXEL, backend, comm)
+    return finer if (finer := max(detail, _FINEST, fitting)) < 1 else None
+
+
 @dataclass(frozen=True, eq=False)
 class _Start:
     """What the affine step has found."""
@@ -181,6 +203,8 @@ class _Start:
         scans = scans.scaled(self.scale).without_unshared(matrix, comm)
         levels = {stage.voxel: stage for stage in stages}
         domain = Domain(scans.moving, scans.fixed, matrix, list(levels), backend, comm)
+        if stages[0].misfit == "correlation":
+            scans = scans.stepped(comm)
         return domain, {voxel: scans.pair(domain, stage) for voxel, stage in levels.items()}
 
 
@@ -192,7 +216,8 @@ def _solve(
     pairs: dict[float, Pair],
     saved: tuple[dict[str, Any], dict[str, NDArray]] | None,
 ) -> tuple[Map, list[dict[str, Any]]]:
-    scale, state = start.scale, {"scale": start.scale, "across": start.across}
+    scale = start.scale
+    state = {"scale": scale, "across": start.across, "resolution": stages[-1].voxel / scale}
     history, arrays = (saved[0]["history"], saved[1]) if saved else ([], {})
     flows = tuple(
         Flow.restored(domain.box(stage.voxel), arrays.pop(f"flow_{n}"))

@@ -27,15 +27,19 @@ def require_room(
 
     `per_voxel` is what the matrix-free back end needs in single precision, in bytes.
     """
+    needed = _cubic_cost(grid, per_voxel, backend, comm) / resolution**3
+    remedy = f"--resolution {finest_fitting(grid, per_voxel, backend, comm):g} would fit"
+    on_root(comm, lambda: runtime.require_memory(needed, f"{what} at {resolution:g} mm", remedy))
+
+
+def finest_fitting(grid: Grid, per_voxel: float, backend: Backend, comm: MPI.Comm) -> float:
+    """The finest resolution for which there is memory, in tenths of a millimetre. Collective."""
+    room = on_root(comm, lambda: max(0.9 * runtime.available_memory() / runtime.local_ranks(), 1))
+    return math.ceil(10 * (_cubic_cost(grid, per_voxel, backend, comm) / room) ** (1 / 3)) / 10
+
+
+def _cubic_cost(grid: Grid, per_voxel: float, backend: Backend, comm: MPI.Comm) -> float:
+    """Bytes for each rank, at 1 mm."""
     volume = min(math.prod(grid.shape) * grid.voxel_volume, BRAIN_BOX)
     cost = per_voxel * backend.dtype.itemsize / 4 + _ASSEMBLED.get(backend.name, 0)
-
-    needed = cost * volume / resolution**3 / comm.size
-
-    def check() -> None:
-        room = max(0.9 * runtime.available_memory() / runtime.local_ranks(), 1)
-        fitting = math.ceil(10 * resolution * (needed / room) ** (1 / 3)) / 10
-        remedy = f"--resolution {fitting:g} would fit"
-        runtime.require_memory(needed, f"{what} at {resolution:g} mm", remedy)
-
-    on_root(comm, check)
+    return cost * volume / comm.size

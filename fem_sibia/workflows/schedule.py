@@ -37,8 +37,30 @@ def stages(settings: RegisterSettings, resolution: float) -> list[Stage]:
         )
         if settings.misfit == "information":
             stage, velocities = _stiffened(stage, settings), 2 if voxel == resolution else 1
+        elif voxel > resolution:
+            stage = _guiding(stage, first=n == 0)
+        elif n:
+            stage = _finishing(stage)
         found += [stage] * (settings.stages[n] if count else velocities)
     return found
+
+
+def _guiding(stage: Stage, first: bool) -> Stage:
+    """Before a finer level, a smooth map that goes far is worth more than a close fit.
+
+    After a coarser one less than a cube is left to move, which a single time step can follow.
+    """
+    weights: dict[str, Any] = {
+        "beta": 3 * stage.beta,
+        "gamma": 0.3 * stage.gamma,
+        "beta_w": 2 * stage.beta_w,
+    }
+    return replace(stage, blur=0.7, time_steps=None if first else 1, **weights)
+
+
+def _finishing(stage: Stage) -> Stage:
+    """The last level moves so little that transport hardly blurs, and the fixed scan can stay."""
+    return replace(stage, symmetric=False, time_steps=1, band=0.9, source_length=1.5)
 
 
 def _stiffened(stage: Stage, settings: RegisterSettings) -> Stage:
@@ -55,7 +77,7 @@ def _effort(voxel: float, last: bool) -> tuple[int, int]:
         return 4 if last else 2, 20
     if voxel > 1.4:
         return 4, 20
-    return (3, 12) if voxel > 0.7 else (1, 8)
+    return (3, 9) if voxel > 0.7 else (2, 9)
 
 
 def _paper(settings: RegisterSettings, resolution: float) -> list[Stage]:

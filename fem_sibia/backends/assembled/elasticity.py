@@ -106,7 +106,9 @@ def _factorised(form: fem.Form, held: fem.DirichletBC) -> Any:
     solver.setOperators(matrix)
     options: dict[str, Any] = {"ksp_type": "cg", "ksp_rtol": 1e-7, "pc_type": "bjacobi"}
     if PETSc.Sys.hasExternalPackage("mumps"):
-        options = {"ksp_type": "preonly", "pc_type": "cholesky"}
+        # MUMPS's Cholesky takes twice as long as its LU: it rests on OpenBLAS's slow gemmt.
+        options = {"ksp_type": "preonly", "pc_type": "lu"}
+        options |= {"pc_precision": "single"} if PETSc.Sys.getVersion() >= (3, 25) else {}
         options |= {"pc_factor_mat_solver_type": "mumps"}
     petsctools.set_from_options(solver, parameters=options, options_prefix="push_")
     matrix.destroy()  # the solver keeps its own reference

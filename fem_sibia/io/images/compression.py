@@ -1,14 +1,17 @@
 """Gzip files whose pieces are compressed apart, on any thread or rank, and joined as one stream."""
 
 import struct
-from collections import deque
 from collections.abc import Buffer, Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import BinaryIO, NamedTuple
+from functools import partial
+from itertools import batched
+from typing import Any, BinaryIO, NamedTuple
 
+import numpy as np
 from isal import isal_zlib
+from numpy.typing import NDArray
+from zlib_ng import zlib_ng
 
-from fem_sibia import runtime
+from fem_sibia.runtime import pool
 
 GZIP_MAGIC = b"\x1f\x8b"
 # Deflate, with no name and no time, so that equal images give equal files.
@@ -24,11 +27,21 @@ class Piece(NamedTuple):
     size: int
 
 
-def deflate(content: Buffer) -> Piece:
+def deflate(content: Buffer, thorough: bool = False) -> Piece:
+    """To be `thorough` takes five times as long, and saves a third of a smooth field."""
     view = memoryview(content).cast("B")
-    compressor = isal_zlib.compressobj(1, isal_zlib.DEFLATED, -15)
-    blocks = compressor.compress(view) + compressor.flush(isal_zlib.Z_FULL_FLUSH)
+    library: Any = zlib_ng if thorough else isal_zlib
+    compressor = library.compressobj(5 if thorough else 1, library.DEFLATED, -15)
+    blocks = compressor.compress(view) + compressor.flush(library.Z_FULL_FLUSH)
     return Piece(blocks, isal_zlib.crc32(view), len(view))
+
+
+def shortened(values: NDArray, bits: int) -> NDArray:
+    """In single precision, rounded to so many bits after the leading one: zeros compress."""
+    dropped = np.uint32(1 << 23 - bits)
+    raw = np.asarray(values, np.float32).view(np.uint32) + dropped // 2
+    raw &= ~(dropped - 1)
+    return raw.view(np.float32)
 
 
 def write_gzip(stream: BinaryIO, pieces: Iterable[Piece]) -> None:
@@ -44,15 +57,5 @@ def write_gzip(stream: BinaryIO, pieces: Iterable[Piece]) -> None:
 
 def in_threads[T, R](function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """`map` on this rank's threads. `items` is advanced in the caller's, only just ahead."""
-    count = runtime.threads()
-    if count == 1:
-        yield from map(function, items)
-        return
-    with ThreadPoolExecutor(count) as pool:
-        pending: deque[Future[R]] = deque()
-        for item in items:
-            pending.append(pool.submit(function, item))
-            if len(pending) > count:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+    for batch in batched(items, 2 * pool.count()):
+        yield from pool.together([partial(function, item) for item in batch])

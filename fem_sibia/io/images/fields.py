@@ -1,6 +1,7 @@
 """ITK displacement fields: (X, Y, Z, 1, 3) vectors in LPS millimetres, with a RAS affine."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,9 +11,10 @@ from numpy.typing import NDArray
 from fem_sibia.errors import InputError, SolverError
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.io.files import PathLike, replacing
-from fem_sibia.io.images.compression import Piece, deflate, in_threads, write_gzip
+from fem_sibia.io.images.compression import Piece, deflate, write_gzip
 from fem_sibia.io.images.headers import nifti_header, read_header
 from fem_sibia.io.images.volumes import read_image, slab_ranges, warn_of_shear
+from fem_sibia.runtime import pool
 from fem_sibia.runtime.ranks import on_root, several
 
 if TYPE_CHECKING:
@@ -20,23 +22,35 @@ if TYPE_CHECKING:
 
 _VECTOR_INTENT = 1007
 _RAS_TO_LPS = (-1, -1, 1)
-# Displacements are rounded to this many steps a millimetre: the bits below would not compress.
-_STEPS = 1024
+_STEP, _COMPACT_STEP = 1 / 1024, 11 / 1024
+"""Millimetres, to which displacements are rounded: the bits below would not compress."""
 
 
 def write_field(
-    path: PathLike, grid: Grid, displacement: Callable[[Grid], NDArray], comm: "Comm | None" = None
+    path: PathLike,
+    grid: Grid,
+    displacement: Callable[[Grid], NDArray],
+    comm: "Comm | None" = None,
+    compact: bool = False,
 ) -> None:
     """Collective: write a .nii.gz field without ever holding it uncompressed.
 
-    `displacement(part)` gives RAS millimetres (X, Y, Z, 3) on a part of `grid`. Each rank calls it
-    on its own share of the parts, so it must not communicate.
+    `displacement(part)` gives RAS millimetres (X, Y, Z, 3) on any grid. Each rank calls it on
+    its own parts of `grid`, so it must not communicate. A `compact` file is right to
+    0.01 mm, and takes longer to write.
     """
     group = several(comm)
     rank, size = (group.rank, group.size) if group else (0, 1)
     ranges = slab_ranges(grid)
-    parts = (grid.part((0, 0, a), (*grid.shape[:2], b)) for a, b in ranges[rank::size])
-    slabs = list(in_threads(_compress, map(displacement, parts)))
+
+    def slab(start: int, stop: int) -> list[Piece] | None:
+        # With the axes in the file's order, nothing has to be transposed.
+        part = grid.part((0, 0, start), (*grid.shape[:2], stop))
+        return _compress(
+            displacement(Grid(part.shape[::-1], part.affine[:, [2, 1, 0, 3]])), compact
+        )
+
+    slabs = pool.together([partial(slab, *ends) for ends in ranges[rank::size]])
     failed = None in slabs
     if any(group.allgather(failed)) if group else failed:
         raise SolverError(f"{Path(path).name} would hold NaN or infinity; nothing was written")
@@ -64,16 +78,17 @@ def write_field(
     on_root(comm, write)
 
 
-def _compress(displacement: NDArray) -> list[Piece] | None:
-    """The three components of a slab in the file's order and frame; None if it is not finite."""
-    pieces = []
+def _compress(displacement: NDArray, compact: bool) -> list[Piece] | None:
+    """The three components of a slab in the file's frame; None if it is not finite."""
+    pieces, step = [], _COMPACT_STEP if compact else _STEP
     for axis, sign in enumerate(_RAS_TO_LPS):
-        values = np.multiply(displacement[..., axis], sign * _STEPS, dtype=np.float32)
+        values = np.multiply(displacement[..., axis], sign / step, dtype=np.float32)
         if not np.isfinite(values).all():
             return None
         np.rint(values, out=values)
-        values *= 1 / _STEPS
-        pieces.append(deflate(np.ascontiguousarray(values.T)))
+        values *= step
+        values += 0  # no negative zeros
+        pieces.append(deflate(np.ascontiguousarray(values), compact))
     return pieces
 
 

@@ -7,6 +7,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,7 @@ from fem_sibia.io.runs.staging import RECORD
 from fem_sibia.io.text import write_json
 from fem_sibia.parallel.slabs import Slabs
 from fem_sibia.report import Viewer
-from fem_sibia.runtime import progress
+from fem_sibia.runtime import pool, progress
 from fem_sibia.runtime.ranks import on_root
 from fem_sibia.settings.couple import DEFAULT_ATLAS, CoupleSettings
 from fem_sibia.settings.forms import Forms
@@ -184,20 +185,27 @@ def _read(
     )
     warn_if_itk_differs(source.files[0], *(subjects.list_atlas(x).files[0] for x in paths.values()))
     scheme, labels = settings.atlas_scheme, settings.atlas_labels
+    read_atlas = partial(subjects.read_atlas, scheme=scheme, labels=labels, flags="--atlas-")
+    first, *others = paths.values()
+    subject, finish = pool.pair(partial(read_atlas, first), partial(source.read, settings))
+    anatomy = finish(subject.anatomy)
+    if tensors:
+        own = anatomy if settings.tensor_space == "patient" else subject.anatomy
+        simulation.require_overlap(tensors, own.brain(), tensor, f"the {settings.tensor_space}'s")
+    parts: list[Any] = pool.together(
+        [
+            lambda: patients.stacked(anatomy),
+            lambda: Scan.of(anatomy.lesion),
+            lambda: patients.viewer(anatomy),
+            lambda: source.write(run.path(""), anatomy, settings),
+        ]
+    )
+    patient, scan, viewer, _ = parts
     atlases: dict[str, tuple[Image, Grid, AtlasReference]] = {}
-    for role, path in paths.items():
-        atlas = subjects.read_atlas(path, scheme=scheme, labels=labels, flags="--atlas-").anatomy
-        if not atlases:
-            anatomy = source.read(settings, atlas)
-            source.write(run.path(""), anatomy, settings)
-            if tensors:
-                own = anatomy if settings.tensor_space == "patient" else atlas
-                simulation.require_overlap(
-                    tensors, own.brain(), tensor, f"the {settings.tensor_space}'s"
-                )
-            patient, scan = patients.stacked(anatomy), Scan.of(anatomy.lesion)
-            viewer = patients.viewer(anatomy)
-            del anatomy
+    for (role, path), read in zip(
+        paths.items(), chain([subject], map(read_atlas, others)), strict=True
+    ):
+        atlas = read.anatomy
         reference = AtlasReference(
             path=str(path.absolute()) if path else DEFAULT_ATLAS,
             sha256=run.hashes(role),

@@ -176,7 +176,7 @@ class Coupled:
         brain = patient.with_data(patient.support())
         regularity = whole.unfold(settings.min_determinant, brain, comm)
         logger.info("growing the tumor in the whole atlas")
-        grown = simulation.simulate(found.tumor, atlas, tensors, backend, comm)
+        grown = simulation.simulate(found.tumor, picard.search.brain, tensors, backend)
 
         # The atlas may reach beyond the patient's box, and that counts against it.
         wide = patient.grid.part((-4, -4, -4), np.add(patient.grid.shape, 4))
@@ -194,14 +194,13 @@ class Coupled:
 
     def tumor(self, comm: MPI.Comm) -> Image:
         """The simulated concentration on the patient's own grid."""
-        tumor = self.whole.pull(self.grown.final, self.case.patient_grid, comm)
-        return tumor.with_data(tumor.data.clip(0, 1))
+        return simulation.stored(self.whole.pull(self.grown.final, self.case.patient_grid, comm))
 
     def write(self, folder: Path, record: dict[str, Any], comm: MPI.Comm) -> None:
         """Collective: everything but result.json."""
         case, whole, grown = self.case, self.whole, self.grown
         logger.info("writing the map and the tumor")
-        outputs.write_map(folder, whole, case.atlas_grid, case.patient_grid, comm)
+        outputs.write_map(folder, whole, case.atlas_grid, case.patient_grid, comm, compact=True)
         if self.push:
             outputs.write_push(folder, self.push.field, case.patient_grid, comm)
         tumor, observed = self.tumor(comm), channel(self.patient, 3)
@@ -226,7 +225,10 @@ class Coupled:
             ),
             lambda: grown.write(folder / "growth.xdmf", self.atlas),
             lambda: write_fields(
-                folder / "fields.xdmf", fields | outputs.map_fields(whole), region=brain
+                folder / "fields.xdmf",
+                fields | outputs.map_fields(whole),
+                region=brain,
+                compact=True,
             ),
             lambda: write_parameters(folder / "parameters.json", parameters),
         ]

@@ -72,7 +72,7 @@ def fit(
     ) as run:
         form = settings.tensor_format, settings.weighting, settings.anisotropic_diffusivity
         tensors = on_root(comm, lambda: simulation.tumor_tensors(tensor, *form))
-        anatomy = on_root(comm, lambda: source.read(settings, None))
+        anatomy = on_root(comm, lambda: source.read(settings)(None))
         assert anatomy.tumor is not None
         if tensors:
             simulation.require_overlap(tensors, anatomy.brain(), tensor, "the patient's")
@@ -94,9 +94,9 @@ def fit(
             logger.info("%g mm: %d iterations (%s)", voxel, outcome.iterations, outcome.stopped)
             progress.reached(0.2 + 0.6 * (voxels[-1] / voxel) ** 2)
         found = Findings.of(search, lambda _: observed, settings)
-        del search, brain
+        del search
 
-        grown = simulation.simulate(found.tumor, healthy.tissues, tensors, backend, comm)
+        grown = simulation.simulate(found.tumor, brain, tensors, backend)
         tumor = simulation.on_grid(grown.final, source.grid)
         seen = found.seen(tumor)
         metrics = tumor_agreement(seen.data.ravel(), anatomy.tumor.data.ravel(), MPI.COMM_SELF)

@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from fem_sibia.backends.choice import Backend
 from fem_sibia.errors import InputError
+from fem_sibia.growth.habitat import Brain
 from fem_sibia.imaging.image import Image
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.subjects import atlas_path, list_atlas, read_atlas
@@ -94,7 +95,8 @@ def grow(
             )
 
         logger.info("growing to t = %g at %g mm", settings.until, tumor.resolution)
-        grown = simulation.simulate(tumor, anatomy.tissues, tensors, backend, comm, settings.until)
+        brain = Brain.share(anatomy.tissues, {tumor.resolution}, comm)
+        grown = simulation.simulate(tumor, brain, tensors, backend, settings.until)
         voxel = grown.final.grid.voxel_volume / 1000
         history = [
             {

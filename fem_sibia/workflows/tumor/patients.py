@@ -1,6 +1,7 @@
 """The patient of `couple` and `fit`: tissue maps as given, or estimated from a T1."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -63,21 +64,25 @@ class PatientSource:
         """Those that a run writes for this patient."""
         return ["patient"] if self.scans else []
 
-    def read(self, settings: TumorSettings, priors: Anatomy | None) -> Anatomy:
-        """`priors` guide the tissue maps of a T1; without them, the default atlas does."""
+    def read(self, settings: TumorSettings) -> Callable[[Anatomy | None], Anatomy]:
+        """The patient, given priors for the tissue maps of a T1, or None for the default atlas."""
         choice: dict[str, Any] = {n: getattr(settings, n) for n in ("scheme", "labels", "roi")}
-        if self.scans is None:
+        if (scans := self.scans) is None:
             assert self.path is not None
             if settings.strip:
                 raise InputError(f"{self.path} has no scan to strip; leave out --strip")
-            return subjects.read_patient(Path(self.path), **choice).anatomy
-        from fem_sibia.segmentation import estimate_tissues
+            anatomy = subjects.read_patient(Path(self.path), **choice).anatomy
+            return lambda _: anatomy
+        t1, lesion = subjects.read_scans(*scans, strip=settings.strip, **choice)
 
-        t1, lesion = subjects.read_scans(*self.scans, strip=settings.strip, **choice)
-        logger.info("estimating the tissue maps from %s", self.scans[0])
-        priors = priors or subjects.read_atlas(None).anatomy
-        found = estimate_tissues(t1, lesion.tumor, priors)
-        return replace(found, core=lesion.core, cavity=lesion.cavity, scan=t1.cropped())
+        def estimated(priors: Anatomy | None) -> Anatomy:
+            from fem_sibia.segmentation import estimate_tissues
+
+            logger.info("estimating the tissue maps from %s", scans[0])
+            found = estimate_tissues(t1, lesion.tumor, priors or subjects.read_atlas(None).anatomy)
+            return replace(found, core=lesion.core, cavity=lesion.cavity, scan=t1.cropped())
+
+        return estimated
 
     def write(self, folder: Path, anatomy: Anatomy, settings: TumorSettings) -> None:
         """What a run keeps of a patient that it has read from a scan."""

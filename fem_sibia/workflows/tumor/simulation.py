@@ -19,6 +19,7 @@ from fem_sibia.imaging.anatomy import TISSUES
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.imaging.walls import Walls
 from fem_sibia.io.files import PathLike
+from fem_sibia.io.images.compression import shortened
 from fem_sibia.io.images.tensors import read_tensors
 from fem_sibia.io.xdmf import write_series
 from fem_sibia.maps.flows import Shift
@@ -51,7 +52,7 @@ class Simulation:
         frames = [(time, {"concentration": frame}) for time, frame in self.frames]
         for (_, fields), push in zip(frames, pushes, strict=False):
             fields["push"] = push.forth
-        write_series(path, "concentration", frames, region=tissues, static=static)
+        write_series(path, "concentration", frames, region=tissues, static=static, compact=True)
 
     def pushes(self, tumor: Tumor, tissues: Image, backend: Backend, comm: MPI.Comm) -> list[Shift]:
         """The push at each frame, in the world of the tissues. Collective."""
@@ -67,15 +68,10 @@ class Simulation:
 
 
 def simulate(
-    tumor: Tumor,
-    tissues: Image,
-    tensors: Image | None,
-    backend: Backend,
-    comm: MPI.Comm,
-    until: float = 1.0,
+    tumor: Tumor, brain: Brain, tensors: Image | None, backend: Backend, until: float = 1.0
 ) -> Simulation:
+    """`brain` has to have the tumor's resolution. Collective."""
     model, seed = tumor.model, tumor.seed
-    brain = Brain.share(tissues, {tumor.resolution}, comm)
     box = brain.box(tumor.resolution)
     field = None if tensors is None else tensor_fields.resample(tensors, box.local_grid).data
     habitat = brain.habitat(box, model, backend, field)
@@ -110,8 +106,13 @@ def pushed(image: Image, push: Shift, grid: Grid) -> Image:
     return Image(image.sample(grid.points() + push.back.resampled(grid).data), grid.affine)
 
 
+def stored(concentration: Image) -> Image:
+    """With the five digits that a file keeps."""
+    return concentration.with_data(shortened(concentration.data.clip(0, 1), 15))
+
+
 def on_grid(concentration: Image, grid: Grid) -> Image:
-    return Image(concentration.resampled(grid).data.clip(0, 1), grid.affine)
+    return stored(concentration.resampled(grid))
 
 
 def tumor_tensors(

@@ -13,6 +13,7 @@ from fem_sibia.backends.choice import Backend
 from fem_sibia.backends.smoothing import Smoothing
 from fem_sibia.coupling.picard import Picard
 from fem_sibia.growth.gaussians import Gaussians
+from fem_sibia.growth.habitat import Brain
 from fem_sibia.growth.tumor import Tumor
 from fem_sibia.imaging.anatomy import Anatomy
 from fem_sibia.imaging.image import Grid, Image, transform
@@ -120,7 +121,7 @@ def make_patient(
     thresholds, the patient has a segmentation, whose outlines `outline_error` displaces.
     """
     atlas = atlas.cropped().canonical()
-    grown = simulate(tumor, atlas, None, Backend(), MPI.COMM_SELF)
+    grown = simulate(tumor, Brain.share(atlas, {tumor.resolution}, MPI.COMM_SELF), None, Backend())
     box, velocity = flow
     whole = flow_map(box, velocity, affine)
     fine = subdivided(grid, tumor.resolution)
