@@ -23,16 +23,16 @@ from fem_sibia import runtime
 PAIRS = list(permutations(("abby", "ernie", "bert"), 2))
 CHANGES: dict[str, dict[str, Any]] = {
     "none": {},
-    "transport in one direction": {"symmetric": False},
+    "the scans as they are, without steps": {"stepped": False},
+    "both scans flow half way on the last level too": {"stage": {"symmetric": True}},
+    "as many time steps as stability asks for": {"stage": {"time_steps": None}},
+    "coarse levels blurred only against aliasing": {"stage": {"blur": 0.4}},
     "`--misfit huber`": {"misfit": "huber"},
     "`--resolution 2`": {"resolution": 2.0},
-    "`--stages 2 4 5`": {"stages": (2, 4, 5)},
-    "`--beta 8`": {"beta": 8.0},
-    "`--gamma 0.004`": {"gamma": 0.004},
-    "`--beta-v 0.02`": {"beta_v": 0.02},
-    "`--beta-w 0.025`": {"beta_w": 0.025},
+    "`--resolution 0.7`": {"resolution": 0.7},
     "`--beta-w 0.1`": {"beta_w": 0.1},
 }
+"""Settings, and what no setting offers."""
 
 
 def measure(data: Path, change: dict[str, Any], pair: tuple[str, str]) -> tuple[float, ...]:
@@ -40,17 +40,23 @@ def measure(data: Path, change: dict[str, Any], pair: tuple[str, str]) -> tuple[
     from subjects import mean_dice
 
     import fem_sibia
+    from fem_sibia.imaging import boundaries
     from fem_sibia.io.images.volumes import read_labels
     from fem_sibia.io.runs.folder import open_run
     from fem_sibia.workflows import schedule
 
     options, planned = dict(change), schedule.stages
-    symmetric = options.pop("symmetric", True)  # no setting offers this
+    own = options.pop("stage", {})
+    stepped = boundaries.stepped if options.pop("stepped", True) else lambda _: None
 
     def stages(*arguments: Any) -> list[Any]:
-        return [replace(stage, symmetric=symmetric) for stage in planned(*arguments)]
+        return [replace(stage, **own) for stage in planned(*arguments)]
 
-    with tempfile.TemporaryDirectory() as folder, mock.patch.object(schedule, "stages", stages):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch.object(schedule, "stages", stages),
+        mock.patch.object(boundaries, "stepped", stepped),
+    ):
         start, out = time.process_time(), Path(folder) / "out"
         source, target = (data / name / "brain.mgz" for name in pair)
         result = fem_sibia.register(

@@ -16,14 +16,24 @@ from typing import Any
 from measure import FEM_SIBIA, run, score, table
 
 PAIRS = [f"{a}-{b}" for a, b in permutations(("abby", "ernie", "bert"), 2)]
-PATIENTS = ["glioma_msd001", "glioma_du7294"]
+PATIENTS = ["glioma_msd001", "glioma_du7294", "BraTS2021_01478"]
 PEER = (sys.executable, Path(__file__).with_name("peer.py"))
+
+
+def patient(given: argparse.Namespace, case: str) -> Path:
+    """A folder of tissue maps. Where DATA has none, both tools get those that we make of the T1."""
+    if (given.data / case).is_dir():
+        return given.data / case
+    scans = [f"--{n}={given.data}/brats2021/{case}/{case}_{n}.nii.gz" for n in ("t1", "seg")]
+    rough = ["--resolution", 4, "-o", given.out / case, "--force", "--quiet"]
+    run(*FEM_SIBIA, "couple", *scans, "--atlas", given.data / "sri24", *rough)
+    return given.out / case / "patient"
 
 
 def rows(given: argparse.Namespace, case: str) -> Iterator[dict[str, Any]]:
     data, coupled = given.data, case in PATIENTS
     if coupled:
-        moving, fixed = data / "sri24", data / case
+        moving, fixed = data / "sri24", patient(given, case)
         ours = ["couple", fixed, "--atlas", moving]
         shown = ["dice_brain", "dice_tumor"]
     else:
@@ -54,6 +64,7 @@ def rows(given: argparse.Namespace, case: str) -> Iterator[dict[str, Any]]:
         scores = score(given.scorer, *words)
         figures = {name: scores[name] for name in (*shown, "sd_log_det", "folded_voxels")}
         ratio = {
+            "MB": round(sum(path.stat().st_size for path in out.iterdir()) / 1e6, 1),
             "solve alone": solve,
             "our time / its time": round(own_seconds / cost["seconds"], 2),
         }

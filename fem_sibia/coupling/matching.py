@@ -69,11 +69,12 @@ class Matching:
         self._seen = space.state(1 - brains.unseen.sample(space.points)) if brains.unseen else None
         self._fine = fine = voxel < FINEST_CONTINUED
         self._meet = partial(Meeting, space, 4, voxel, domain.backend.budget, symmetric=not fine)
-        self._meeting = self._meet(steps=1 if fine else 2 if voxel < 2 * FINEST_CONTINUED else None)
-        # The smoothing only preconditions: the terms that keep the velocity smooth are below.
-        beta, band = (2 * voxel**2, 0.85) if fine else (4 * voxel**2, 1.0)
+        # Time steps, the preconditioner's β in voxels², and its band: coarse levels need not save.
+        coarse = voxel > 2 * FINEST_CONTINUED
+        steps, beta, band = (1, 2, 0.85) if fine else (None, 4, 2.0) if coarse else (2, 4, 1.0)
+        self._meeting = self._meet(steps=steps)
         self._smoothing = RoundSmoothing(
-            self.box, lambda eigenvalue: 1 / (1 + beta * eigenvalue), space.dtype, band
+            self.box, lambda eigenvalue: 1 / (1 + beta * voxel**2 * eigenvalue), space.dtype, band
         )
 
     def follow(

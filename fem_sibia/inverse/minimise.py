@@ -82,8 +82,9 @@ def minimise(
     kind = _kind(optimiser, bounded=bounds is not None)
     newton = kind in _NEWTON
     tao: Any = PETSc.TAO().create(start.comm)  # type: ignore
-    # L-BFGS's first step is 2f/‖g‖ long, so a constant taken from f sets it.
+    # The first step of lmvm is ‖g‖ long, and that of its kin 2f/‖g‖: a factor and a shift set both.
     shift = 0.0 if newton else first - slope * step / 2
+    scale = step / slope if kind == "lmvm" and slope else 1.0
     values: list[float] = []
     best, least, reported = start, first, time.monotonic()
 
@@ -93,7 +94,7 @@ def minimise(
         return point
 
     # TAO's line search gives up on infinity, but backs away from a high plateau.
-    plateau = 10 * abs(first) + 1 - shift
+    plateau = scale * (10 * abs(first) + 1 - shift)
 
     def value(_: Any, x: Any) -> float:
         nonlocal best, least
@@ -104,19 +105,19 @@ def minimise(
             return plateau
         if result < least:
             best, least = point, result
-        return result - shift if math.isfinite(result) else plateau
+        return scale * (result - shift) if math.isfinite(result) else plateau
 
     def value_and_gradient(_: Any, x: Any, gradient: Any) -> float:
         result = value(_, x)
         if result == plateau:
             gradient.zeroEntries()
         else:
-            objective.derivative()[0]._ad_to_petsc(gradient)
+            objective.derivative()[0]._ad_to_petsc(gradient).scale(scale)
         return result
 
     def monitor(_: Any) -> None:
         iteration, current = tao.getSolutionStatus()[:2]
-        values[iteration:] = [current + shift]
+        values[iteration:] = [current / scale + shift]
         nonlocal reported
         overdue = time.monotonic() - reported > _SILENCE
         reported = time.monotonic() if overdue else reported
@@ -153,7 +154,7 @@ def minimise(
             raise
         # At a bound, rounding can break an assumption of Moré and Thuente's search.
         reason = PETSc.TAO.Reason.DIVERGED_LS_FAILURE  # type: ignore
-    slopes = slope, tao.getSolutionStatus()[2]
+    slopes = slope, tao.getSolutionStatus()[2] / scale
     tao.destroy()
     solution.destroy()
     PETSc.garbage_cleanup(start.comm)

@@ -43,7 +43,7 @@ class Stage:
     """The highest frequency of the velocity, over that of the mesh along an axis."""
     blur: float = BLUR
     source_length: float = 3.0
-    """ℓ of the H1 norm of log det J."""
+    """ℓ of the H1 norm of log det J, in millimetres."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,8 +108,7 @@ class LevelRegistration:
                 terms.append((Shifted(space.roughness(stage.beta_v), u), [v]))
             if stage.beta_w:
                 log_det = np.log(before.determinants.clip(0.02))
-                length = stage.source_length * stage.voxel
-                terms.append((space.compression(stage.beta_w, length, log_det), [v]))
+                terms.append((space.compression(stage.beta_w, stage.source_length, log_det), [v]))
             return terms
 
         return Objective(build, Field(smoothing.zeros(), comm))

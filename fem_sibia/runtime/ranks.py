@@ -8,7 +8,6 @@ from logging.handlers import BufferingHandler
 from typing import TYPE_CHECKING, Any
 
 from fem_sibia.errors import SibiaError
-from fem_sibia.runtime import pool
 from fem_sibia.runtime.sharing import broadcast
 
 if TYPE_CHECKING:
@@ -58,6 +57,8 @@ def dealt[T](comm: "Comm | None", tasks: Sequence[Callable[[], T]]) -> list[T]:
     """
     comm = several(comm)
     if comm is None:
+        from fem_sibia.runtime import pool  # and NumPy, which --help does without
+
         return pool.together(tasks)
     package, outcomes = logging.getLogger("fem_sibia"), {}
     for n in range(comm.rank, len(tasks), comm.size):

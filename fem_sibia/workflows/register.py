@@ -40,6 +40,8 @@ logger = logging.getLogger(__name__)
 _BYTES_PER_VOXEL = 220
 _FINEST = 0.5
 """Millimetres: the least resolution that is taken unasked."""
+_SAME_BRAIN = 0.75
+"""The correlation of detail after the affine step. Two people's scans have about 0.5."""
 _TUKEY_LIMITS = (50, 110, 255)
 _FREESURFER_WHITE = 110
 
@@ -173,6 +175,8 @@ class _Start:
     """Whether the scans differ in contrast."""
     scale: float
     """The solve's lengths are an adult's, so a smaller brain is solved for in a larger world."""
+    strangers: bool
+    """Whether the scans seem to be of two brains, which share boundaries but no finer detail."""
 
     @classmethod
     def of(cls, scans: Scans, settings: RegisterSettings, comm: MPI.Comm) -> "_Start":
@@ -186,11 +190,12 @@ class _Start:
             logger.info("the scans differ in contrast")
         if (scale := scans.enlargement(found.matrix)) != 1:
             logger.info("the brain is small, so all lengths are divided by %.3g", scale)
-        return cls(found.matrix, found.differ, scale)
+        return cls(found.matrix, found.differ, scale, found.overall < _SAME_BRAIN)
 
     @classmethod
     def restored(cls, state: dict[str, Any], arrays: dict[str, NDArray]) -> "_Start":
-        return cls(arrays["affine"], state.get("across", False), state.get("scale", 1.0))
+        unknown: dict[str, Any] = {"across": False, "scale": 1.0, "strangers": False}
+        return cls(arrays["affine"], **{name: state.get(name, x) for name, x in unknown.items()})
 
     @property
     def zoom(self) -> NDArray:
@@ -203,7 +208,7 @@ class _Start:
         scans = scans.scaled(self.scale).without_unshared(matrix, comm)
         levels = {stage.voxel: stage for stage in stages}
         domain = Domain(scans.moving, scans.fixed, matrix, list(levels), backend, comm)
-        if stages[0].misfit == "correlation":
+        if self.strangers and stages[0].misfit == "correlation":
             scans = scans.stepped(comm)
         return domain, {voxel: scans.pair(domain, stage) for voxel, stage in levels.items()}
 
@@ -217,7 +222,8 @@ def _solve(
     saved: tuple[dict[str, Any], dict[str, NDArray]] | None,
 ) -> tuple[Map, list[dict[str, Any]]]:
     scale = start.scale
-    state = {"scale": scale, "across": start.across, "resolution": stages[-1].voxel / scale}
+    state = {"scale": scale, "across": start.across, "strangers": start.strangers}
+    state["resolution"] = stages[-1].voxel / scale
     history, arrays = (saved[0]["history"], saved[1]) if saved else ([], {})
     flows = tuple(
         Flow.restored(domain.box(stage.voxel), arrays.pop(f"flow_{n}"))

@@ -50,12 +50,14 @@ def _guiding(stage: Stage, first: bool) -> Stage:
 
     After a coarser one less than a cube is left to move, which a single time step can follow.
     """
-    weights: dict[str, Any] = {
+    own: dict[str, Any] = {
         "beta": 3 * stage.beta,
         "gamma": 0.3 * stage.gamma,
         "beta_w": 2 * stage.beta_w,
+        "blur": 0.7,
+        "source_length": 3 * stage.voxel,
     }
-    return replace(stage, blur=0.7, time_steps=None if first else 1, **weights)
+    return replace(stage, time_steps=None if first else 1, **own)
 
 
 def _finishing(stage: Stage) -> Stage:

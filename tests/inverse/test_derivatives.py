@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from fem_sibia import CoupleSettings
 from fem_sibia.backends.choice import Backend
-from fem_sibia.backends.smoothing import Smoothing
+from fem_sibia.backends.smoothing import RoundSmoothing, Smoothing
 from fem_sibia.backends.transport import Transport
 from fem_sibia.coupling.mass_effect import MassEffect
 from fem_sibia.coupling.matching import Brains, Matching
@@ -120,8 +120,9 @@ def test_transport_block_on_triangles():
     assert_taylor(objective, [velocity(box, 5)], step=1e-3)
 
 
-def test_smoothing_and_regulariser_blocks(box, space):
-    smoothing = Smoothing(box, lambda x: 1 / (1 + 3 * x), np.float64, band=0.7)
+@pytest.mark.parametrize("kind", [Smoothing, RoundSmoothing])
+def test_smoothing_and_regulariser_blocks(box, space, kind):
+    smoothing = kind(box, lambda x: 1 / (1 + 3 * x), np.float64, band=0.7)
 
     def build(control):
         v = apply(smoothing, control)

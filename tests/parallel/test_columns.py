@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from fem_sibia.backends.smoothing import Smoothing
+from fem_sibia.backends.smoothing import RoundSmoothing, Smoothing
 from fem_sibia.parallel.box import Box
 from fem_sibia.parallel.partition import owners
 from fem_sibia.registration.correlation import LocalCorrelation
@@ -54,12 +54,13 @@ def check_the_meshes(box):
 
 
 def check_the_sine_transform(box, alone):
-    whole, shared = (Smoothing(b, lambda x: 1 / (1 + x), np.float64, 0.8) for b in (alone, box))
-    control, columns = noise(whole.shape), box.vertex_columns
-    velocity = columns.masked(whole([control])[columns.patch])
-    found = shared.control(velocity)
-    assert np.allclose(shared([found]), velocity)
-    assert np.isclose(columns.sum(np.sum(found**2)), np.sum(control**2))
+    for kind in Smoothing, RoundSmoothing:
+        whole, shared = (kind(b, lambda x: 1 / (1 + x), np.float64, 0.8) for b in (alone, box))
+        control, columns = noise(whole.shape), box.vertex_columns
+        velocity = columns.masked(whole([control])[columns.patch])
+        found = shared.control(velocity)
+        assert np.allclose(shared([found]), velocity)
+        assert np.isclose(columns.sum(np.sum(found**2)), np.sum(control**2))
 
 
 def check_the_correlation(box, alone):

@@ -93,6 +93,6 @@ def test_a_read_only_cache_is_copied(tmp_path, monkeypatch):
 def test_kernels_are_cached_without_a_home(tmp_path, mpiexec):
     (tmp_path / "file").touch()
     environment = UNSET | {"HOME": str(tmp_path / "file"), "TMPDIR": str(tmp_path)}
-    code = "from fem_sibia.maps.kernels import flow; print(flow.stats.cache_path)"
+    code = "from fem_sibia.imaging.interpolation import extent; print(extent.stats.cache_path)"
     done = mpiexec(2, "-c", code, env=environment)
     assert done.stdout.count(f"{tmp_path}/fem-sibia-{os.getuid()}/numba") == 2

@@ -4,13 +4,16 @@ import nibabel as nib
 import numpy as np
 import phantoms
 import pytest
+from mpi4py import MPI
 from scipy.spatial.transform import Rotation
 
 import fem_sibia
 from fem_sibia import InputError, RegisterSettings, runtime
+from fem_sibia.backends.choice import Backend
 from fem_sibia.imaging.image import Grid, Image, scaled, transform
 from fem_sibia.io.images.volumes import read_image, write_image
 from fem_sibia.io.runs.folder import open_run
+from fem_sibia.workflows.register import _finer
 
 GRID = phantoms.grid(2.0)
 INNER = phantoms.grid().points()[phantoms.tissues(phantoms.grid().points())[..., 1] > 0.5]
@@ -206,3 +209,22 @@ def test_killed_on_two_ranks_and_resumed_on_one(scans, tmp_path, mpiexec):
     unbroken = fem_sibia.register(*scans, tmp_path / "unbroken", settings=settings)
     assert len(record["history"]) == 15
     assert error(mapped(tmp_path / "out"), mapped(unbroken.folder)) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("moving", "fixed", "gigabytes", "expected"),
+    [
+        ((0.7, 0.7, 0.7), (0.7, 0.7, 0.7), 100, 0.7),
+        ((0.6, 0.6, 0.8), (0.5, 0.5, 0.5), 100, 0.8),
+        ((0.3, 0.3, 0.3), (0.3, 0.3, 0.3), 100, 0.5),
+        ((0.5, 0.5, 0.5), (0.5, 0.5, 0.5), 3, 0.8),
+        ((1, 1, 1), (0.5, 0.5, 0.5), 100, None),
+        ((0.43, 0.43, 5), (0.43, 0.43, 5), 100, None),
+    ],
+)
+def test_the_default_follows_detail_that_both_scans_have(
+    monkeypatch, moving, fixed, gigabytes, expected
+):
+    monkeypatch.setattr(runtime, "available_memory", lambda: gigabytes * 1e9)
+    grids = [Grid((700, 700, 700), np.diag([*spacing, 1])) for spacing in (moving, fixed)]
+    assert _finer(RegisterSettings(), grids, Backend(), MPI.COMM_SELF) == expected

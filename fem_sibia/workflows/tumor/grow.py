@@ -123,9 +123,9 @@ def grow(
                 run.path(""), last.back.with_data(-last.back.data), listing.grid, comm
             )
             final = images["tumor_pushed"] = simulation.pushed(grown.final, last, listing.grid)
-            brain = simulation.pushed(tissues, last, tissues.grid)
+            moved = simulation.pushed(tissues, last, tissues.grid)
             panels.append(
-                Panel("With its push", brain, "tissue", final, {"c = 0.5": final}, maximum=1)
+                Panel("With its push", moved, "tissue", final, {"c = 0.5": final}, maximum=1)
             )
         record = run.record(metrics=metrics, history=history, notes=["This tumor is simulated."])
         focus = outputs.centre_of(grown.final)

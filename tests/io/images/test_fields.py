@@ -4,10 +4,11 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from fem_sibia import InputError, SolverError, runtime
+from fem_sibia import InputError, SolverError
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.io.images import volumes
 from fem_sibia.io.images.fields import read_field, write_field
+from fem_sibia.runtime import pool
 
 GRID = Grid((6, 7, 9), np.array([[-1, 0, 0, 3], [0, 0, 2, -9], [0, -1.5, 0, 4], [0, 0, 0, 1]]))
 
@@ -19,7 +20,7 @@ def displacement(part):
 @pytest.mark.parametrize("threads", [1, 3])
 def test_the_file_is_an_itk_field_in_one_gzip_member(tmp_path, monkeypatch, threads):
     monkeypatch.setattr(volumes, "_SLAB_VOXELS", 100)
-    monkeypatch.setattr(runtime, "threads", lambda: threads)
+    monkeypatch.setattr(pool, "count", lambda: threads)
     path = tmp_path / "warp.nii.gz"
     write_field(path, GRID, displacement)
 
@@ -31,6 +32,23 @@ def test_the_file_is_an_itk_field_in_one_gzip_member(tmp_path, monkeypatch, thre
     expected = displacement(GRID)
     np.testing.assert_allclose(file.get_fdata()[:, :, :, 0], expected * [-1, -1, 1], atol=5e-4)
     np.testing.assert_allclose(read_field(path).data, expected, atol=5e-4)
+
+
+def test_a_compact_field_is_smaller_and_right_to_a_hundredth_of_a_millimetre(tmp_path):
+    import SimpleITK
+
+    grid = Grid((60, 50, 40), np.diag([0.3, 0.4, 0.5, 1]) + np.eye(4, k=3))
+
+    def field(part):
+        return 0.1 * displacement(part) + np.sin(part.points() / 9)
+
+    for name in "plain", "compact":
+        write_field(tmp_path / f"{name}.nii.gz", grid, field, compact=name == "compact")
+    sizes = {path.name: path.stat().st_size for path in tmp_path.iterdir()}
+    assert sizes["compact.nii.gz"] < 0.6 * sizes["plain.nii.gz"]
+    read = SimpleITK.GetArrayFromImage(SimpleITK.ReadImage(tmp_path / "compact.nii.gz"))
+    error = read.transpose(2, 1, 0, 3) * [-1, -1, 1] - field(grid)
+    assert np.linalg.norm(error, axis=3).max() < 0.01
 
 
 def test_a_diverged_map_is_not_written(tmp_path):
