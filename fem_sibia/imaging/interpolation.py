@@ -14,7 +14,7 @@ from fem_sibia.runtime import pool
 from fem_sibia.runtime.jit import serial
 from fem_sibia.runtime.native import Library, address
 
-_LIBRARY = Library(
+LIBRARY = Library(
     Path(__file__).with_suffix(".c"),
     """
     typedef struct { void *values; ptrdiff_t size[3], channels; double to_index[3][4]; } lattice;
@@ -48,7 +48,7 @@ def on_lattice(data: NDArray, matrix: NDArray, shape: tuple[int, int, int]) -> N
 def spread(values: NDArray, matrix: NDArray, points: NDArray, data: NDArray) -> None:
     """Add the transpose of `at_points`, applied to `values` (N, C), to `data`."""
     values = np.ascontiguousarray(values, data.dtype).reshape(len(points), data.shape[3])
-    _LIBRARY[data.dtype].spread(
+    LIBRARY[data.dtype].spread(
         0, len(points), _lattice(data, matrix), _rows(points, data), address(values)
     )
 
@@ -56,7 +56,7 @@ def spread(values: NDArray, matrix: NDArray, points: NDArray, data: NDArray) -> 
 def _fill(
     out: NDArray, items: int, name: str, data: NDArray, matrix: NDArray, *arguments: Any
 ) -> NDArray:
-    kernel, data = getattr(_LIBRARY[data.dtype], name), np.ascontiguousarray(data)
+    kernel, data = getattr(LIBRARY[data.dtype], name), np.ascontiguousarray(data)
     arguments = (_lattice(data, matrix), *arguments, address(out))
     pool.spread(lambda part: kernel(*part, *arguments), items, 8 * out.size)
     return out
@@ -64,7 +64,7 @@ def _fill(
 
 def _lattice(data: NDArray, matrix: NDArray) -> Any:
     fields = address(data), data.shape[:3], data.shape[3], matrix[:3].tolist()
-    return _LIBRARY.ffi.new("lattice *", fields)
+    return LIBRARY.ffi.new("lattice *", fields)
 
 
 def _rows(points: NDArray, like: NDArray) -> Any:

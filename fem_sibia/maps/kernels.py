@@ -16,7 +16,7 @@ from fem_sibia.runtime.native import Library, address
 Vector = tuple[float, float, float]
 
 _SINGLE = np.dtype(np.float32)
-_LIBRARY = Library(
+LIBRARY = Library(
     Path(__file__).with_name("characteristics.c"),
     """
     typedef struct { void *values; int size[3]; } field;
@@ -31,7 +31,7 @@ def flow(
     v: NDArray, first: NDArray, spacing: float, time: float, steps: int, points: NDArray
 ) -> None:
     """Carry points (N, 3) in millimetres along v, whose columns start at `first`, in place."""
-    kernel, moved = _LIBRARY[_SINGLE].flow, np.ascontiguousarray(points, _SINGLE)
+    kernel, moved = LIBRARY[_SINGLE].flow, np.ascontiguousarray(points, _SINGLE)
     arguments = _field(v), *first[:2], spacing, time, steps, address(moved)
     pool.spread(lambda part: kernel(*part, *arguments), len(moved), 16 * steps * moved.size)
     if moved is not points:
@@ -42,7 +42,7 @@ def displacements(
     u: NDArray, guess: NDArray | None, into: NDArray, back: NDArray, own: NDArray, shape: tuple
 ) -> NDArray:
     """back(f(into(index))) − own(index), where f is x + u(x), or with a `guess` its inverse."""
-    kernel, out = _LIBRARY[_SINGLE].displacements, np.empty((*shape, 3), _SINGLE)
+    kernel, out = LIBRARY[_SINGLE].displacements, np.empty((*shape, 3), _SINGLE)
     start = address(None) if guess is None else _field(guess)[0]
     columns = (address(np.ascontiguousarray(x.T, float)) for x in (into, back @ into - own, back))
     arguments = _field(u), start, *columns, *shape[1:], address(out)

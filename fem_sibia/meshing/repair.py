@@ -5,11 +5,13 @@ With x the vertices, x0 where the map put them, and (s)+ = max(s, 0), minimise
     sum over vertices  w |x - x0|^2 / h^2
       + penalty * sum over cells  (1 - quality / wanted)+^2 + (1 - volume / least)+^2
 
-for a rising penalty. The quality is the radius ratio, which says nothing of an inverted cell: the
-signed volume, with a small floor, leads those back. h is the size of the cells at a vertex.
+for a rising penalty, around the cells that are still poor. The quality is the radius ratio, which
+says nothing of an inverted cell: the signed volume, with a small floor, leads those back. h is the
+size of the cells at a vertex.
 """
 
 import logging
+from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,7 +25,7 @@ _RINGS = (1, 3, 8)
 _ITERATIONS = 150
 _ENOUGH = 0.98
 """Of the quality that is wanted."""
-_MANY = 30_000
+_MANY = 100_000
 """Cells, beyond which a repair shows its progress."""
 _SLACK = 1.03
 """A penalty is met from below, so the aim is a little higher than what is wanted."""
@@ -38,22 +40,30 @@ def repair(points: NDArray, tetrahedra: NDArray, wanted: NDArray, weights: NDArr
     vertex; infinity holds it. Vertices away from the poor cells stay exactly where they are.
     """
     result = points.copy()
-    free = np.zeros(len(points), bool)
-    for rings in _RINGS:
+    for rings, penalty in product(_RINGS, _PENALTIES):
         if not (poor := _poor(result, tetrahedra, _ENOUGH * wanted)).any():
             break
+        if len(tetrahedra) > _MANY:
+            logger.info("repairing: %d poor cells are left", poor.sum())
         near = np.zeros(len(points), bool)
         near[tetrahedra[poor]] = True
         for _ in range(rings):
             near[tetrahedra[near[tetrahedra].any(axis=1)]] = True
-        free |= near & np.isfinite(weights)
+        free = near & np.isfinite(weights)
         patch = free[tetrahedra].any(axis=1)
-        _relax(result, points, tetrahedra[patch], wanted[patch], np.flatnonzero(free), weights)
+        cells = tetrahedra[patch], wanted[patch]
+        _relax(result, points, *cells, np.flatnonzero(free), weights, penalty)
     return result
 
 
 def _relax(
-    points: NDArray, start: NDArray, cells: NDArray, wanted: NDArray, free: NDArray, cost: NDArray
+    points: NDArray,
+    start: NDArray,
+    cells: NDArray,
+    wanted: NDArray,
+    free: NDArray,
+    cost: NDArray,
+    penalty: float,
 ) -> None:
     """Minimise over the `free` vertices, in place."""
     from scipy.optimize import minimize
@@ -68,21 +78,16 @@ def _relax(
     number[used] = np.arange(len(used))
     cells, moved, origin, aim = number[cells], points[used], start[free], _SLACK * wanted
 
-    def objective(shift: NDArray, penalty: float) -> tuple[float, NDArray]:
+    def objective(shift: NDArray) -> tuple[float, NDArray]:
         moved[: len(free)] = origin + unit * shift.reshape(-1, 3)
         value, gradient = _defects(moved, cells, aim, least)
         slope = shift + penalty * (unit * gradient[: len(free)]).ravel()
         return shift @ shift / 2 + penalty * value, slope
 
     shift = ((points[free] - origin) / unit).ravel()
-    for penalty in _PENALTIES:
-        options = {"maxiter": _ITERATIONS, "maxcor": 6, "ftol": 1e-5, "maxls": 40}
-        shift = minimize(objective, shift, (penalty,), "L-BFGS-B", jac=True, options=options).x
-        points[free] = moved[: len(free)] = origin + unit * shift.reshape(-1, 3)
-        if not (left := _poor(moved, cells, _ENOUGH * wanted).sum()):
-            break
-        if len(cells) > _MANY:
-            logger.info("repairing: %d poor cells are left", left)
+    options = {"maxiter": _ITERATIONS, "maxcor": 6, "ftol": 1e-5, "maxls": 40}
+    shift = minimize(objective, shift, method="L-BFGS-B", jac=True, options=options).x
+    points[free] = origin + unit * shift.reshape(-1, 3)
 
 
 @inline

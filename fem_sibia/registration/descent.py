@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.imaging.image import Image, transform
-from fem_sibia.runtime.jit import serial
+from fem_sibia.runtime.jit import Part, threaded
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -54,8 +54,8 @@ class Misfit:
         """The mean loss, its gradient (16) and, with `curvature`, its Gauss-Newton matrix."""
         to_index = np.linalg.inv(self.moving.affine)
         in_voxels = np.vstack([to_index[:3] @ np.vstack([unknown[:3], [0, 0, 0, 1]]), unknown[3]])
-        sums = np.zeros((21, 16))
-        _accumulate(self.moving.data, in_voxels, self.points, self.values, curvature, sums)
+        arrays = self.moving.data, in_voxels, self.points, self.values
+        sums = np.sum(_accumulate(len(self.points), *arrays, curvature), axis=0)
         if self.comm is not None:
             sums = np.sum(self.comm.allgather(sums), axis=0)
         sums /= max(sums[20, 1], 1e-30)
@@ -65,23 +65,24 @@ class Misfit:
         return sums[20, 0], chain.T @ sums[16:20, :4].ravel(), chain.T @ matrix @ chain
 
 
-@serial
+@threaded
 def _accumulate(
+    part: Part,
     moving: NDArray,
     unknown: NDArray,
     points: NDArray,
     values: NDArray,
     curvature: bool,
-    sums: NDArray,
-) -> None:
+) -> NDArray:
     """Add up the Cauchy loss and its normal equations, which factor at each point.
 
     With d the derivative of the residual r in (position, gain) and p the point, rows 0 to 15 of
-    `sums` get (d dT) x (p pT), rows 16 to 19 get r d pT, row 20 the loss and the weight.
+    the sums get (d dT) x (p pT), rows 16 to 19 get r d pT, row 20 the loss and the weight.
     """
     nx, ny, nz, last = moving.shape[0], moving.shape[1], moving.shape[2], moving.shape[3] - 1
     at, d, left, right = np.empty(4), np.empty(4), np.empty(20), np.empty(16)
-    for n in range(points.shape[0]):
+    sums = np.zeros((21, 16))
+    for n in range(*part):
         for a in range(4):
             at[a] = 0.0
             for b in range(4):
@@ -129,6 +130,7 @@ def _accumulate(
             for a in range(16):
                 for b in range(16):
                     sums[a, b] += left[a] * right[b]
+    return sums
 
 
 def _damped(matrix: NDArray) -> NDArray:

@@ -45,11 +45,11 @@ class Library:
     def prepare(self, dtype: np.dtype) -> None:
         """Compile beside other work. An error is left for the first use to report."""
 
-        def load() -> None:
-            with suppress(SibiaError, OSError):
-                self[dtype]
+        def build() -> None:
+            with self._loading, suppress(SibiaError, OSError):
+                self.path(dtype)
 
-        threading.Thread(target=load).start()
+        threading.Thread(target=build).start()
 
     def path(self, dtype: np.dtype) -> Path:
         real = {"float32": "float", "float64": "double"}[dtype.name]

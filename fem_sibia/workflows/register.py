@@ -92,6 +92,7 @@ def register(
     ) as run:
         if run.finished:
             return run.finished
+        resources.compile_ahead(backend)
         saved = run.load_checkpoint()
         scans = Scans.read(
             (moving, fixed), (moving_lesion, fixed_lesion), settings, run.path(""), comm
@@ -111,7 +112,8 @@ def register(
             whole = Map.of_affine(matrix, padded(binned(scans.fixed, 8 / scale), 8 / scale).grid)
         else:
             used = replace(settings, misfit="information") if start.across else settings
-            stages = schedule.stages(used, round(resolution * scale, 6))
+            first = saved[0]["history"][0]["resolution_mm"] * scale if saved else None
+            stages = schedule.stages(used, round(resolution * scale, 6), first)
             domain, pairs = start.set_up(scans, stages, backend, comm)
             del scans
             whole, history = _solve(run, start, domain, stages, pairs, saved)

@@ -1,12 +1,16 @@
-"""Whether a solve fits this machine, known before any of it is done."""
+"""What a solve needs of this machine, settled before any of it is done."""
 
 import math
 
+import numpy as np
 from mpi4py import MPI
 
 from fem_sibia import runtime
 from fem_sibia.backends.choice import Backend
+from fem_sibia.backends.matrix_free.compiler import transport_library
+from fem_sibia.imaging import interpolation
 from fem_sibia.imaging.image import Grid
+from fem_sibia.maps import kernels
 from fem_sibia.runtime.ranks import on_root
 
 BRAIN_BOX = 160.0 * 200.0 * 168.0
@@ -18,6 +22,14 @@ _ASSEMBLED = {"hexahedra": 2_500, "tetrahedra": 45_000}
 
 def resolution_for(chosen: float | None, grid: Grid) -> float:
     return chosen or max(round(float(grid.spacing.min()), 3), 1.0)
+
+
+def compile_ahead(backend: Backend) -> None:
+    """On a first run, the C compiler works on other cores while Numba's has this one."""
+    for library in interpolation.LIBRARY, kernels.LIBRARY:
+        library.prepare(np.dtype(np.float32))
+    if not backend.assembled:
+        transport_library().prepare(backend.dtype)
 
 
 def require_room(

@@ -14,11 +14,15 @@ _PAPER = ((0.0, 1.0, 100), (0.0, 1.0, 151), (0.0, 1.0, 151), (0.5, 0.5, 114))
 """α, β and iterations of the four velocities, as in the authors' code, at 1 mm."""
 
 
-def stages(settings: RegisterSettings, resolution: float) -> list[Stage]:
+def stages(
+    settings: RegisterSettings, resolution: float, first: float | None = None
+) -> list[Stage]:
+    """`first` is the coarsest level of a run that is being resumed."""
     if settings.preset == "paper":
         return _paper(settings, resolution)
     count = len(settings.stages)
-    levels = [resolution * 2**n for n in reversed(range(count))] or pyramid(resolution)
+    coarsest = 1.01 * first if first else 5.6 if settings.misfit == "information" else 11.2
+    levels = [resolution * 2**n for n in reversed(range(count))] or pyramid(resolution, coarsest)
     found = []
     for n, voxel in enumerate(levels):
         velocities, iterations = _effort(voxel, last=voxel == resolution)
@@ -54,7 +58,7 @@ def _guiding(stage: Stage, first: bool) -> Stage:
         "beta": 3 * stage.beta,
         "gamma": 0.3 * stage.gamma,
         "beta_w": 2 * stage.beta_w,
-        "blur": 0.7,
+        "blur": 0.7 if stage.voxel > 2.8 else 0.5,
         "source_length": 3 * stage.voxel,
     }
     return replace(stage, time_steps=None if first else 1, **own)
@@ -76,10 +80,10 @@ def _stiffened(stage: Stage, settings: RegisterSettings) -> Stage:
 def _effort(voxel: float, last: bool) -> tuple[int, int]:
     """Velocities and iterations on a level. An iteration costs eight times that of the last."""
     if voxel > 2.8:
-        return 4 if last else 2, 20
+        return 4 if last else 1 if voxel > 5.6 else 2, 20
     if voxel > 1.4:
         return 4, 20
-    return (3, 9) if voxel > 0.7 else (2, 9)
+    return (3, 8) if voxel > 0.7 else (2, 8)
 
 
 def _paper(settings: RegisterSettings, resolution: float) -> list[Stage]:

@@ -96,6 +96,7 @@ def couple(
     ) as run:
         if run.finished:
             return run.finished
+        resources.compile_ahead(backend)
         atlases = dict(zip(roles, paths, strict=True))
         return run.finish(solve_into(run, source, atlases, tensor, settings, backend, comm))
 
