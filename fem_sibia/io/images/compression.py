@@ -31,7 +31,7 @@ def deflate(content: Buffer, thorough: bool = False) -> Piece:
     """To be `thorough` takes five times as long, and saves a third of a smooth field."""
     view = memoryview(content).cast("B")
     library: Any = zlib_ng if thorough else isal_zlib
-    compressor = library.compressobj(5 if thorough else 1, library.DEFLATED, -15)
+    compressor = library.compressobj(6 if thorough else 1, library.DEFLATED, -15)
     blocks = compressor.compress(view) + compressor.flush(library.Z_FULL_FLUSH)
     return Piece(blocks, isal_zlib.crc32(view), len(view))
 

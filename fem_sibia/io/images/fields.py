@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 _VECTOR_INTENT = 1007
 _RAS_TO_LPS = (-1, -1, 1)
-_STEP, _COMPACT_STEP = 1 / 1024, 11 / 1024
+_STEP, _COMPACT_STEP = 1 / 1024, 1 / 64
 """Millimetres, to which displacements are rounded: the bits below would not compress."""
 
 
@@ -36,8 +36,8 @@ def write_field(
     """Collective: write a .nii.gz field without ever holding it uncompressed.
 
     `displacement(part)` gives RAS millimetres (X, Y, Z, 3) on any grid. Each rank calls it on
-    its own parts of `grid`, so it must not communicate. A `compact` file is right to
-    0.01 mm, and takes longer to write.
+    its own parts of `grid`, so it must not communicate. A `compact` file has each component
+    to 0.008 mm, and takes longer to write.
     """
     group = several(comm)
     rank, size = (group.rank, group.size) if group else (0, 1)

@@ -34,7 +34,7 @@ def test_the_file_is_an_itk_field_in_one_gzip_member(tmp_path, monkeypatch, thre
     np.testing.assert_allclose(read_field(path).data, expected, atol=5e-4)
 
 
-def test_a_compact_field_is_smaller_and_right_to_a_hundredth_of_a_millimetre(tmp_path):
+def test_a_compact_field_is_smaller_and_has_each_component_to_a_hundredth(tmp_path):
     import SimpleITK
 
     grid = Grid((60, 50, 40), np.diag([0.3, 0.4, 0.5, 1]) + np.eye(4, k=3))
@@ -48,7 +48,7 @@ def test_a_compact_field_is_smaller_and_right_to_a_hundredth_of_a_millimetre(tmp
     assert sizes["compact.nii.gz"] < 0.6 * sizes["plain.nii.gz"]
     read = SimpleITK.GetArrayFromImage(SimpleITK.ReadImage(tmp_path / "compact.nii.gz"))
     error = read.transpose(2, 1, 0, 3) * [-1, -1, 1] - field(grid)
-    assert np.linalg.norm(error, axis=3).max() < 0.01
+    assert abs(error).max() < 0.008
 
 
 def test_a_diverged_map_is_not_written(tmp_path):
