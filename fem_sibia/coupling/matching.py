@@ -52,7 +52,10 @@ class Brains:
 
 
 class Matching:
-    """Finds the velocity that follows `base`, the part of the map that is finished."""
+    """Finds the velocity that follows `base`, the part of the map that is finished.
+
+    Unless it is the `last`, a level may be rough, since a finer one mends what it leaves.
+    """
 
     def __init__(
         self,
@@ -60,6 +63,7 @@ class Matching:
         voxel: float,
         brains: Brains,
         settings: CoupleSettings,
+        last: bool = True,
     ) -> None:
         level = domain.level(voxel)
         self.voxel, self.box, self._atlas = voxel, level.box, brains.atlas
@@ -69,9 +73,9 @@ class Matching:
         self._seen = space.state(1 - brains.unseen.sample(space.points)) if brains.unseen else None
         self._fine = fine = voxel < FINEST_CONTINUED
         self._meet = partial(Meeting, space, 4, voxel, domain.backend.budget, symmetric=not fine)
-        # Time steps, the preconditioner's β in voxels², and its band: coarse levels need not save.
-        coarse = voxel > 2 * FINEST_CONTINUED
-        steps, beta, band = (1, 2, 0.85) if fine else (None, 4, 2.0) if coarse else (2, 4, 1.0)
+        # Time steps, the preconditioner's β in voxels², and its band.
+        full = last or voxel > 2 * FINEST_CONTINUED
+        steps, beta, band = (1, 2, 0.85) if fine else (None, 4, 2.0) if full else (2, 4, 1.0)
         self._meeting = self._meet(steps=steps)
         self._smoothing = RoundSmoothing(
             self.box, lambda eigenvalue: 1 / (1 + beta * voxel**2 * eigenvalue), space.dtype, band

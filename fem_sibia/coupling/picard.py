@@ -190,7 +190,8 @@ class Picard:
         if self._matching is None or self._matching.voxel != voxel:
             self._matching = None  # frees the last level before the next is made
             self._brains = {v: brains for v, brains in self._brains.items() if v <= voxel}
-            self._matching = Matching(self._domain, voxel, self._brains[voxel], self._settings)
+            brains, finest = self._brains[voxel], voxel == self._levels[-1]
+            self._matching = Matching(self._domain, voxel, brains, self._settings, finest)
         if not self.mass_effect:
             self._matching.follow(flows)
         elif pushing:
