@@ -7,12 +7,13 @@ from numpy.typing import NDArray
 
 from fem_sibia.imaging import pyramid
 from fem_sibia.imaging.image import Grid, Image
+from fem_sibia.imaging.intensity import BRIGHTEST
 
 _PERCENTILES = (14, 30, 60, 77)
 """Where CSF ends, grey matter begins and ends, and white matter begins."""
 _LEVELS = (0.0, 0.08, 0.38, 0.6, 1.0, 1.15)
 """What those become, between the background and the brightest value."""
-_BRIGHTEST, _TABLE = 1.5, 3000
+_TABLE = 3000
 _LEAST_CONTRAST = 1.1
 """Of a brain's depth over its cortex. A healthy T1 has 1.2 to 1.5, and a T2 or FLAIR about 1."""
 _LEAST_BIAS = 0.03
@@ -27,11 +28,11 @@ def stepped(scan: Image) -> Image | None:
     inside = np.flatnonzero(scan.data > 0.05)
     chosen = np.unravel_index(inside[:: len(inside) // _SAMPLES + 1], scan.grid.shape)
     even = scan.data * _gain(scan, chosen)
-    knots = [0, *np.percentile(even[chosen], _PERCENTILES), _BRIGHTEST]
+    knots = [0, *np.percentile(even[chosen], _PERCENTILES), BRIGHTEST]
     if np.diff(knots).min() < 0.04:  # the steps are there already, and would be made of noise
         return None
-    table = np.interp(np.linspace(0, _BRIGHTEST, _TABLE + 1), knots, _LEVELS).astype(np.float32)
-    even *= _TABLE / _BRIGHTEST
+    table = np.interp(np.linspace(0, BRIGHTEST, _TABLE + 1), knots, _LEVELS).astype(np.float32)
+    even *= _TABLE / BRIGHTEST
     return scan.with_data(table.take(even.astype(np.int16), mode="clip"))
 
 

@@ -14,7 +14,7 @@ logger = logging.getLogger(__name__)
 
 _PERCENTILES = (2, 5, 10, 20, 30, 40, 50, 60, 70, 80, 85, 90)
 _WHITE = _PERCENTILES.index(85)  # white matter is the brightest third or so of a T1 brain
-_BRIGHTEST = 1.5
+BRIGHTEST = 1.5
 
 _USUAL_ML = (700, 2100)
 _MOST_ML = 2800
@@ -41,7 +41,7 @@ def _landmarks(image: Image, name: str) -> NDArray:
     values = _foreground(image.data)
     if not values.size:
         raise InputError(f"the {name} image has no positive voxel; give a skull-stripped scan")
-    values = values[values <= _BRIGHTEST * np.percentile(values, _PERCENTILES[_WHITE])]
+    values = values[values <= BRIGHTEST * np.percentile(values, _PERCENTILES[_WHITE])]
     return np.percentile(values, _PERCENTILES).astype(np.float64)
 
 
@@ -52,14 +52,14 @@ def _foreground(data: NDArray) -> NDArray:
 
 
 def _mapped(image: Image, own: NDArray, common: NDArray) -> Image:
-    top = own[-1] + max(_BRIGHTEST - common[-1], 0) * own[_WHITE]
+    top = own[-1] + max(BRIGHTEST - common[-1], 0) * own[_WHITE]
     # Where deciles coincide, as in FreeSurfer's flattened white matter, their targets are pooled.
     knots, group = np.unique(own, return_inverse=True)
     targets = np.bincount(group, common) / np.bincount(group)
     inside = image.data > 0
     data = np.zeros(image.data.shape, np.float32)
     data[inside] = np.interp(
-        image.data[inside], [0, *knots, top], [0, *np.minimum(targets, _BRIGHTEST), _BRIGHTEST]
+        image.data[inside], [0, *knots, top], [0, *np.minimum(targets, BRIGHTEST), BRIGHTEST]
     )
     return image.with_data(data)
 
