@@ -18,7 +18,7 @@ from unittest import mock
 
 from measure import table
 
-from fem_sibia import runtime
+from fem_sibia.runtime import machine
 
 PAIRS = list(permutations(("abby", "ernie", "bert"), 2))
 CHANGES: dict[str, dict[str, Any]] = {
@@ -79,8 +79,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
     data = parser.parse_args().data
-    runtime.use_threads(1)
-    runtime.tune_allocation()
+    machine.use_threads(1)
+    machine.tune_allocation()
     with ProcessPoolExecutor(len(os.sched_getaffinity(0))) as pool:
         table(rows(data, pool))
 

@@ -18,7 +18,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
-from fem_sibia import runtime
 from fem_sibia.geodesic.distance import geodesic_distance
 from fem_sibia.imaging import tensors
 from fem_sibia.imaging.image import Grid, Image
@@ -26,6 +25,7 @@ from fem_sibia.imaging.masks import carry_mask
 from fem_sibia.io.images.names import find_image
 from fem_sibia.io.images.tensors import read_tensors
 from fem_sibia.io.images.volumes import read_image
+from fem_sibia.runtime import machine
 
 OURS, PEER = "fem-sibia", "HFM, second order"
 PEER_OPTIONS: dict[str, dict] = {
@@ -131,7 +131,7 @@ def main() -> None:
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 task = pool.submit(measure, solver, Path(scratch), arguments.repeats)
                 results[solver] = task.result()
-    print(f"{voxels:,} brain voxels; fem-sibia on {runtime.threads()} thread(s)\n")
+    print(f"{voxels:,} brain voxels; fem-sibia on {machine.threads()} thread(s)\n")
     print("| solver | closed form, p95 | brain, s | CPU, s | time ratio | peak GB |")
     print("|---|---|---|---|---|---|")
     for solver, (error, wall, cpu, peak, _) in results.items():

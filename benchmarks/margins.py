@@ -21,7 +21,7 @@ from fem_sibia.imaging.image import Image
 from fem_sibia.imaging.masks import carry_mask
 from fem_sibia.io.images.scans import read_scan
 from fem_sibia.io.images.volumes import read_labels, write_image
-from fem_sibia.workflows.margin.atlas import Carried
+from fem_sibia.workflows.margin.atlas import CarriedAtlas
 
 SETTINGS = list(product((4.0, 9.0), (2.0, 6.0), (0.1, 0.3)))
 """The tissue ratio, the blur in mm, and the speed in CSF."""
@@ -58,7 +58,7 @@ def as_it_is(data: Path, scorer: Path, out: Path) -> Iterator[dict[str, Any]]:
 def left_out(data: Path, scorer: Path, out: Path) -> Iterator[dict[str, Any]]:
     scores: dict[str, list[float]] = {}
     for name, t1, seg, oedema in cases(data):
-        labels, carried = read_labels(seg), Carried.of(out / name / "atlas", read_scan(t1))
+        labels, carried = read_labels(seg), CarriedAtlas.of(out / name / "atlas", read_scan(t1))
         grid, walls = carried.brain.grid, carried.walls().data
         whole = carry_mask(labels.with_data(labels.data > 0), grid)
         core = carry_mask(labels.with_data((labels.data > 0) & (labels.data != oedema)), grid)

@@ -135,7 +135,8 @@ def count_messages(cells: int) -> dict[str, float]:
 
 def _of_process(call: str, ranks: int = 1) -> dict[str, Any]:
     """What a function of this file returns in processes of its own."""
-    code = "from fem_sibia import runtime; runtime.use_threads(None); runtime.tune_allocation(); "
+    code = "from fem_sibia.runtime import machine; machine.use_threads(None); "
+    code += "machine.tune_allocation(); "
     code += f"import json, scaling; from mpi4py import MPI; found = scaling.{call}; "
     code += "MPI.COMM_WORLD.rank or print(json.dumps(found, default=float))"
     command = [str(MPIEXEC), "-n", str(ranks), sys.executable, "-c", code]

@@ -18,40 +18,32 @@ _EXPORTS = {
     "SolverError": "errors",
     "Result": "io.runs.result",
     "Forms": "settings.forms",
-    "couple": "workflows.tumor.couple",
+    "couple": "workflows.public",
     "CoupleSettings": "settings.couple",
-    "demo": "workflows.demo",
-    "plan": "workflows.plan.command",
-    "cohort": "workflows.plan.cohort",
+    "demo": "workflows.public",
+    "plan": "workflows.public",
+    "cohort": "workflows.public",
     "PlanSettings": "settings.plan",
-    "fit": "workflows.tumor.fit",
+    "fit": "workflows.public",
     "FitSettings": "settings.fit",
-    "grow": "workflows.tumor.grow",
+    "grow": "workflows.public",
     "GrowSettings": "settings.grow",
-    "register": "workflows.register",
+    "register": "workflows.public",
     "RegisterSettings": "settings.register",
-    "warp": "workflows.warp",
-    "margin": "workflows.margin.command",
+    "warp": "workflows.public",
+    "margin": "workflows.public",
     "MarginSettings": "settings.margin",
-    "transfer": "workflows.transfer.command",
+    "transfer": "workflows.public",
     "TransferResult": "workflows.transfer.command",
 }
 __all__ = list(_EXPORTS)
-
-_SOLVERS = ("couple", "demo", "fit", "grow", "plan", "register")
 
 
 def __getattr__(name: str) -> _Any:
     if name not in _EXPORTS:
         raise AttributeError(f"module 'fem_sibia' has no attribute {name!r}")
-    module = f"fem_sibia.{_EXPORTS[name]}"
-    if name.islower():
-        from fem_sibia.workflows.public import Function
-
-        settings = "PlanSettings" if name == "cohort" else f"{name.title()}Settings"
-        value = Function(name, module, lambda: __getattr__(settings), name in _SOLVERS)
-    else:
-        value = getattr(_import_module(module), name)
+    module = _import_module(f"fem_sibia.{_EXPORTS[name]}")
+    value = module.function(name) if name.islower() else getattr(module, name)
     globals()[name] = value
     return value
 

@@ -1,34 +1,23 @@
 """The command line: a thin layer over the public functions.
 
-Each command is a module here with `add_arguments(parser)` and `run(arguments)`. It imports its
-workflow inside `run`, so that help and mistakes in the flags are answered at once.
+Nothing numerical is loaded before a function is called, so that help and mistakes in the flags are
+answered at once.
 """
 
 import argparse
 import gc
 import sys
 from collections.abc import Sequence
-from importlib import import_module
+from typing import Any
 
-from fem_sibia import runtime
 from fem_sibia.cli import console
-from fem_sibia.cli.arguments import Parser, add_general
+from fem_sibia.cli.arguments import Parser, add_general, add_output, add_settings, settings_from
+from fem_sibia.cli.commands import COMMANDS, Command
 from fem_sibia.cli.failures import Supervisor
+from fem_sibia.runtime import machine
 from fem_sibia.runtime.journal import keeping_journal
 from fem_sibia.runtime.version import VERSION
-
-COMMANDS = {
-    "demo": "run everything on a synthetic patient, with no download",
-    "plan": "go from a scan and its segmentation to a margin, meshes and a report",
-    "cohort": "run plan on each patient of a folder",
-    "couple": "find a tumor's seed in an atlas, and the map from atlas to patient",
-    "fit": "find a tumor's seed in the patient's own anatomy",
-    "grow": "simulate a tumor from the parameters that couple or fit found",
-    "register": "register two scans of a brain",
-    "warp": "resample an image through the map of a run",
-    "transfer": "move a mesh through the map of a run",
-    "margin": "compute an invasion margin along the brain's fibres or tissues",
-}
+from fem_sibia.workflows.public import function
 
 
 def build_parser(command: str | None) -> argparse.ArgumentParser:
@@ -42,13 +31,42 @@ def build_parser(command: str | None) -> argparse.ArgumentParser:
     add_general(parser)
     parser.set_defaults(quiet=False, verbose=False, threads=None)
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name, summary in COMMANDS.items():
+    for name, own in COMMANDS.items():
+        summary = own.summary
         description = f"{summary[0].upper()}{summary[1:]}."
         subparser = commands.add_parser(name, help=summary, description=description)
         if name == command:
-            import_module(f"{__name__}.{name}").add_arguments(subparser)
-            add_general(subparser)
+            _add_arguments(subparser, own)
     return parser
+
+
+def _add_arguments(parser: argparse.ArgumentParser, command: Command) -> None:
+    groups: dict[str | None, Any] = {None: parser}
+    for name, given in command.arguments.items():
+        details = dict(given)
+        if (title := details.pop("group", None)) not in groups:
+            groups[title] = parser.add_argument_group(title)
+        groups[title].add_argument(name, **details)
+    add_output(parser, file=command.writes_file, resume=command.resumes)
+    if command.settings:
+        add_settings(parser, command.settings, *command.everyday)
+    add_general(parser)
+
+
+def _run(arguments: argparse.Namespace) -> Any:
+    command = COMMANDS[arguments.command]
+    names = [name.removeprefix("--").replace("-", "_") for name in command.arguments]
+    given = {
+        n: getattr(arguments, n) for n in [*names, "out", "force"] + ["resume"] * command.resumes
+    }
+    if command.settings:
+        given["settings"] = settings_from(arguments, command.settings)
+    if arguments.command == "couple" and arguments.settings and not arguments.atlas:
+        from fem_sibia.io.runs.settings import recorded_atlases
+
+        given["atlas"] = recorded_atlases(arguments.settings)
+    result = function(arguments.command)(**given)
+    return result.files[0] if hasattr(result, "files") else result
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -59,13 +77,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             command = next((word for word in words if word in COMMANDS), None)
             arguments = build_parser(command).parse_args(words)
         supervisor.verbose = arguments.verbose
-        runtime.use_threads(arguments.threads)
-        runtime.tune_allocation()
+        machine.use_threads(arguments.threads)
+        machine.tune_allocation()
         with (
             console.reporting(supervisor.rank, quiet=arguments.quiet, verbose=arguments.verbose),
             keeping_journal(["fem-sibia", *words]),
         ):
-            console.summarise(import_module(f"{__name__}.{arguments.command}").run(arguments))
+            console.summarise(_run(arguments))
     if argv is None:
         gc.freeze()  # the process is about to end, and collecting its libraries takes a while
     return supervisor.status

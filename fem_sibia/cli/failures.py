@@ -11,7 +11,7 @@ from typing import Any, NoReturn, Self
 
 from fem_sibia.cli.arguments import UsageError
 from fem_sibia.errors import SibiaError
-from fem_sibia.runtime.ranks import several
+from fem_sibia.runtime.ranks import several, world
 
 _GRACE = 1.0
 """Seconds in which ranks that fail together hear of each other, and rank 0 tidies up."""
@@ -22,10 +22,10 @@ class Supervisor:
     """Context that turns whatever ends a command into a message and an exit `status`."""
 
     def __init__(self) -> None:
-        world = several(None)
+        ranks = several(world())
         # A communicator of its own, since other ranks may be inside any exchange on the world's.
-        self._comm = world.Dup() if world else None
-        self.rank = world.rank if world else 0
+        self._comm = ranks.Dup() if ranks else None
+        self.rank = ranks.rank if ranks else 0
         self.status = 0
         self.verbose = False
         self._signal: int | None = None
@@ -113,7 +113,7 @@ class Supervisor:
         print(message, file=sys.stderr, flush=True)
         time.sleep(0.2)  # a launcher drops the output that it has not yet forwarded
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add lines of its own
-        several(None).Abort(self.status)  # type: ignore[union-attr]
+        world().Abort(self.status)  # type: ignore[union-attr]
         os._exit(self.status)
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fem_sibia import runtime
 from fem_sibia.backends.interface import Functional
 from fem_sibia.backends.smoothing import RoundSmoothing
 from fem_sibia.coupling.operators import Joint, Pushing, Seeding, Thinning
@@ -22,6 +21,7 @@ from fem_sibia.maps.flows import Deformation, Flow, Shift
 from fem_sibia.parallel.slabs import Slabs
 from fem_sibia.registration.domain import Domain, cell_centres
 from fem_sibia.registration.meeting import Meeting
+from fem_sibia.runtime import machine
 from fem_sibia.settings.couple import CoupleSettings
 
 PAPER_UNIT = 256 / (2 * np.pi)
@@ -173,7 +173,7 @@ class Matching:
         self, problem: TumorProblem, control: NDArray, velocity: NDArray, beta_v: float
     ) -> NDArray:
         """‖g_p‖ and ‖g_v‖ of (6) in the paper's units, less what pushes p against its bounds."""
-        runtime.release_memory()
+        machine.release_memory()
         objective = self.coupled(problem, control, velocity, beta_v)
         by_control, by_velocity = (field.array for field in objective.derivative())
         objective.close()

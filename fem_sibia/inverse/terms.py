@@ -35,7 +35,7 @@ class Squares:
         return [self._scale * directions[0]]
 
 
-class Shifted:
+class Offset:
     """A functional of x − offset."""
 
     def __init__(self, functional: Functional, offset: NDArray) -> None:

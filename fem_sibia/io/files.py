@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from fem_sibia.errors import InputError
-from fem_sibia.runtime import readable_size
+from fem_sibia.runtime.machine import readable_size
 
 type PathLike = str | os.PathLike[str]
 

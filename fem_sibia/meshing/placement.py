@@ -33,7 +33,7 @@ class Placement:
         return self.contrast > max(0.15, 2 * other.contrast)
 
 
-class Brain:
+class Enclosure:
     """The non-zero part of some images of one subject, with its holes filled."""
 
     def __init__(self, images: Sequence[Image]) -> None:
@@ -52,7 +52,7 @@ class Brain:
         inside = ndimage.binary_fill_holes(ndimage.binary_dilation(inside, iterations=steps))
         self._inside = Image(inside, grid.affine)
 
-    def dice(self, other: "Brain") -> float:
+    def dice(self, other: "Enclosure") -> float:
         """The overlap of two brains where they lie."""
         mine, theirs = self._inside, other._inside
         shared = theirs.sample(mine.grid.points()[mine.data], nearest=True)

@@ -58,7 +58,7 @@ def find(
     thorough: bool = True,
     names: tuple[str, str] = ("moving image", "fixed image"),
     comm: "MPI.Comm | None" = None,
-) -> verdict.Findings:
+) -> verdict.Verdict:
     """The best affine or `rigid` map, good or not.
 
     Both images show a brain on a background of zero, in the same contrast or as the same
@@ -102,13 +102,13 @@ class _Levels:
     comm: "MPI.Comm | None"
     ignored: Image | None = None
 
-    def as_a_whole(self, rounds: int) -> verdict.Findings:
+    def as_a_whole(self, rounds: int) -> verdict.Verdict:
         """From the centres and the sizes of the two brains, turned in any way."""
         return self.findings(
             self.refined(search(self.misfit(2, 3, None), self.comm), (2, 1, 0)), rounds
         )
 
-    def as_a_part(self) -> verdict.Findings:
+    def as_a_part(self) -> verdict.Verdict:
         """From the sizes in the headers, with the target upright and anywhere in the source."""
         from scipy import ndimage
 
@@ -125,7 +125,7 @@ class _Levels:
             within.refined(min(starts, key=lambda fit: fit[1])[0], (1,)), _ROUNDS, 1
         )
 
-    def findings(self, unknown: NDArray, rounds: int, least_rounds: int = 0) -> verdict.Findings:
+    def findings(self, unknown: NDArray, rounds: int, least_rounds: int = 0) -> verdict.Verdict:
         """After refining without what one brain lacks.
 
         The map stretches that brain to make up for it, so the part shows only bit by bit.
@@ -142,7 +142,7 @@ class _Levels:
         overlap, correlation = verdict.likeness(
             self.source[1], self.target[1], unit, levels.ignored
         )
-        return verdict.Findings(
+        return verdict.Verdict(
             names=self.names,
             matrix=self.source_frame @ unit @ np.linalg.inv(self.target_frame),
             overlap=overlap,

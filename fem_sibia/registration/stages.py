@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from fem_sibia.backends.smoothing import RoundSmoothing, Smoothing
 from fem_sibia.inverse.minimise import Optimiser, minimise
 from fem_sibia.inverse.tape import Field, Objective, Term, apply
-from fem_sibia.inverse.terms import Shifted, Squares
+from fem_sibia.inverse.terms import Offset, Squares
 from fem_sibia.maps.flows import Deformation
 from fem_sibia.parallel.slabs import Slabs
 from fem_sibia.registration.correlation import LocalCorrelation
@@ -105,7 +105,7 @@ class LevelRegistration:
             # two weigh the whole map, and a later velocity may undo an earlier one's distortion.
             if stage.beta_v:
                 u = np.ascontiguousarray(np.moveaxis(before.displacement.data, -1, 2), space.dtype)
-                terms.append((Shifted(space.roughness(stage.beta_v), u), [v]))
+                terms.append((Offset(space.roughness(stage.beta_v), u), [v]))
             if stage.beta_w:
                 log_det = np.log(before.determinants.clip(0.02))
                 terms.append((space.compression(stage.beta_w, stage.source_length, log_det), [v]))

@@ -38,7 +38,7 @@ def check_coverage(image: Image, other: Image, name: str) -> None:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Findings:
+class Verdict:
     """Of the best map. `matrix` takes the second image's world to the first's."""
 
     names: tuple[str, str]
@@ -61,7 +61,7 @@ class Findings:
         most, _, least = np.linalg.svd(self.matrix[:3, :3], compute_uv=False)
         return bool(self._failure() or self.unshared or most > _USUAL_STRETCH * least)
 
-    def outdoes(self, other: "Findings") -> bool:
+    def outdoes(self, other: "Verdict") -> bool:
         better = other._failure() or self.correlation > other.correlation + 0.1
         return bool(better and not self._failure())
 

@@ -12,7 +12,7 @@ from typing import Any
 import numba
 from numba.core.caching import IndexDataCacheFile
 
-from fem_sibia import runtime
+from fem_sibia.runtime import folders
 from fem_sibia.runtime.version import VERSION
 
 _SETTING = threading.Lock()
@@ -47,7 +47,7 @@ def shared[Kernel](kernel: Kernel) -> Kernel:
     settings: Any = numba.config
     with _SETTING:
         theirs = settings.CACHE_DIR
-        settings.CACHE_DIR = theirs or str(runtime.cache_directory() / "numba")
+        settings.CACHE_DIR = theirs or str(folders.cache_directory() / "numba")
         try:
             if enable := getattr(kernel, "enable_caching", None):  # not if the compiler is off
                 enable()
@@ -62,7 +62,7 @@ def shared[Kernel](kernel: Kernel) -> Kernel:
 @cache
 def form_options() -> dict[str, Any]:
     """The `jit_options` for `dolfinx.fem.form`."""
-    folder = runtime.cache_directory() / "ffcx"
+    folder = folders.cache_directory() / "ffcx"
     folder.mkdir(exist_ok=True)
     # FFCx takes a C file with no ".cached" beside it for another process's work, and waits for it
     # for ever after if that process was killed. Each user of the folder holds a shared lock until

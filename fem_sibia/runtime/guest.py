@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _SIGACTION_BYTES = 256
 """More than a `struct sigaction` takes."""
+_SET_BY_THREADPOOLCTL = "KMP_DUPLICATE_LIB_OK"
 _first_process: int | None = None
 
 
@@ -60,8 +61,6 @@ def start_petsc(comm: "Comm | None") -> None:
 @contextmanager
 def own_communicator(comm: "Comm | None") -> Iterator["Comm | None"]:
     """A duplicate, whose messages cannot be mistaken for the caller's."""
-    if comm is None and "mpi4py.MPI" in sys.modules:
-        comm = sys.modules["mpi4py.MPI"].COMM_WORLD
     if comm is None:
         yield None
         return
@@ -76,7 +75,10 @@ def own_communicator(comm: "Comm | None") -> Iterator["Comm | None"]:
 @contextmanager
 def own_threads() -> Iterator[None]:
     """One thread for BLAS, whose idle ones would spin beside ours."""
+    unset = _SET_BY_THREADPOOLCTL not in os.environ
     from threadpoolctl import threadpool_limits
 
+    if unset:
+        os.environ.pop(_SET_BY_THREADPOOLCTL, None)
     with threadpool_limits(1, "blas"):
         yield

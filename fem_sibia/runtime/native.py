@@ -17,8 +17,8 @@ import cffi
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia import runtime
 from fem_sibia.errors import SibiaError
+from fem_sibia.runtime import folders
 
 _INSTRUCTIONS = ("avx2", "fma", "avx512f", "avx512vl", "avx512dq")
 _FFI = cffi.FFI()
@@ -76,7 +76,7 @@ def _build(source: Path, flags: list[str]) -> Path:
     flags = ["-O2", "-ffp-contract=fast", "-shared", "-fPIC", *flags, *_instruction_flags()]
     text = b"".join(file.read_bytes() for file in (source, *sorted(source.parent.glob("*.h"))))
     key = hashlib.sha256(text + repr((flags, platform.machine())).encode())
-    library = runtime.cache_directory() / f"{source.stem}-{key.hexdigest()[:16]}.so"
+    library = folders.cache_directory() / f"{source.stem}-{key.hexdigest()[:16]}.so"
     if library.exists():
         return library
     compiler = shlex.split(os.environ.get("CC", "cc"))

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia import runtime
+from fem_sibia.runtime import machine
 
 _GRAIN = 100_000
 """Numbers in the least piece that is worth waking a thread for."""
@@ -76,7 +76,7 @@ def product(a: NDArray, b: NDArray) -> NDArray:
 
 @cache
 def count() -> int:
-    return runtime.threads()
+    return machine.threads()
 
 
 class _Job:

@@ -16,15 +16,18 @@ if TYPE_CHECKING:
 _LAUNCHER_VARIABLES = ("PMI_SIZE", "PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_SIZE")
 
 
-def several(comm: "Comm | None") -> "Comm | None":
-    """`comm`, by default the world's, if it has more than one rank; otherwise None."""
-    if comm is None:
-        if "mpi4py.MPI" not in sys.modules and not any(map(os.getenv, _LAUNCHER_VARIABLES)):
-            return None
-        from mpi4py import MPI
+def world() -> "Comm | None":
+    """For the public functions. Everywhere else, no communicator means this rank by itself."""
+    if "mpi4py.MPI" not in sys.modules and not any(map(os.getenv, _LAUNCHER_VARIABLES)):
+        return None
+    from mpi4py import MPI
 
-        comm = MPI.COMM_WORLD
-    return comm if comm.size > 1 else None
+    return MPI.COMM_WORLD
+
+
+def several(comm: "Comm | None") -> "Comm | None":
+    """`comm` if it has more than one rank; otherwise None."""
+    return comm if comm is not None and comm.size > 1 else None
 
 
 def on_root[T](comm: "Comm | None", work: Callable[[], T]) -> T:

@@ -46,7 +46,7 @@ def demo(out: PathLike, *, force: bool = False, comm: MPI.Comm | None = None) ->
     """
 
     def go_on(run: RunFolder, record: dict[str, Any]) -> None:
-        (comm or MPI.COMM_WORLD).barrier()
+        (comm or MPI.COMM_SELF).barrier()
         on_root(comm, lambda: write_json(run.path(RECORD), record))
         logger.info("carrying the atlas's ventricles to the patient")
         transfer(run.path(""), "template:ventricles", run.path("ventricles.xdmf"), comm=comm)

@@ -3,44 +3,59 @@
 import inspect
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import cached_property
+from functools import cache, cached_property
 from importlib import import_module
-from typing import Any
+from typing import Any, get_args
 
 from fem_sibia.runtime import guest
 from fem_sibia.runtime.journal import keeping_journal
-from fem_sibia.runtime.ranks import several
+from fem_sibia.runtime.ranks import world
+
+MODULES = {
+    "couple": "tumor.couple",
+    "demo": "demo",
+    "plan": "plan.command",
+    "cohort": "plan.cohort",
+    "fit": "tumor.fit",
+    "grow": "tumor.grow",
+    "register": "register",
+    "warp": "warp",
+    "margin": "margin.command",
+    "transfer": "transfer.command",
+}
+_SOLVERS = ("couple", "demo", "fit", "grow", "plan", "register")
+"""Importing one of these starts PETSc, which has to wait for the communicator."""
 
 
 class Function:
-    """Importing a workflow that `solves` starts PETSc, which has to wait for the communicator."""
-
-    def __init__(self, name: str, module: str, settings: Callable[[], Any], solves: bool) -> None:
+    def __init__(self, name: str) -> None:
         self.__name__ = self.__qualname__ = name
         self.__module__ = "fem_sibia"
-        self._module, self._settings, self._solves = module, settings, solves
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         from fem_sibia.io.images.memory import as_files
 
         guest.refuse_after_fork()
         with guest.keeping_signal_handlers():
-            several(options.get("comm"))
-            if self._solves:
+            world()
+            if self.__name__ in _SOLVERS:
                 guest.start_petsc(options.get("comm"))
             given = self.__signature__.bind(*arguments, **options).arguments
         if given.get("settings") is not None:
-            self._settings().require_instance(given["settings"])
+            hint = self.__signature__.parameters["settings"].annotation
+            get_args(hint)[0].require_instance(given["settings"])
         with ExitStack() as stack:
             stack.enter_context(keeping_journal())
             stack.enter_context(guest.own_threads())
-            given["comm"] = stack.enter_context(guest.own_communicator(given.get("comm")))
+            comm = world() if given.get("comm") is None else given["comm"]
+            given["comm"] = stack.enter_context(guest.own_communicator(comm))
             return self.__wrapped__(**stack.enter_context(as_files(given)))
 
     @cached_property
     def __wrapped__(self) -> Callable[..., Any]:
         with guest.keeping_signal_handlers():
-            return getattr(import_module(self._module), self.__name__)
+            module = import_module(f"{__package__}.{MODULES[self.__name__]}")
+            return getattr(module, self.__name__)
 
     @property
     def __signature__(self) -> inspect.Signature:
@@ -58,3 +73,6 @@ class Function:
 
     def __repr__(self) -> str:
         return f"<function fem_sibia.{self.__name__}>"
+
+
+function = cache(Function)

@@ -11,7 +11,6 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fem_sibia import runtime
 from fem_sibia.backends.choice import Backend
 from fem_sibia.errors import InputError
 from fem_sibia.imaging.image import Grid, Image
@@ -28,7 +27,7 @@ from fem_sibia.parallel.slabs import Slabs
 from fem_sibia.registration.domain import Domain
 from fem_sibia.registration.stages import LevelRegistration, Pair, Stage
 from fem_sibia.report import Layer, Panel, Viewer, write_report
-from fem_sibia.runtime import progress
+from fem_sibia.runtime import machine, progress
 from fem_sibia.runtime.ranks import dealt, on_root
 from fem_sibia.settings.forms import Forms
 from fem_sibia.settings.register import RegisterSettings
@@ -63,7 +62,7 @@ def register(
 
     A lesion is a mask, in the space of its own scan, of what the misfit is to ignore.
     """
-    settings, comm = settings or RegisterSettings(), comm or MPI.COMM_WORLD
+    settings, comm = settings or RegisterSettings(), comm or MPI.COMM_SELF
     if resume and not force:
         settings = on_root(comm, partial(resumed, settings, out))
     grids = read_grid(moving), read_grid(fixed)
@@ -118,7 +117,7 @@ def register(
             del scans
             whole, history = _solve(run, start, domain, stages, pairs, saved)
             del domain
-        runtime.release_memory()
+        machine.release_memory()
         images = (slabs.gather() for slabs in kept)
         original, source, target = (image.with_data(image.data[..., 0]) for image in images)
         brain = target.with_data(target.data > 0)

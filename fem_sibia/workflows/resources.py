@@ -5,12 +5,12 @@ import math
 import numpy as np
 from mpi4py import MPI
 
-from fem_sibia import runtime
 from fem_sibia.backends.choice import Backend
 from fem_sibia.backends.matrix_free.compiler import transport_library
 from fem_sibia.imaging import interpolation
 from fem_sibia.imaging.image import Grid
 from fem_sibia.maps import kernels
+from fem_sibia.runtime import machine
 from fem_sibia.runtime.ranks import on_root
 
 BRAIN_BOX = 160.0 * 200.0 * 168.0
@@ -41,12 +41,12 @@ def require_room(
     """
     needed = _cubic_cost(grid, per_voxel, backend, comm) / resolution**3
     remedy = f"--resolution {finest_fitting(grid, per_voxel, backend, comm):g} would fit"
-    on_root(comm, lambda: runtime.require_memory(needed, f"{what} at {resolution:g} mm", remedy))
+    on_root(comm, lambda: machine.require_memory(needed, f"{what} at {resolution:g} mm", remedy))
 
 
 def finest_fitting(grid: Grid, per_voxel: float, backend: Backend, comm: MPI.Comm) -> float:
     """The finest resolution for which there is memory, in tenths of a millimetre. Collective."""
-    room = on_root(comm, lambda: max(0.9 * runtime.available_memory() / runtime.local_ranks(), 1))
+    room = on_root(comm, lambda: max(0.9 * machine.available_memory() / machine.local_ranks(), 1))
     return math.ceil(10 * (_cubic_cost(grid, per_voxel, backend, comm) / room) ** (1 / 3)) / 10
 
 

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia import runtime
 from fem_sibia.errors import InputError
 from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.io.files import PathLike, check_output
@@ -21,6 +20,7 @@ from fem_sibia.io.images.volumes import (
     write_image,
 )
 from fem_sibia.io.runs.folder import Run, open_run
+from fem_sibia.runtime import machine
 from fem_sibia.runtime.ranks import on_root
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ def _warp(run: Run, path: Path, out: Path, labels: bool, inverse: bool, force: b
     if out.exists() and out.resolve() in [run.folder.resolve() / name for name in run.files]:
         raise InputError(f"{out} is one of the run's own files; choose another name")
     values = 3 * voxels + header.channels * (voxels + math.prod(header.grid.shape))
-    runtime.require_memory(4 * values, f"warping {path}", "warp fewer volumes at a time")
+    machine.require_memory(4 * values, f"warping {path}", "warp fewer volumes at a time")
 
     image = (read_labels if labels else read_image)(path, channels=True)
     _check_space(image, path, run, source, target)

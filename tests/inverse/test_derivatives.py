@@ -24,7 +24,7 @@ from fem_sibia.imaging.anatomy import Lesion
 from fem_sibia.imaging.image import Image
 from fem_sibia.imaging.walls import Walls
 from fem_sibia.inverse.tape import Field, Objective, apply
-from fem_sibia.inverse.terms import Shifted, Squares, Visibility
+from fem_sibia.inverse.terms import Offset, Squares, Visibility
 from fem_sibia.maps.flows import Deformation
 from fem_sibia.parallel.box import Box
 from fem_sibia.registration.correlation import LocalCorrelation
@@ -126,7 +126,7 @@ def test_smoothing_and_regulariser_blocks(box, space, kind):
 
     def build(control):
         v = apply(smoothing, control)
-        rough = Shifted(space.roughness(0.7), velocity(box, 1))
+        rough = Offset(space.roughness(0.7), velocity(box, 1))
         return [(rough, [v]), (space.compression(2.0, 3.0, noise(box.cell_shape, 2)), [v])]
 
     objective = Objective(build, Field(noise(smoothing.shape, 3), COMM))

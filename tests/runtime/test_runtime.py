@@ -2,7 +2,8 @@ import os
 
 import pytest
 
-from fem_sibia import InputError, runtime
+from fem_sibia import InputError
+from fem_sibia.runtime import folders, machine
 
 UNSET = dict.fromkeys(
     ["OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "NUMBA_CACHE_DIR", "FEM_SIBIA_CACHE", "XDG_CACHE_HOME"]
@@ -10,7 +11,7 @@ UNSET = dict.fromkeys(
 
 
 @pytest.fixture
-def machine(tmp_path, monkeypatch):
+def node(tmp_path, monkeypatch):
     """Sixteen cores and 64 GB; call it to add files below / ."""
 
     def add(files):
@@ -19,7 +20,7 @@ def machine(tmp_path, monkeypatch):
             (tmp_path / name).write_text(text)
 
     add({"proc/meminfo": "MemAvailable: 62500000 kB\n", "proc/self/cgroup": "0::/job/step\n"})
-    monkeypatch.setattr(runtime, "_ROOT", tmp_path)
+    monkeypatch.setattr(machine, "_ROOT", tmp_path)
     monkeypatch.setattr(os, "environ", {})
     monkeypatch.setattr(os, "sched_getaffinity", lambda process: set(range(16)))
     return add
@@ -35,20 +36,20 @@ def machine(tmp_path, monkeypatch):
         ({"MPI_LOCALNRANKS": "4", "OMP_NUM_THREADS": "3"}, 3),
     ],
 )
-def test_ranks_share_the_cores(machine, environment, expected):
+def test_ranks_share_the_cores(node, environment, expected):
     os.environ.update(environment)
-    assert runtime.threads() == expected
+    assert machine.threads() == expected
 
 
-def test_cores_that_the_launcher_bound_are_not_divided_again(machine, monkeypatch):
+def test_cores_that_the_launcher_bound_are_not_divided_again(node, monkeypatch):
     os.environ["MPI_LOCALNRANKS"] = "4"
     monkeypatch.setattr(os, "sched_getaffinity", lambda process: set(range(16 if process else 4)))
-    assert runtime.threads() == 4
+    assert machine.threads() == 4
 
 
-def test_limits_of_cgroups_version_2(machine):
-    assert runtime.available_memory() == 64e9
-    machine(
+def test_limits_of_cgroups_version_2(node):
+    assert machine.available_memory() == 64e9
+    node(
         {
             "sys/fs/cgroup/job/step/memory.max": "max\n",
             "sys/fs/cgroup/job/memory.max": "4000000000\n",
@@ -57,15 +58,15 @@ def test_limits_of_cgroups_version_2(machine):
             "sys/fs/cgroup/job/cpu.max": "300000 100000\n",
         }
     )
-    assert runtime.threads() == 3
-    runtime.require_memory(2e9, "the solve", "use 2 mm")
+    assert machine.threads() == 3
+    machine.require_memory(2e9, "the solve", "use 2 mm")
     os.environ["MPI_LOCALNRANKS"] = "2"
     with pytest.raises(InputError, match="the solve needs about 4.0 GB.* 3.0 GB.*use 2 mm"):
-        runtime.require_memory(2e9, "the solve", "use 2 mm")
+        machine.require_memory(2e9, "the solve", "use 2 mm")
 
 
-def test_limits_of_cgroups_version_1(machine):
-    machine(
+def test_limits_of_cgroups_version_1(node):
+    node(
         {
             "proc/self/cgroup": "4:memory:/docker/a\n2:cpu,cpuacct:/docker/a\n",
             "sys/fs/cgroup/memory/memory.limit_in_bytes": "900\n",
@@ -75,7 +76,7 @@ def test_limits_of_cgroups_version_1(machine):
             "sys/fs/cgroup/cpu/cpu.cfs_period_us": "100000\n",
         }
     )
-    assert (runtime.available_memory(), runtime.threads()) == (700, 2)
+    assert (machine.available_memory(), machine.threads()) == (700, 2)
 
 
 def test_a_read_only_cache_is_copied(tmp_path, monkeypatch):
@@ -84,8 +85,8 @@ def test_a_read_only_cache_is_copied(tmp_path, monkeypatch):
     (image / "numba/kernel").write_text("compiled")
     monkeypatch.setenv("FEM_SIBIA_CACHE", str(image))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
-    monkeypatch.setattr(runtime, "_writable", lambda folder: folder != image)
-    folder = runtime._cache_location.__wrapped__()
+    monkeypatch.setattr(folders, "_writable", lambda folder: folder != image)
+    folder = folders._cache_location.__wrapped__()
     assert folder.is_relative_to(tmp_path / "home")
     assert (folder / "numba/kernel").read_text() == "compiled"
 

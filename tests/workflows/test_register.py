@@ -8,11 +8,12 @@ from mpi4py import MPI
 from scipy.spatial.transform import Rotation
 
 import fem_sibia
-from fem_sibia import InputError, RegisterSettings, runtime
+from fem_sibia import InputError, RegisterSettings
 from fem_sibia.backends.choice import Backend
 from fem_sibia.imaging.image import Grid, Image, scaled, transform
 from fem_sibia.io.images.volumes import read_image, write_image
 from fem_sibia.io.runs.folder import open_run
+from fem_sibia.runtime import machine
 from fem_sibia.workflows.register import _finer
 
 GRID = phantoms.grid(2.0)
@@ -180,7 +181,7 @@ def test_an_inverted_lesion_mask_is_refused(scans, tmp_path):
 
 
 def test_the_paper_preset_refuses_a_size_that_will_not_fit(scans, tmp_path, monkeypatch):
-    monkeypatch.setattr(runtime, "available_memory", lambda: 16e9)
+    monkeypatch.setattr(machine, "available_memory", lambda: 16e9)
     settings = RegisterSettings(preset="paper", resolution=1)
     with pytest.raises(InputError, match=r"needs about [\d.]+ GB.*--resolution [23]\.\d would fit"):
         fem_sibia.register(*scans, tmp_path / "out", settings=settings)
@@ -225,6 +226,6 @@ def test_killed_on_two_ranks_and_resumed_on_one(scans, tmp_path, mpiexec):
 def test_the_default_follows_detail_that_both_scans_have(
     monkeypatch, moving, fixed, gigabytes, expected
 ):
-    monkeypatch.setattr(runtime, "available_memory", lambda: gigabytes * 1e9)
+    monkeypatch.setattr(machine, "available_memory", lambda: gigabytes * 1e9)
     grids = [Grid((700, 700, 700), np.diag([*spacing, 1])) for spacing in (moving, fixed)]
     assert _finer(RegisterSettings(), grids, Backend(), MPI.COMM_SELF) == expected

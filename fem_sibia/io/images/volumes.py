@@ -10,7 +10,6 @@ import nibabel
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from fem_sibia import runtime
 from fem_sibia.errors import InputError, SolverError
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.io.files import PathLike, replacing
@@ -23,6 +22,7 @@ from fem_sibia.io.images.headers import (
     nifti_header,
     read_header,
 )
+from fem_sibia.runtime import machine
 
 logger = logging.getLogger(__name__)
 
@@ -103,8 +103,8 @@ def _allocate(path: PathLike, header: Header, dtype: DTypeLike, channels: bool) 
     shape = (*header.grid.shape, header.channels)
     needed = math.prod(shape) * np.dtype(dtype).itemsize
     # The remedy leaves room for a second copy, which any use of the image needs.
-    fraction = runtime.available_memory() / (2 * needed * runtime.local_ranks())
-    runtime.require_memory(needed, str(path), coarser(header.grid, fraction))
+    fraction = machine.available_memory() / (2 * needed * machine.local_ranks())
+    machine.require_memory(needed, str(path), coarser(header.grid, fraction))
     if header.doubt:
         logger.warning("%s", header.doubt)
     return np.empty(shape, dtype)

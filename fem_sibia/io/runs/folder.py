@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia import runtime
 from fem_sibia.errors import InputError, SolverError
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.io.files import PathLike, require_room, unwritable
@@ -24,6 +23,7 @@ from fem_sibia.io.runs.hashes import describe_input
 from fem_sibia.io.runs.result import Result
 from fem_sibia.io.runs.staging import RECORD, Staging
 from fem_sibia.io.text import plain, read_json, write_json
+from fem_sibia.runtime import machine
 from fem_sibia.runtime.journal import keeping_journal
 from fem_sibia.runtime.ranks import on_root, several
 from fem_sibia.runtime.version import VERSION
@@ -210,7 +210,7 @@ class RunFolder:
             "command_line": self._journal.command_line,
             "working_directory": Path.cwd(),
             "ranks": group.size if group else 1,
-            "threads": runtime.threads(),
+            "threads": machine.threads(),
             "seconds": round(time.monotonic() - self._started, 2),
         }
         outcome = {"metrics": dict(metrics), "stopped": stopped, "warnings": self.warnings}

@@ -76,7 +76,7 @@ def register_atlas(
 
 
 @dataclass(frozen=True, eq=False)
-class Carried:
+class CarriedAtlas:
     """The atlas at the voxels of a patient's `brain`, which are no finer than about 1 mm."""
 
     brain: Image
@@ -85,7 +85,7 @@ class Carried:
     """In the atlas's own space."""
 
     @classmethod
-    def of(cls, folder: PathLike, scan: Image | None) -> "Carried":
+    def of(cls, folder: PathLike, scan: Image | None) -> "CarriedAtlas":
         """Through the map of a run. Without a stripped `scan`, the brain is the atlas's too."""
         run = open_run(folder)
         if not run.grid("moving").matches(subjects.list_atlas(None).grid):

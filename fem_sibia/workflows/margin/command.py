@@ -145,7 +145,7 @@ def _compute(
         voxels = int(uniform["euclidean"].sum())
     plans = {name: lowest(values, voxels) for name, values in ranks.items()} | uniform
     _check(files, scene, plans, voxels)
-    frame = outputs.Frame.holding(scene.own, scene.tumor.grid, plans)
+    frame = outputs.Window.holding(scene.own, scene.tumor.grid, plans)
     if frame.is_enlarged:
         logger.warning(
             "the margin does not fit the grid of %s, and is on a larger one", files.tumor
@@ -164,7 +164,7 @@ def _compute(
     elif later is not None:
         logger.warning("%s shows no growth, so there is nothing to validate", files.follow_up)
 
-    outcome = outputs.Outcome(scene, ranks["geodesic"], plans, later, contours)
+    outcome = outputs.Margins(scene, ranks["geodesic"], plans, later, contours)
     del ranks
     logger.info("writing the margins and the report")
     outputs.write_volumes(run, frame, outcome)

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from fem_sibia import runtime
 from fem_sibia.errors import InputError
 from fem_sibia.geodesic.distance import BYTES_PER_NODE
 from fem_sibia.imaging import intensity, tensors
@@ -23,6 +22,7 @@ from fem_sibia.io.images.scans import read_scan
 from fem_sibia.io.images.tensors import Repairs, read_counting
 from fem_sibia.io.images.volumes import read_image
 from fem_sibia.registration import contrasts
+from fem_sibia.runtime import machine
 from fem_sibia.settings.margin import MarginSettings
 from fem_sibia.workflows.margin import atlas
 from fem_sibia.workflows.margin.files import Files
@@ -78,7 +78,7 @@ def read_scene(files: Files, settings: MarginSettings, registered: PathLike | No
             fibres, repairs = read_counting(files.fibre_atlas, settings.tensor_format)
         if scan is not None and files.scan is not None:
             intensity.check_brain(scan, files.scan)
-        carried = atlas.Carried.of(registered, scan)
+        carried = atlas.CarriedAtlas.of(registered, scan)
         background, anatomical = carried.speed(settings.tissue_ratio), carried.walls()
         extent, cells = carried.warp.grid, carried.tensors(background, fibres)
         del carried
@@ -244,8 +244,8 @@ def _require_memory(grid: Grid, tumor: PathLike) -> None:
     nodes = min(voxels, 1000 * _LARGEST_BRAIN_ML / grid.voxel_volume)
     # One rank does all the work, where the check assumes that each has its share.
     needed = _BYTES_PER_VOXEL * voxels + BYTES_PER_NODE * nodes
-    remedy = coarser(grid, runtime.available_memory() / needed)
-    runtime.require_memory(needed / runtime.local_ranks(), f"a margin around {tumor}", remedy)
+    remedy = coarser(grid, machine.available_memory() / needed)
+    machine.require_memory(needed / machine.local_ranks(), f"a margin around {tumor}", remedy)
 
 
 def _read_walls(paths: list[PathLike], labels: tuple[str, ...], grid: Grid) -> NDArray:

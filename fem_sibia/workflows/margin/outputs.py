@@ -22,7 +22,7 @@ _PLANS |= {"euclidean_no_barriers": "uniform margin through everything"}
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class Margins:
     """Arrays on the scene's grid; the dictionaries go by the plan's name."""
 
     scene: Scene
@@ -46,7 +46,7 @@ class Outcome:
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class Window:
     """The part `box` of the scene's grid that is written, and its `grid` in the file's order."""
 
     box: tuple[slice, ...]
@@ -54,7 +54,7 @@ class Frame:
     is_enlarged: bool
 
     @classmethod
-    def holding(cls, own: Grid, scene: Grid, plans: dict[str, NDArray]) -> "Frame":
+    def holding(cls, own: Grid, scene: Grid, plans: dict[str, NDArray]) -> "Window":
         """The tumor file's `own` grid; or a wider one, if a plan in the brain reaches beyond it."""
         to_scene = np.rint(np.linalg.solve(scene.affine, own.affine))
         ends = np.sort(transform(to_scene, np.outer([0, 1], np.subtract(own.shape, 1))), 0).astype(
@@ -76,7 +76,7 @@ class Frame:
         return kept
 
 
-def write_volumes(run: RunFolder, frame: Frame, outcome: Outcome) -> None:
+def write_volumes(run: RunFolder, frame: Window, outcome: Margins) -> None:
     """The NIfTI files, and margin.xdmf."""
     scene, grid = outcome.scene, frame.grid
     stored = orientations.ornt_transform(
@@ -108,7 +108,7 @@ def write_volumes(run: RunFolder, frame: Frame, outcome: Outcome) -> None:
     write_fields(run.path("margin.xdmf"), fields, region=region)
 
 
-def write_pictures(run: RunFolder, record: dict[str, Any], outcome: Outcome) -> None:
+def write_pictures(run: RunFolder, record: dict[str, Any], outcome: Margins) -> None:
     scene, image = outcome.scene, outcome.image
     background, name = scene.background, "the anisotropy, or the speed in the tissues"
     if scene.scan is not None:  # of which only the brain is shown, and never a face

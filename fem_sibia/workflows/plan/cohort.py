@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
-from fem_sibia import runtime
 from fem_sibia.errors import InputError
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.runs.folder import RunFolder, open_run, read_record
@@ -15,7 +14,7 @@ from fem_sibia.io.runs.staging import RECORD
 from fem_sibia.io.text import write_json
 from fem_sibia.report.gallery import Card, write_gallery
 from fem_sibia.report.summary import NAMES
-from fem_sibia.runtime import progress
+from fem_sibia.runtime import machine, progress
 from fem_sibia.runtime.journal import without
 from fem_sibia.runtime.ranks import on_root, several
 from fem_sibia.settings.plan import PlanSettings
@@ -55,9 +54,9 @@ def cohort(
         on_root(comm, lambda: write_json(run.path(_SETTINGS), settings.as_dict()))
         found = [case for case in cases if not case.failure]
         mine = found[group.rank :: group.size] if group else found
-        room = runtime.available_memory() / runtime.local_ranks() / _BYTES_PER_PATIENT
-        workers = max(min(runtime.threads(), int(room), len(mine)), 1)
-        words = [f"--settings={run.path(_SETTINGS)}", f"--threads={runtime.threads() // workers}"]
+        room = machine.available_memory() / machine.local_ranks() / _BYTES_PER_PATIENT
+        workers = max(min(machine.threads(), int(room), len(mine)), 1)
+        words = [f"--settings={run.path(_SETTINGS)}", f"--threads={machine.threads() // workers}"]
         words += ["--force" if force else "--resume", "--quiet"]
         words += [f"--fibre-atlas={fibre_atlas}"] * (fibre_atlas is not None)
         commands = {

@@ -49,7 +49,7 @@ def plan(
     Each step has a run folder there: `scan`, `couple` with its estimates and push, `margin` through
     that map, and the template `meshes` in the patient. A DICOM scan also gets an RTSTRUCT.
     """
-    settings, comm, folder = settings or PlanSettings(), comm or MPI.COMM_WORLD, Path(out)
+    settings, comm, folder = settings or PlanSettings(), comm or MPI.COMM_SELF, Path(out)
     if settings.tensor_format and fibre_atlas is None:
         raise InputError("--tensor-format needs --fibre-atlas; add that, or drop --tensor-format")
     grid = on_root(

@@ -14,7 +14,7 @@ from fem_sibia.io.runs.folder import Run
 from fem_sibia.io.runs.hashes import hashes_of
 from fem_sibia.meshing import quality
 from fem_sibia.meshing.mesh import Frame, Mesh
-from fem_sibia.meshing.placement import Brain
+from fem_sibia.meshing.placement import Enclosure
 from fem_sibia.workflows.transfer.frames import FRAMES, NAME_THE_VOLUME, Side
 
 logger = logging.getLogger(__name__)
@@ -39,7 +39,7 @@ def check_template(name: str, run: Run, space: str) -> None:
     if _hashes(run, _OTHER[space]) & known:
         raise InputError(f"{fault} is the other brain; {_SWITCH[space]}")
     if images := _brain_images(run, space):
-        dice = Brain(images).dice(Brain([read_image(file) for file in atlas.files]))
+        dice = Enclosure(images).dice(Enclosure([read_image(file) for file in atlas.files]))
         if dice < _LEAST_ATLAS_DICE:
             raise InputError(
                 f"{fault} is another brain (their Dice overlap is {dice:.2f}); use a run of couple "
@@ -61,7 +61,7 @@ def check_placement(mesh: Mesh, path: Path, run: Run, side: Side, certain: bool)
     if not images:
         logger.info("the run's %s image is gone; checking the mesh against its grid alone", space)
         images = [Image(np.ones(run.grid(space).shape, np.float32), run.grid(space).affine)]
-    brain, triangles = Brain(images), quality.surfaces(mesh)[0]
+    brain, triangles = Enclosure(images), quality.surfaces(mesh)[0]
     here, there = (
         brain.place(transform(side.to_scanner(f), mesh.points), triangles) for f in (given, other)
     )
@@ -95,7 +95,7 @@ def check_placement(mesh: Mesh, path: Path, run: Run, side: Side, certain: bool)
         if surface is None:
             surface = np.array(run.spaces[_OTHER[space]]["surface_to_scanner"], float)
         points = transform(surface, mesh.points) if given == "tkr" else mesh.points
-        beyond = Brain(images).place(points, triangles)
+        beyond = Enclosure(images).place(points, triangles)
         if beyond.sharper_than(here) and beyond.outside <= here.outside + 0.01:
             logger.warning(
                 "%s: its surface follows the edges of the %s image, and not of the %s one; %s",

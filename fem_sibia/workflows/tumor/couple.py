@@ -64,7 +64,7 @@ def couple(
     folder or a label image, or None or "template:mni152" for MNI152. With a sequence of atlases,
     each gets a run in `out/atlas_N`, and `out` itself has their mean and spread.
     """
-    settings, comm = settings or CoupleSettings(), comm or MPI.COMM_WORLD
+    settings, comm = settings or CoupleSettings(), comm or MPI.COMM_SELF
     if resume and not force:
         settings = on_root(comm, partial(resumed, settings, out))
     given = [atlas] if isinstance(atlas, str | os.PathLike | None) else list(atlas)
@@ -158,10 +158,10 @@ class _Inputs:
     tensors: Image | None
     atlases: dict[str, tuple[Image, Grid, AtlasReference]]
 
-    def shared(self, grid: Grid, comm: MPI.Comm) -> list[coupling.Case]:
+    def shared(self, grid: Grid, comm: MPI.Comm) -> list[coupling.Pairing]:
         patient = Slabs.share(self.patient, comm), self.scan, self.viewer, grid
         return [
-            coupling.Case(
+            coupling.Pairing(
                 *patient,
                 Slabs.share(tissues, comm),
                 own,
@@ -234,7 +234,7 @@ class _Checkpoint:
     def solve(
         self,
         role: str,
-        case: coupling.Case,
+        case: coupling.Pairing,
         settings: CoupleSettings,
         resolution: float,
         backend: Backend,

@@ -10,7 +10,6 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fem_sibia import runtime
 from fem_sibia.backends.choice import Backend
 from fem_sibia.coupling.agreement import agreement, distance
 from fem_sibia.coupling.mass_effect import MassEffect, Push
@@ -34,6 +33,7 @@ from fem_sibia.parallel.slabs import Slabs
 from fem_sibia.registration import affine, overlap
 from fem_sibia.registration.domain import Domain, pyramid
 from fem_sibia.report import Layer, Panel, Viewer, write_report
+from fem_sibia.runtime import machine
 from fem_sibia.runtime.ranks import dealt, on_root
 from fem_sibia.settings.couple import CoupleSettings
 from fem_sibia.workflows import outputs
@@ -48,7 +48,7 @@ _PROBE_SPACING = 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class Case:
+class Pairing:
     """Each rank's share of the patient (four channels) and of the atlas, and their files' grids."""
 
     patient: Slabs
@@ -74,7 +74,7 @@ class Truth(Protocol):
 
 
 def set_up(
-    case: Case,
+    case: Pairing,
     settings: CoupleSettings,
     resolution: float,
     backend: Backend,
@@ -147,7 +147,7 @@ def _require_aligned(atlas: Image, patient: Image) -> None:
 class Coupled:
     """The end of an iteration: the map, the tumor, and both on the patient's cropped grid."""
 
-    case: Case
+    case: Pairing
     whole: Map
     found: Findings
     push: Push | None
@@ -160,9 +160,14 @@ class Coupled:
 
     @classmethod
     def of(
-        cls, picard: Picard, case: Case, settings: CoupleSettings, backend: Backend, comm: MPI.Comm
+        cls,
+        picard: Picard,
+        case: Pairing,
+        settings: CoupleSettings,
+        backend: Backend,
+        comm: MPI.Comm,
     ) -> "Coupled":
-        runtime.release_memory()
+        machine.release_memory()
         push = picard.mass_effect.finish(picard.anatomy) if picard.mass_effect else None
         varied = push.varied if push else {}
         found = Findings.of(

@@ -49,7 +49,7 @@ def fit(
 
     Give `patient` (a folder, or a label image), or None and both `t1` and `seg`.
     """
-    settings, comm = settings or FitSettings(), comm or MPI.COMM_WORLD
+    settings, comm = settings or FitSettings(), comm or MPI.COMM_SELF
     source, backend = (
         patients.PatientSource.of(patient, t1, seg, settings),
         Backend.of(settings, comm, forms),

@@ -47,7 +47,7 @@ def grow(
 
     `atlas` and `tensor` replace those that the file names.
     """
-    settings, comm = settings or GrowSettings(), comm or MPI.COMM_WORLD
+    settings, comm = settings or GrowSettings(), comm or MPI.COMM_SELF
     given = read_parameters(parameters)
     tumor = replace(given.tumor, resolution=settings.resolution or given.tumor.resolution)
     path = atlas_path(given.atlas.path if atlas is None else atlas)

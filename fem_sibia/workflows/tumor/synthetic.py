@@ -156,7 +156,7 @@ def recover(
 
     `then` may add files to the run before it is published.
     """
-    comm, path = comm or MPI.COMM_WORLD, atlas_path(atlas)
+    comm, path = comm or MPI.COMM_SELF, atlas_path(atlas)
     inputs = {"atlas": list_atlas(path).files}
     with RunFolder(
         out,

@@ -9,11 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from fem_sibia import InputError, SolverError, runtime
+from fem_sibia import InputError, SolverError
 from fem_sibia.imaging.image import Image, transform
 from fem_sibia.io.images import volumes
 from fem_sibia.io.images.names import find_image
 from fem_sibia.io.images.volumes import read_grid, read_image, read_labels, write_image
+from fem_sibia.runtime import machine
 
 VALUES = np.random.default_rng(0).integers(0, 120, (5, 6, 7)).astype(np.float32)
 AFFINE = np.array([[-1, 0, 0, 10], [0, 0, 5, -20], [0, -2, 0, 30], [0, 0, 0, 1.0]])
@@ -204,7 +205,7 @@ def test_size_limit_from_the_header(tmp_path):
 
 
 def test_memory_limit_from_the_header(tmp_path, monkeypatch):
-    monkeypatch.setattr(runtime, "available_memory", lambda: 10**8)
+    monkeypatch.setattr(machine, "available_memory", lambda: 10**8)
     with pytest.raises(InputError, match="500 MB of memory, but 100 MB.* 2.2 mm"):
         read_image(header_only(tmp_path / "a.nii", 500))
 
