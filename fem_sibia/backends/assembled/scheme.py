@@ -19,7 +19,7 @@ _BATCH = 8
 """Stages whose derivatives by the velocity are assembled together, sharing the geometry."""
 
 
-class Scheme:
+class TimeScheme:
     """See `TransportScheme`."""
 
     def __init__(

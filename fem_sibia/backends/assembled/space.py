@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from fem_sibia.backends.assembled import functionals
 from fem_sibia.backends.assembled.lattice import BoxMesh
-from fem_sibia.backends.assembled.scheme import Scheme
+from fem_sibia.backends.assembled.scheme import TimeScheme
 from fem_sibia.backends.interface import Functional, Operator, TransportScheme
 from fem_sibia.parallel.box import Box
 from fem_sibia.settings.forms import Forms
@@ -39,7 +39,7 @@ class AssembledSpace:
         return float(abs(velocity).sum(axis=2).max())
 
     def transport_scheme(self, channels: int, epsilon: float) -> TransportScheme:
-        return Scheme(self.mesh, self.images, self.velocities, epsilon, self._forms.flux)
+        return TimeScheme(self.mesh, self.images, self.velocities, epsilon, self._forms.flux)
 
     def misfit(
         self, scales: Sequence[float], weight: NDArray | None = None, delta: float = np.inf

@@ -19,7 +19,7 @@ _STRIP = 48
 """The most rows that a thread takes at once: more repeat less work, and fewer fit the cache."""
 
 
-class Scheme:
+class TimeScheme:
     """See `TransportScheme`."""
 
     def __init__(self, layout: Layout, channels: int, epsilon: float) -> None:

@@ -10,7 +10,7 @@ from fem_sibia.backends.interface import Functional, Operator, TransportScheme
 from fem_sibia.backends.matrix_free import misfits, penalties
 from fem_sibia.backends.matrix_free.compiler import reference_tables
 from fem_sibia.backends.matrix_free.layout import EDGE, LANES, Layout
-from fem_sibia.backends.matrix_free.scheme import Scheme
+from fem_sibia.backends.matrix_free.scheme import TimeScheme
 from fem_sibia.errors import InputError
 from fem_sibia.parallel.box import Box
 from fem_sibia.runtime.jit import Part, threaded
@@ -68,7 +68,7 @@ class MatrixFreeSpace:
         return max(_speeds(len(velocity), self._vertex_spans, velocity))
 
     def transport_scheme(self, channels: int, epsilon: float) -> TransportScheme:
-        return Scheme(self.layout, channels, epsilon)
+        return TimeScheme(self.layout, channels, epsilon)
 
     def misfit(
         self, scales: Sequence[float], weight: NDArray | None = None, delta: float = np.inf

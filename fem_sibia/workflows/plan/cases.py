@@ -8,7 +8,7 @@ from pathlib import Path
 from fem_sibia.errors import InputError
 from fem_sibia.io.images import names
 from fem_sibia.io.images.dicom import files as dicom
-from fem_sibia.io.images.dicom.series import Frame, all_series, listed
+from fem_sibia.io.images.dicom.series import Slice, all_series, listed
 
 _BIDS_SEG = r".*_(dseg|seg|mask|roi)"
 _TUMOR_WORDS = r"tumou?r|lesion|glioma|gtv"
@@ -100,7 +100,7 @@ def _plain(folder: Path) -> tuple[Path, Path]:
         else set()
     )
 
-    def is_t1(frames: list[Frame]) -> bool:
+    def is_t1(frames: list[Slice]) -> bool:
         return bool(
             re.search("t1|mpr|spgr|bravo", str(frames[0].header.get("SeriesDescription")).lower())
         )

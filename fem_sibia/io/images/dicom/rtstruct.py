@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fem_sibia.imaging import contours
 from fem_sibia.imaging.image import transform
 from fem_sibia.io.files import replacing
-from fem_sibia.io.images.dicom.series import Frame, Series
+from fem_sibia.io.images.dicom.series import Series, Slice
 from fem_sibia.io.images.itk import LPS_TO_RAS
 from fem_sibia.runtime.version import VERSION
 
@@ -109,7 +109,7 @@ def _item(**values: Any) -> Any:
     return item
 
 
-def _image(frame: Frame) -> Any:
+def _image(frame: Slice) -> Any:
     header = frame.header
     number = {"ReferencedFrameNumber": frame.number + 1} if "NumberOfFrames" in header else {}
     return _item(
@@ -119,7 +119,7 @@ def _image(frame: Frame) -> Any:
     )
 
 
-def _contour(frame: Frame, polygon: NDArray) -> Any:
+def _contour(frame: Slice, polygon: NDArray) -> Any:
     points = transform(LPS_TO_RAS @ frame.affine, np.pad(polygon, ((0, 0), (0, 1))))
     return _item(
         ContourImageSequence=[_image(frame)],

@@ -24,8 +24,8 @@ _UNEVEN = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
-    """One slice."""
+class Slice:
+    """A frame of a DICOM file."""
 
     path: Path
     header: Any
@@ -47,9 +47,9 @@ class Frame:
         return LPS_TO_RAS @ affine
 
 
-def frames_of(path: Path, header: Any) -> list[Frame]:
+def frames_of(path: Path, header: Any) -> list[Slice]:
     """Those that have a place in the patient."""
-    frames = [Frame(path, header, n) for n in range(int(header.get("NumberOfFrames") or 1))]
+    frames = [Slice(path, header, n) for n in range(int(header.get("NumberOfFrames") or 1))]
     return [
         x
         for x in frames
@@ -57,9 +57,9 @@ def frames_of(path: Path, header: Any) -> list[Frame]:
     ]
 
 
-def all_series(folder: Path) -> dict[str, list[Frame]]:
+def all_series(folder: Path) -> dict[str, list[Slice]]:
     """The images in a folder and below it, by the UID of their series. Copies count once."""
-    series: dict[str, list[Frame]] = defaultdict(list)
+    series: dict[str, list[Slice]] = defaultdict(list)
     seen = set()
     for path, header in files.headers(folder).items():
         with files.reading(path):
@@ -70,7 +70,7 @@ def all_series(folder: Path) -> dict[str, list[Frame]]:
     return {uid: frames for uid, frames in series.items() if frames}
 
 
-def listed(series: dict[str, list[Frame]]) -> str:
+def listed(series: dict[str, list[Slice]]) -> str:
     return "; ".join(
         f"{x[0].header.get('Modality', '')} {x[0].header.get('SeriesDescription', '')!r} "
         f"({len(x)} slices): {x[0].path}"
@@ -81,7 +81,7 @@ def listed(series: dict[str, list[Frame]]) -> str:
 @dataclass(frozen=True, eq=False)
 class Series:
     grid: Grid
-    slices: list[list[Frame]]
+    slices: list[list[Slice]]
     """For each place along the grid's third axis, its frame of each volume."""
 
     @classmethod
@@ -109,7 +109,7 @@ class Series:
             return cls._stacked(path, _largest_stack(frames))
 
     @classmethod
-    def _stacked(cls, path: Path, frames: list[Frame]) -> "Series":
+    def _stacked(cls, path: Path, frames: list[Slice]) -> "Series":
         header, affine = frames[0].header, frames[0].affine.copy()
         if "MOSAIC" in header.get("ImageType", ()) or header.get("SamplesPerPixel", 1) != 1:
             raise InputError(f"{path} is a mosaic or in colour; convert it, as with dcm2niix")
@@ -160,9 +160,9 @@ def pixels(path: Path) -> NDArray:
         return dataset.pixel_array.reshape(-1, dataset.Rows, dataset.Columns)
 
 
-def _largest_stack(frames: list[Frame]) -> list[Frame]:
+def _largest_stack(frames: list[Slice]) -> list[Slice]:
     """Less a localiser that the scanner has put among them."""
-    stacks: list[list[Frame]] = []
+    stacks: list[list[Slice]] = []
     for frame in frames:
         for stack in stacks:
             same = all(frame.header.get(k) == stack[0].header.get(k) for k in ("Rows", "Columns"))
