@@ -3,18 +3,17 @@
 import logging
 import math
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import petsctools
 from numpy.typing import NDArray
 from pyadjoint.optimization.tao_solver import ReducedFunctionalMat
 
 from fem_sibia.backends.transport import Runaway
 from fem_sibia.errors import InputError, SolverError
+from fem_sibia.inverse.options import inserted
 from fem_sibia.inverse.tape import Field, Objective
 
 logger = logging.getLogger(__name__)
@@ -140,11 +139,10 @@ def minimise(
     if newton:
         hessian = ReducedFunctionalMat(objective, comm=start.comm)
         tao.setHessian(lambda _, x, *__: value(_, x), hessian, hessian)
-    options = _options(optimiser, kind, step)
-    with _overriding(f"{optimiser.prefix}tao_type", kind):
-        petsctools.set_from_options(tao, parameters=options, options_prefix=optimiser.prefix)
+    tao.setOptionsPrefix(optimiser.prefix)
     try:
-        with petsctools.inserted_options(tao):
+        with inserted(optimiser.prefix, _options(optimiser, kind, step)):
+            tao.setFromOptions()
             tao.solve()
         reason = tao.getConvergedReason()
     except PETSc.Error as error:
@@ -197,22 +195,6 @@ def _kind(optimiser: Optimiser, bounded: bool) -> str:
     if kind not in _BOUNDED:
         raise InputError(f"-{name} {kind} knows no bounds, and this solve has some; try bqnls")
     return _BOUNDED[kind]
-
-
-@contextmanager
-def _overriding(name: str, value: str) -> Iterator[None]:
-    """With another value for one of PETSc's options, if the user has set it."""
-    from petsc4py import PETSc
-
-    options: Any = PETSc.Options()  # type: ignore
-    given = options.getString(name, "")
-    if given:
-        options[name] = value
-    try:
-        yield
-    finally:
-        if given:
-            options[name] = given
 
 
 def _options(optimiser: Optimiser, kind: str, step: float) -> dict[str, Any]:

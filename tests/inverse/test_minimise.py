@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -10,6 +12,7 @@ from fem_sibia.inverse.tape import Field, Objective, apply
 from fem_sibia.inverse.terms import Squares
 
 MATRIX, TARGET = np.random.default_rng(0).normal(size=(20, 8)), np.linspace(-3, 3, 20)
+BOUNDS = np.zeros(8), np.full(8, 0.3)
 
 
 class Linear:
@@ -96,3 +99,36 @@ def test_any_method_of_tao_may_be_asked_for_and_keeps_the_bounds(kind):
     bounds = np.zeros(8), np.full(8, 0.3)
     held, best = solve(bounds=bounds, prefix=f"{kind}_"), lsq_linear(MATRIX, TARGET, bounds)
     np.testing.assert_allclose(held.control, best.x, atol=1e-5)
+
+
+def matrix_of_tao(folder, given, **options):
+    """The pairs and the scaling that TAO's own matrix reports after a solve."""
+    from petsc4py import PETSc
+
+    database, before = PETSc.Options(), PETSc.Options().getAll()
+    given = given | {"seen_tao_view": f":{folder / 'view.txt'}"}
+    for name, value in given.items():
+        database[name] = value
+    solve(prefix="seen_", **options)
+    after = database.getAll()
+    for name in given:
+        del database[name]
+    assert after == before | given
+    view = (folder / "view.txt").read_text()
+    return int(re.search(r"Max. storage: (\d+)", view)[1]), re.search(r"scale type: (\w+)", view)[1]
+
+
+@pytest.mark.parametrize(
+    ("options", "pairs"),
+    [({}, 3), ({"bounds": BOUNDS}, 20), ({"bounds": BOUNDS, "few_bounds": True}, 5)],
+)
+def test_each_matrix_has_the_pairs_and_the_scaling_of_the_manual(tmp_path, options, pairs):
+    assert matrix_of_tao(tmp_path, {}, **options) == (pairs, "scalar")
+
+
+@pytest.mark.parametrize(
+    ("given", "pairs"), [({"": "7"}, 7), ({"seen_": "8"}, 8), ({"": "7", "seen_": "8"}, 8)]
+)
+def test_a_users_options_reach_the_matrix_of_lmvm(tmp_path, given, pairs):
+    given = {f"{prefix}tao_lmvm_mat_lmvm_hist_size": n for prefix, n in given.items()}
+    assert matrix_of_tao(tmp_path, given) == (pairs, "scalar")

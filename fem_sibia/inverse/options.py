@@ -1,0 +1,32 @@
+"""Our options for TAO, in PETSc's database for the length of a solve."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+_UNPREFIXED = "tao_lmvm_mat_"
+"""The matrix of lmvm does not take its solver's prefix, as those of the other types do."""
+
+
+@contextmanager
+def inserted(prefix: str, ours: dict[str, Any]) -> Iterator[None]:
+    """The user's options come before ours, but for `tao_type`, which has taken theirs in."""
+    from petsc4py import PETSc
+
+    database: Any = PETSc.Options()  # type: ignore
+    given = database.getAll()
+    changes = {(n if n.startswith(_UNPREFIXED) else prefix + n): x for n, x in ours.items()}
+    changes = {n: x for n, x in changes.items() if n not in given or n == f"{prefix}tao_type"}
+    for name in given:
+        if name.startswith(prefix + _UNPREFIXED):
+            changes[name.removeprefix(prefix)] = database.getString(name)
+    try:
+        for name, value in changes.items():
+            database[name] = value
+        yield
+    finally:
+        for name in changes:
+            del database[name]
+            if name in given:
+                database[name] = given[name]
+                database.hasName(name)  # or PETSc ends by warning that it was never used
