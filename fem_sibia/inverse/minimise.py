@@ -13,7 +13,7 @@ from pyadjoint.optimization.tao_solver import ReducedFunctionalMat
 
 from fem_sibia.backends.transport import Runaway
 from fem_sibia.errors import InputError, SolverError
-from fem_sibia.inverse.options import inserted
+from fem_sibia.inverse.tao import solve
 from fem_sibia.inverse.tape import Field, Objective
 
 logger = logging.getLogger(__name__)
@@ -139,19 +139,7 @@ def minimise(
     if newton:
         hessian = ReducedFunctionalMat(objective, comm=start.comm)
         tao.setHessian(lambda _, x, *__: value(_, x), hessian, hessian)
-    tao.setOptionsPrefix(optimiser.prefix)
-    try:
-        with inserted(optimiser.prefix, _options(optimiser, kind, step)):
-            tao.setFromOptions()
-            tao.solve()
-        reason = tao.getConvergedReason()
-    except PETSc.Error as error:
-        if cause := error.__cause__ or error.__context__:
-            raise cause from None
-        if "TaoLineSearchApply" not in str(error):
-            raise
-        # At a bound, rounding can break an assumption of Moré and Thuente's search.
-        reason = PETSc.TAO.Reason.DIVERGED_LS_FAILURE  # type: ignore
+    reason = solve(tao, optimiser.prefix, _options(optimiser, kind, step))
     slopes = slope, tao.getSolutionStatus()[2] / scale
     tao.destroy()
     solution.destroy()

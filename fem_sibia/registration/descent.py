@@ -2,18 +2,28 @@
 
 from dataclasses import dataclass
 from itertools import permutations, product
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.imaging.image import Image, transform
+from fem_sibia.inverse.tao import solve
+from fem_sibia.runtime import guest
 from fem_sibia.runtime.jit import Part, threaded
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
 _OUTLIER = 0.35  # the residual, in mean brain intensities, at which a point counts half
+_BFGS = {
+    "tao_max_it": 50,
+    "tao_gatol": 1e-12,
+    "tao_grtol": 0.0,
+    "tao_ls_max_funcs": 4,
+    "tao_lmvm_mat_lmvm_hist_size": 50,
+    "tao_lmvm_mat_lmvm_scale_type": "scalar",
+}
 
 
 def matrix_of(unknown: NDArray) -> NDArray:
@@ -139,24 +149,34 @@ def _damped(matrix: NDArray) -> NDArray:
 
 
 def refine(misfit: Misfit, unknown: NDArray, tolerance: float) -> NDArray:
-    """BFGS from the Gauss-Newton matrix, whose own steps are far too short between two people."""
-    loss, gradient, matrix = misfit(unknown)
-    matrix, length = _damped(matrix), 1.0
-    for _ in range(50):
-        step = -length * np.linalg.solve(matrix, gradient)
-        trial = unknown + step.reshape(4, 4)
-        new_loss, new_gradient, _ = misfit(trial, curvature=False)
-        if new_loss < loss:
-            change, expected = new_gradient - gradient, matrix @ step
-            if change @ step > 0.02 * (expected @ step):
-                matrix += np.outer(change, change) / (change @ step)
-                matrix -= np.outer(expected, expected) / (expected @ step)
-            unknown, loss, gradient, length = trial, new_loss, new_gradient, 1.0
-        else:
-            length /= 3
-        if np.abs(step[:12]).max() < tolerance:
-            break
-    return unknown
+    """BFGS from the Gauss-Newton matrix, whose own steps are far too short between two people.
+
+    The control is scaled to make that matrix the identity. Each rank has a TAO of its own.
+    """
+    petsc = guest.start_petsc(misfit.comm)
+    loss, slope, matrix = misfit(unknown)
+    basis = np.linalg.inv(np.linalg.cholesky(_damped(matrix)))
+    tried = [(loss, unknown)]
+
+    def evaluate(tao: Any, x: Any, gradient: Any) -> float:
+        trial = unknown + (x.array_r @ basis).reshape(4, 4)
+        value, own = misfit(trial, curvature=False)[:2] if x.array_r.any() else (loss, slope)
+        gradient.array = basis @ own
+        tried.append((value, trial))
+        return value
+
+    def monitor(tao: Any) -> None:
+        if tao.getIterationNumber() and np.abs(tried[-1][1] - tried[-2][1])[:3].max() < tolerance:
+            tao.setConvergedReason(tao.Reason.CONVERGED_USER)
+
+    tao = petsc.TAO().create(petsc.COMM_SELF)
+    tao.setType("lmvm")
+    tao.setSolution(petsc.Vec().createWithArray(np.zeros(16), comm=petsc.COMM_SELF))
+    tao.setObjectiveGradient(evaluate)
+    tao.setMonitor(monitor)
+    solve(tao, "affine_", _BFGS)
+    tao.destroy()
+    return min(tried, key=lambda entry: entry[0])[1]
 
 
 def fit_rigid(

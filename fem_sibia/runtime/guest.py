@@ -6,7 +6,7 @@ import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from fem_sibia.errors import SibiaError
 
@@ -45,17 +45,18 @@ def keeping_signal_handlers() -> Iterator[None]:
             sigaction(number, action, None)
 
 
-def start_petsc(comm: "Comm | None") -> None:
+def start_petsc(comm: "Comm | None") -> Any:
     """Starting it on the world is collective there, and some of its ranks may not be calling."""
-    if "petsc4py.PETSc" in sys.modules:
-        return
-    from mpi4py import MPI
+    if "petsc4py.PETSc" not in sys.modules:
+        with keeping_signal_handlers():
+            from mpi4py import MPI
 
-    # isort: split
-    import petsc4py
+            # isort: split
+            import petsc4py
 
-    whole = comm is None or comm.size == MPI.COMM_WORLD.size
-    petsc4py.init(comm=None if whole else MPI.COMM_SELF)
+            whole = MPI.COMM_WORLD.size == (1 if comm is None else comm.size)
+            petsc4py.init(comm=None if whole else MPI.COMM_SELF)
+    return sys.modules["petsc4py.PETSc"]
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from typing import Any, get_args
 
 from fem_sibia.runtime import guest
 from fem_sibia.runtime.journal import keeping_journal
-from fem_sibia.runtime.ranks import world
+from fem_sibia.runtime.ranks import several, world
 
 MODULES = {
     "couple": "tumor.couple",
@@ -37,9 +37,10 @@ class Function:
 
         guest.refuse_after_fork()
         with guest.keeping_signal_handlers():
-            world()
-            if self.__name__ in _SOLVERS:
-                guest.start_petsc(options.get("comm"))
+            comm = world() if options.get("comm") is None else options["comm"]
+            # Only rank 0 aligns a margin's scans, and alone it could not start PETSc for all.
+            if self.__name__ in _SOLVERS or (self.__name__ == "margin" and several(comm)):
+                guest.start_petsc(comm)
             given = self.__signature__.bind(*arguments, **options).arguments
         if given.get("settings") is not None:
             hint = self.__signature__.parameters["settings"].annotation
@@ -47,7 +48,6 @@ class Function:
         with ExitStack() as stack:
             stack.enter_context(keeping_journal())
             stack.enter_context(guest.own_threads())
-            comm = world() if given.get("comm") is None else given["comm"]
             given["comm"] = stack.enter_context(guest.own_communicator(comm))
             return self.__wrapped__(**stack.enter_context(as_files(given)))
 

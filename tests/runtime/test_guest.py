@@ -2,8 +2,10 @@
 
 import json
 
+import nibabel
 import phantoms
 import pytest
+from scipy import ndimage
 
 CALL = """
 import fem_sibia
@@ -79,3 +81,25 @@ def test_the_environment_and_numbas_settings_stay(report):
 
 def test_a_forked_worker_fails_at_once_with_the_remedy(report):
     assert 'get_context("spawn")' in report["forked"]
+
+
+def test_a_margin_that_rank_0_aligns_leaves_petsc_on_all_ranks(folder, mpiexec):
+    scan = nibabel.load(folder / "moving.nii")
+    brain, shifted = scan.get_fdata() > 0, scan.affine.copy()
+    shifted[0, 3] += 12
+    tumor = ndimage.distance_transform_edt(brain) > 6
+    files = {"tumor": tumor, "fibres": brain[..., None] * [1, 1, 1, 0, 0, 0]}
+    later = {"later": ndimage.binary_dilation(tumor), "later_scan": scan.get_fdata()}
+    for images, affine in ((files, scan.affine), (later, shifted)):
+        for name, data in images.items():
+            nibabel.Nifti1Image(data.astype("f4"), affine).to_filename(folder / f"{name}.nii")
+    code = """
+from fem_sibia.cli import main
+assert not main('''margin tumor.nii --tensor fibres.nii --tensor-format mrtrix --scan moving.nii
+    --follow-up later.nii --follow-up-scan later_scan.nii --margin-mm 8 -o margin'''.split())
+from petsc4py import PETSc
+assert PETSc.COMM_WORLD.size == 3
+"""
+    mpiexec(3, "-m", "mpi4py", "-c", code, cwd=folder, timeout=120)
+    found = json.loads((folder / "margin/result.json").read_text())["follow_up_affine"]
+    assert found[0][3] == pytest.approx(12, abs=0.5)

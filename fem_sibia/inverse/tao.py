@@ -1,4 +1,4 @@
-"""Our options for TAO, in PETSc's database for the length of a solve."""
+"""A solve by TAO, with our options in PETSc's database only while it lasts."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,8 +8,27 @@ _UNPREFIXED = "tao_lmvm_mat_"
 """The matrix of lmvm does not take its solver's prefix, as those of the other types do."""
 
 
+def solve(tao: Any, prefix: str, options: dict[str, Any]) -> int:
+    """TAO's reason to stop. What a callback raises comes out as itself."""
+    from petsc4py import PETSc
+
+    tao.setOptionsPrefix(prefix)
+    try:
+        with _inserted(prefix, options):
+            tao.setFromOptions()
+            tao.solve()
+    except PETSc.Error as error:
+        if cause := error.__cause__ or error.__context__:
+            raise cause from None
+        if "TaoLineSearchApply" not in str(error):
+            raise
+        # At a bound, rounding can break an assumption of Moré and Thuente's search.
+        return PETSc.TAO.Reason.DIVERGED_LS_FAILURE  # type: ignore
+    return tao.getConvergedReason()
+
+
 @contextmanager
-def inserted(prefix: str, ours: dict[str, Any]) -> Iterator[None]:
+def _inserted(prefix: str, ours: dict[str, Any]) -> Iterator[None]:
     """The user's options come before ours, but for `tao_type`, which has taken theirs in."""
     from petsc4py import PETSc
 
