@@ -29,8 +29,10 @@ $(BIN)/pip:
 	$(INSTALL) -e ".[wheels,all]"
 	touch $@
 
+# dolfinx-adjoint asks for DOLFINx by a name that PyPI lacks, so no extra can hold it.
 .venv/.test: .venv/.setup
 	$(INSTALL) -e ".[wheels,test]"
+	$(INSTALL) --no-deps dolfinx-adjoint fenicsx-compat
 	touch $@
 
 .venv/.dev: .venv/.test

@@ -4,6 +4,11 @@ import ufl
 from ufl.core.expr import Expr
 
 
+def l2_norm(v: Expr, dx: ufl.Measure) -> ufl.Form:
+    """½ ∫ |v|² dx: the damping of a velocity, or of its control ṽ."""
+    return ufl.inner(v, v) / 2 * dx
+
+
 def h1_seminorm(v: Expr, dx: ufl.Measure) -> ufl.Form:
     """S_v = ½ ∫ |∇v|² dx."""
     return ufl.inner(ufl.grad(v), ufl.grad(v)) / 2 * dx

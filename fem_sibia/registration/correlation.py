@@ -14,15 +14,7 @@ _SHARE = 0.9
 
 
 class LocalCorrelation:
-    """∫ w (1 − (cov(a, b) + ε) / √((var a + ε)(var b + ε))) dx, with statistics around each cube.
-
-    The window has the weights (`side`, 1 − 2 `side`, `side`) along each axis, and `floor` is ε: a
-    variance below it counts as noise. `weight` is w, for each cube.
-
-    With `information`, it is less the mutual information of two Gaussians with those statistics:
-    ∫ w ½ log((1 − s r²) / (1 − s)) dx, with r² = cov² / ((var a + ε)(var b + ε)). That does not
-    mind which image is the brighter where, and s keeps a perfect match from outweighing all else.
-    """
+    """`forms.misfit.correlation`, or `information`, of the cubes' moments in their `window`."""
 
     def __init__(
         self, box: Box, weight: NDArray, side: float, floor: float, information: bool = False

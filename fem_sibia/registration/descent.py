@@ -36,7 +36,7 @@ def summed(channels: NDArray) -> NDArray:
 
 @dataclass(frozen=True)
 class Misfit:
-    """The misfit over this rank's share of the fixed image's voxels."""
+    """`forms.misfit.cauchy` over this rank's share of the fixed image's voxels."""
 
     moving: Image
     points: NDArray

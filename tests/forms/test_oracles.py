@@ -1,0 +1,128 @@
+"""The fast evaluations that no back end assembles, against DOLFINx's assembly of their forms."""
+
+import numpy as np
+import pytest
+import ufl
+from mpi4py import MPI
+
+# isort: split
+from dolfinx import fem
+
+from fem_sibia.backends.assembled.lattice import BoxMesh
+from fem_sibia.backends.assembled.space import AssembledSpace
+from fem_sibia.forms import eikonal, misfit, regularisation
+from fem_sibia.geodesic.distance import geodesic_distance
+from fem_sibia.imaging import tensors
+from fem_sibia.imaging.image import Image
+from fem_sibia.inverse.terms import Squares
+from fem_sibia.parallel.box import Box
+from fem_sibia.registration import correlation, descent
+from fem_sibia.runtime import caches
+
+BOX = Box(MPI.COMM_SELF, (4, 5, 6), 1.7)
+
+
+def compiled(form):
+    """Optimising it would take longer than these few cells do."""
+    return fem.form(form, jit_options=caches.form_options() | {"cffi_extra_compile_args": ["-O0"]})
+
+
+def noise(*shape):
+    return np.random.default_rng(shape).uniform(size=shape)
+
+
+def assert_close(found, expected):
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10 * np.abs(expected).max())
+
+
+@pytest.fixture(scope="module")
+def mesh():
+    return BoxMesh(BOX, simplices=False)
+
+
+@pytest.mark.parametrize("information", [False, True])
+def test_local_correlation_and_mutual_information(information):
+    space, side, floor = AssembledSpace(BOX), 0.3, 0.01
+    mesh, weight = space.mesh, (noise(*BOX.cell_shape) - 0.3).clip(0)
+    a, b = noise(2, 1, len(space.points))
+    moments = space.moments()([a, b + a * np.cos(space.points[:, 0])])
+
+    cubes = mesh.cubes((5,))
+    means, q, w = fem.Function(cubes.space), ufl.TestFunction(cubes.space), mesh.cubes()
+
+    def windowed(values):
+        for axis in range(3):
+            cubes.assign(means, values)
+            form = compiled(misfit.window(means, q, side, axis, mesh.dx))
+            values = cubes.assemble(form) / BOX.cell_volume
+        return values
+
+    cubes.assign(means, windowed(np.moveaxis(moments, 1, -1)))
+    if information:
+        form = misfit.information(means, w.function(weight), floor, correlation._SHARE, mesh.dx)
+    else:
+        form = misfit.correlation(means, w.function(weight), floor, mesh.dx)
+    fast = correlation.LocalCorrelation(BOX, weight, side, floor, information)
+    assert_close(fast([moments]), mesh.total(compiled(form)))
+    # The window is its own transpose.
+    gradient = windowed(cubes.assemble(compiled(ufl.derivative(form, means))))
+    assert_close(np.moveaxis(fast.gradient([True])[0], 1, -1), gradient)
+
+
+def test_the_affine_steps_misfit(mesh):
+    def channels(x, y, z):
+        """Trilinear, so that the image is the same between its voxels."""
+        return [1 + x * y * z / 900 - y / 9, (x - 3) * (z - 5) / 40]
+
+    lattice = np.moveaxis(2.0 * np.indices((12, 12, 12)), 0, -1)
+    moving = np.stack([*channels(*np.moveaxis(lattice, -1, 0)), np.zeros((12, 12, 12))], axis=-1)
+    unknown = np.eye(4) + 0.05 * noise(4, 4)
+    fixed, weight = noise(*BOX.vertex_shape, 2), noise(*BOX.vertex_shape) * BOX.interior()
+    fast = descent.Misfit(
+        Image(moving, np.diag([2.0, 2, 2, 1])),
+        np.pad(BOX.vertices().reshape(-1, 3), ((0, 0), (0, 1)), constant_values=1),
+        np.column_stack([fixed.reshape(-1, 2), 1 - weight.ravel()]),
+        None,
+    )
+
+    matrices = mesh.cubes((4, 4))
+    matrix = matrices.function(np.broadcast_to(unknown, (*BOX.cell_shape, 4, 4)))
+    x, y, z, gain = matrix * ufl.as_vector([*ufl.SpatialCoordinate(mesh.mesh), 1])
+    w, b = mesh.vertices().function(weight), mesh.vertices((2,)).function(fixed)
+    a = gain * ufl.as_vector(channels(x, y, z))
+    form = misfit.cauchy(a, b, w, descent._OUTLIER, mesh.vertex_dx)
+    total = weight.sum() * BOX.cell_volume
+    value, gradient, _ = fast(unknown)
+    assert_close(value * total, mesh.total(compiled(form)))
+    by_cube = matrices.assemble(compiled(ufl.derivative(form, matrix)))
+    assert_close(gradient * total, by_cube.sum(axis=(0, 1, 2)))
+
+
+def test_the_damping_of_a_velocity(mesh):
+    values, velocities = (
+        noise(*BOX.vertex_shape, 3) * BOX.interior()[..., None],
+        mesh.vertices((3,)),
+    )
+    v, fast = velocities.function(values), Squares(BOX.comm, BOX.cell_volume)
+    form = regularisation.l2_norm(v, mesh.vertex_dx)
+    assert_close(fast([values]), mesh.total(compiled(form)))
+    assert_close(fast.gradient([True])[0], velocities.assemble(compiled(ufl.derivative(form, v))))
+
+
+def test_the_eikonal_residual_of_fast_marching_vanishes_under_refinement():
+    residuals = []
+    for cells in (10, 20, 40):
+        box = Box(MPI.COMM_SELF, (cells,) * 3, 40 / cells)
+        mesh, points = BoxMesh(box, simplices=False), box.vertices()
+        turn = points[..., 2] / 60
+        fibre = np.stack([np.cos(turn), np.sin(turn), 0.5 + 0 * turn], axis=-1)
+        speed = 1 + points[..., 0, None, None] / 80
+        field = speed**2 * (np.eye(3) + 3 * fibre[..., None] * fibre[..., None, :])
+        source = Image((points == 20).all(axis=-1), box.scale)
+        found = geodesic_distance(source, np.ones_like(source.data), tensors.from_matrices(field))
+        u, cubes = mesh.vertices().function(found), mesh.cubes()
+        tensor, q = mesh.vertices((3, 3)).function(field), ufl.TestFunction(cubes.space)
+        by_cube = cubes.assemble(compiled(eikonal.eikonal(u, q, tensor, mesh.dx)))
+        residuals.append(np.abs(by_cube).sum() / 40**3)
+    assert residuals[0] > 2 * residuals[1] > 4 * residuals[2]
+    assert residuals[2] < 0.02
