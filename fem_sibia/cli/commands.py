@@ -178,7 +178,7 @@ COMMANDS = {
         "register two scans of a brain",
         _REGISTER,
         RegisterSettings,
-        ("strip", "rigid", "resolution"),
+        ("strip", "rigid", "contrasts", "resolution"),
         resumes=True,
     ),
     "warp": Command(

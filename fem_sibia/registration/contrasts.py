@@ -20,6 +20,10 @@ _WINDOW = 1 / 12
 _RIM = 1 / 20
 _LEAST = 0.05
 """Of both correlations. Two people's scans of one contrast have 0.13 or more."""
+_LEAST_IN_TISSUE = 0.35
+"""Of the overall correlation. One contrast keeps 0.67 or more, and a FLAIR with a T1 none."""
+_TISSUE = 0.9
+"""Of the local mean. What is darker has CSF in it, and that is dark in a FLAIR as in a T1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,25 +31,27 @@ class Alignment:
     matrix: NDArray
     overall: float
     """The correlation of the two scans' detail, in which CSF against tissue counts most."""
-    in_tissue: float
-    """The same where the moving scan is not dark: grey against white matter, if it is a T1."""
-
-    @property
-    def differ(self) -> bool:
-        return min(self.overall, self.in_tissue) < _LEAST
+    differ: bool
+    """Whether the contrasts do."""
 
 
-def align(moving: Image, fixed: Image, **options: Any) -> Alignment:
-    """As `affine.align`, for two scans of any contrasts."""
+def align(moving: Image, fixed: Image, *, differ: bool | None = None, **options: Any) -> Alignment:
+    """As `affine.align`, for two scans of any contrasts. Give `differ` if that is known."""
     comm, weight = options.get("comm"), options.get("fixed_weight")
+
+    def compared(matrix: NDArray) -> Alignment:
+        overall, in_tissue = on_root(comm, lambda: _correlations(moving, fixed, matrix, weight))
+        unlike = overall < _LEAST or in_tissue < max(_LEAST, _LEAST_IN_TISSUE * overall)
+        return Alignment(matrix, overall, unlike if differ is None else differ)
+
     found = affine.find(moving, fixed, thorough=False, **options)
-    alignment = on_root(comm, lambda: _compared(moving, fixed, found.to_moving, weight))
+    alignment = compared(found.to_moving)
     if alignment.differ or found.is_poor:
         pair = moving, fixed
         if alignment.differ:
             pair = on_root(comm, lambda: (self_similarity(moving), self_similarity(fixed)))
         found = affine.find(*pair, **options)
-        alignment = on_root(comm, lambda: _compared(moving, fixed, found.to_moving, weight))
+        alignment = compared(found.to_moving)
     found.judge()
     return alignment
 
@@ -67,7 +73,10 @@ def self_similarity(scan: Image) -> Image:
     return scan.with_data((brain * np.where(core, 0.5 + 1.2 * ratio, 1)).astype(np.float32))
 
 
-def _compared(moving: Image, fixed: Image, matrix: NDArray, weight: Image | None) -> Alignment:
+def _correlations(
+    moving: Image, fixed: Image, matrix: NDArray, weight: Image | None
+) -> tuple[float, float]:
+    """Of the scans' detail: in all of the brain, and where neither is dark."""
     size = float(np.cbrt(coverage.volume(fixed)))
     placed = Image(moving.data, np.linalg.solve(matrix, moving.affine))
     first, second = (
@@ -85,8 +94,8 @@ def _compared(moving: Image, fixed: Image, matrix: NDArray, weight: Image | None
             float(np.corrcoef(a, b)[0, 1]) if a.size > 100 and min(a.std(), b.std()) > 5e-3 else 1.0
         )
 
-    tissue = core & (first.data > 0.8) & (second.data > 0.7)
-    return Alignment(matrix, correlation(core), correlation(tissue))
+    bright = [x.data > _TISSUE * _local_mean(x, core, _WINDOW * size) for x in (first, second)]
+    return correlation(core), correlation(core & bright[0] & bright[1])
 
 
 def _core(image: Image, brain: NDArray, depth: float) -> NDArray:

@@ -21,6 +21,9 @@ class RegisterSettings(SolverSettings):
     strip: bool = option(False, STRIP_HELP)
     roi: tuple[str, ...] = option((), f"of the lesions: {ROI_HELP}")
     rigid: bool = option(False, "only turn and shift, as between one patient's scans")
+    contrasts: Literal["auto", "same", "different"] = option(
+        "auto", "whether the scans have one contrast, or two such as FLAIR and T1"
+    )
     misfit: Literal["correlation", "information", "huber", "l2"] = option(
         "correlation",
         "local correlation, which gives way to mutual information between two contrasts; or a norm "

@@ -68,7 +68,7 @@ class Scans:
 
         return cls(original, *on_root(comm, prepare))
 
-    def align(self, rigid: bool, comm: MPI.Comm) -> contrasts.Alignment:
+    def align(self, settings: RegisterSettings, comm: MPI.Comm) -> contrasts.Alignment:
         logger.info("affine step")
         moving, fixed = (
             lesion and lesion.with_data(1 - lesion.data)
@@ -79,9 +79,15 @@ class Scans:
             self.fixed,
             moving_weight=moving,
             fixed_weight=fixed,
-            rigid=rigid,
+            differ={"auto": None, "same": False, "different": True}[settings.contrasts],
+            rigid=settings.rigid,
             comm=comm,
         )
+
+    def lesions(self, matrix: NDArray) -> list[Image]:
+        """In the fixed world, to which `matrix` is the affine step."""
+        pairs = (self.moving_lesion, matrix), (self.fixed_lesion, np.eye(4))
+        return [Image(x.data, np.linalg.solve(m, x.affine)).cropped() for x, m in pairs if x]
 
     def enlargement(self, matrix: NDArray) -> float:
         """The factor of lengths that makes the fixed brain as large as an adult's."""

@@ -24,6 +24,7 @@ from fem_sibia.io.xdmf import write_fields
 from fem_sibia.maps.flows import Deformation, Flow
 from fem_sibia.maps.whole import Map
 from fem_sibia.parallel.slabs import Slabs
+from fem_sibia.registration import explained
 from fem_sibia.registration.domain import Domain
 from fem_sibia.registration.stages import LevelRegistration, Pair, Stage
 from fem_sibia.report import Layer, Panel, Viewer, write_report
@@ -106,6 +107,7 @@ def register(
         elif finer := _finer(settings, grids, backend, comm):
             logger.info("both scans are finer than 1 mm; solving at %g mm", finer)
             resolution = finer
+        lesions = scans.lesions(matrix)
         history: list[dict[str, Any]] = []
         if settings.rigid:
             whole = Map.of_affine(matrix, padded(binned(scans.fixed, 8 / scale), 8 / scale).grid)
@@ -130,6 +132,8 @@ def register(
         fields = {"fixed": target, "moving_affine": before, "warped": after}
 
         def describe() -> dict[str, Any]:
+            if history and not start.across:
+                explained.check(whole, before, after, target, lesions, resolution, scale)
             record = run.record(
                 metrics=({} if start.across else _misfits(before, after, target, grids[1]))
                 | regularity,
@@ -181,12 +185,12 @@ class _Start:
 
     @classmethod
     def of(cls, scans: Scans, settings: RegisterSettings, comm: MPI.Comm) -> "_Start":
-        found = scans.align(settings.rigid, comm)
+        found = scans.align(settings, comm)
         if found.differ:
             if settings.misfit in ("huber", "l2") or settings.preset == "paper":
                 raise InputError(
                     "the two scans differ in contrast, so their difference means nothing; leave "
-                    "out --misfit and --preset"
+                    "out --misfit and --preset, or give --contrasts same if they do not differ"
                 )
             logger.info("the scans differ in contrast")
         if (scale := scans.enlargement(found.matrix)) != 1:

@@ -89,6 +89,16 @@ def test_another_contrast_is_noticed_and_matched(scans, tmp_path, contrast):
         fem_sibia.register(tmp_path / "a.nii", scans[1], tmp_path / "l2", settings=settings)
 
 
+def test_a_map_that_follows_the_contrast_is_warned_of(result, tmp_path):
+    tissues, paths = phantoms.tissues(GRID.points()), [tmp_path / "a.nii", tmp_path / "b.nii"]
+    for path, levels in zip(paths, ([100, 95, 15], [70, 110, 25]), strict=True):
+        write_image(path, Image(tissues @ np.float32(levels), GRID.affine))
+    settings = RegisterSettings(contrasts="same", resolution=4)
+    found = fem_sibia.register(*paths, tmp_path / "out", settings=settings)
+    assert error(mapped(found.folder), INNER) > 1
+    assert "--contrasts different" in found.warnings[-1] and not result.warnings
+
+
 def test_the_rigid_mode_only_turns_and_shifts(scans, tmp_path):
     motion = np.eye(4)
     motion[:3] = np.c_[Rotation.from_euler("xz", (9, -14), degrees=True).as_matrix(), (4, -3, 2)]
