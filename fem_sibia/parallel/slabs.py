@@ -66,6 +66,6 @@ class Slabs:
         return Slabs(self.columns, self.data, np.linalg.solve(affine, self.affine))
 
     def gather(self) -> Image:
-        """The whole image on every rank, in one copy for each node."""
+        """The whole image on every rank."""
         whole = self.columns.collect(self.data)
         return Image(on_root(self.columns.comm, lambda: whole), self.affine)

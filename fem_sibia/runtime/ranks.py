@@ -8,7 +8,6 @@ from logging.handlers import BufferingHandler
 from typing import TYPE_CHECKING, Any
 
 from fem_sibia.errors import SibiaError
-from fem_sibia.runtime.sharing import broadcast
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Comm
@@ -30,25 +29,32 @@ def several(comm: "Comm | None") -> "Comm | None":
     return comm if comm is not None and comm.size > 1 else None
 
 
+def _broadcast(comm: "Comm", value: Any, root: int = 0) -> Any:
+    """With pickle's protocol 5, which sends arrays of any size without copying them."""
+    from mpi4py.util import pkl5
+
+    return pkl5.Intracomm(comm).bcast(value, root)
+
+
 def on_root[T](comm: "Comm | None", work: Callable[[], T]) -> T:
     """Collective: do `work` on rank 0, and give every rank its value or its error."""
     comm = several(comm)
     if comm is None:
         return work()
     if comm.rank > 0:
-        value, failure = broadcast(comm, None)
+        value, failure = _broadcast(comm, None)
         if failure is not None:
             raise failure
         return value
     try:
         value = work()
     except (SibiaError, OSError) as error:
-        broadcast(comm, (None, error))
+        _broadcast(comm, (None, error))
         raise
     except Exception as error:
-        broadcast(comm, (None, RuntimeError(f"rank 0 failed: {error!r}")))
+        _broadcast(comm, (None, RuntimeError(f"rank 0 failed: {error!r}")))
         raise
-    return broadcast(comm, (value, None))[0]
+    return _broadcast(comm, (value, None))[0]
 
 
 def dealt[T](comm: "Comm | None", tasks: Sequence[Callable[[], T]]) -> list[T]:
@@ -77,7 +83,7 @@ def dealt[T](comm: "Comm | None", tasks: Sequence[Callable[[], T]]) -> list[T]:
         outcomes[n] = value, failure, lines
     values: list[Any] = []
     for n in range(len(tasks)):
-        value, failure, lines = broadcast(comm, outcomes.pop(n, None), n % comm.size)
+        value, failure, lines = _broadcast(comm, outcomes.pop(n, None), n % comm.size)
         for level, line in lines if comm.rank == 0 else ():
             package.log(level, "%s", line)
         if failure is not None:
