@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 _LOGGER = logging.getLogger("fem_sibia")
+_RUN = re.compile(r"\d+|[^\W\d_]+")
 
 
 class _CallersLevels(logging.Filter):
@@ -61,7 +62,7 @@ class Journal(logging.Handler):
         self.readings: dict[str, dict[str, list]] = dict(outer.readings) if outer else {}
         """For the absolute path of a label image, how its labels were read."""
         self.private: set[str] = set(outer.private) if outer else set()
-        """Names, IDs and dates from DICOM, which no record may hold."""
+        """Names, IDs and dates from DICOM, which a record masks where it finds them."""
         self.command_line: Sequence[str] | None = command_line or (
             outer.command_line if outer else None
         )
@@ -79,15 +80,16 @@ class Journal(logging.Handler):
             logging.lastResort.handle(record)
 
     def discreet(self, text: str) -> str:
-        return without(self.private, text)
+        """With a mark for each private word, in any letter case and with any punctuation in it."""
+        words = sorted(self.private, key=len, reverse=True)
+        patterns = [_spellings(runs) for word in words if (runs := _RUN.findall(word))]
+        return re.sub("|".join(patterns), "***", text, flags=re.I) if patterns else text
 
 
-def without(private: set[str], text: str) -> str:
-    """With a mark for each of these words that stands in it, in any letter case."""
-    words = "|".join(map(re.escape, sorted(private, key=len, reverse=True)))
-    return (
-        re.sub(rf"(?<![a-z0-9])(?:{words})(?![a-z0-9])", "***", text, flags=re.I) if words else text
-    )
+def _spellings(runs: list[str]) -> str:
+    """Letters may touch a number, as in MRN4711, but more digits make it another number."""
+    first, last = (r"\d" if x.isdecimal() else r"[^\W\d_]" for x in (runs[0], runs[-1]))
+    return f"(?<!{first}){'[-_. ^]?'.join(runs)}(?!{last})"
 
 
 def _journals() -> list[Journal]:

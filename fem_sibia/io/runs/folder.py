@@ -21,7 +21,7 @@ from fem_sibia.io.images.volumes import read_grid, surface_to_scanner
 from fem_sibia.io.runs.checkpoints import Checkpoint, difference, read_checkpoint, write_checkpoint
 from fem_sibia.io.runs.hashes import describe_input
 from fem_sibia.io.runs.result import Result
-from fem_sibia.io.runs.staging import RECORD, Staging
+from fem_sibia.io.runs.staging import RECORD, Staging, published
 from fem_sibia.io.text import plain, read_json, write_json
 from fem_sibia.runtime import machine
 from fem_sibia.runtime.journal import keeping_journal
@@ -49,10 +49,13 @@ class RunFolder:
 
     `arguments` are those that are neither files nor settings, such as a label scheme.
     `folders` are those that the run will write inside OUT.
+    With both `force` and `resume`, it goes on from its own checkpoint and overrides another's.
     """
 
     finished: Result | None
     """With `resume`: the result, if OUT holds this very run already. The command returns it."""
+    forced: bool
+    """Whether it has `force`, or resumes a call that had it and saved no checkpoint."""
 
     def __init__(
         self,
@@ -69,7 +72,7 @@ class RunFolder:
         disk_bytes: float = 0,
     ) -> None:
         self.out = Path(out)
-        self._inputs, self._force, self._resume = inputs, force, resume
+        self._inputs, self.forced, self._resume = inputs, force, resume
         self._comm, self._disk_bytes, self._folders = comm, disk_bytes, folders
         self._identity: dict[str, Any] = {
             "package": "fem-sibia",
@@ -85,8 +88,9 @@ class RunFolder:
         with ExitStack() as self._cleanup:
             self._journal = self._cleanup.enter_context(keeping_journal())
             opened = on_root(self._comm, self._open)
+            self._files, self._steps, self._identity["inputs"], *admitted = opened
             # A checkpoint that `force` overrides is not this run's: it stays until it is replaced.
-            self._files, self._identity["inputs"], self._checkpointed, self.finished = opened
+            self.forced, self._checkpointed, self.finished = admitted
             self._cleanup = self._cleanup.pop_all()
         return self
 
@@ -102,41 +106,59 @@ class RunFolder:
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise unwritable(self.out, error) from None
 
-    def _open(self) -> tuple[Path, dict[str, Any], bool, Result | None]:
+    def _open(self) -> tuple[Any, ...]:
         described = {role: describe_input(paths) for role, paths in self._inputs.items()}
         self._identity["inputs"] = described
         try:
-            self._staging = Staging(self.out)
-            self._cleanup.callback(self._staging.release)
-            self._staging.acquire()
-            resuming = self._resume and self._staging.checkpoint.exists()
-            finished = self._admit(resuming)
+            staging = self._staging = Staging(self.out)
+            self._cleanup.callback(staging.release)
+            staging.acquire()
+            earlier = staging.earlier_files()
+            resuming, finished = self._admit(earlier)
         except OSError as error:
             raise unwritable(self.out, error) from None
-        return self._staging.files, described, resuming, finished
+        steps = self.out if earlier is None or finished else staging.steps
+        return staging.files, steps, described, self.forced, resuming, finished
 
-    def _admit(self, resuming: bool) -> Result | None:
-        """Decide whether this run may start, given what is in OUT; or return its result."""
-        staging = self._staging
-        earlier = staging.earlier_files()
-        if staging.checkpoint.exists() and not (self._resume or self._force):
-            raise InputError(
-                f"{self.out} has an unfinished run; pass --resume to continue it, "
-                "or --force to start again"
-            )
-        if earlier is not None and not (self._force or resuming):
-            return self._earlier_result(earlier)
+    def _admit(self, earlier: list[Path] | None) -> tuple[bool, Result | None]:
+        """Whether this run goes on from the checkpoint, or its result if that is in OUT."""
+        staging, resuming = self._staging, False
+        if unfinished := staging.checkpoint.exists():
+            if not (self._resume or self.forced):
+                raise InputError(
+                    f"{self.out} has an unfinished run; pass --resume to continue it, "
+                    "or --force to start again"
+                )
+            resuming = self._resume and self._owns_checkpoint(finished=earlier is not None)
+        if earlier is not None and not (self.forced or resuming):
+            return False, self._earlier_result(earlier)
         self._protect(self._folders)
         require_room(staging.files, self._disk_bytes, self.out)
-        if not resuming:
-            if self._resume:
-                logger.info("%s has no checkpoint; starting from the beginning", self.out)
-        elif change := difference(self._read_checkpoint().identity, self._identity):
-            raise InputError(
-                f"{self.out} cannot be resumed: {change}; undo that, or start again with --force "
-                "in place of --resume"
-            )
-        return None
+        if unfinished and not resuming:
+            write_json(staging.forced, self._identity)
+        if self._resume and not resuming:
+            logger.info("%s has no checkpoint of this run; starting from the beginning", self.out)
+        return resuming, None
+
+    def _owns_checkpoint(self, finished: bool) -> bool:
+        """Refuses another run's, unless this one was forced or is the `finished` one in OUT."""
+        try:
+            if change := difference(self._read_checkpoint().identity, self._identity):
+                raise InputError(
+                    f"{self.out} cannot be resumed: {change}; undo that, or start again with "
+                    "--force in place of --resume"
+                )
+        except InputError:
+            if finished and self._is_in(self.out / RECORD):
+                return False
+            self.forced = self.forced or self._is_in(self._staging.forced)
+            if self.forced:
+                return False
+            raise
+        return True
+
+    def _is_in(self, file: Path) -> bool:
+        return file.exists() and not difference(read_json(file), self._identity)
 
     def _protect(self, folders: Sequence[str]) -> None:
         inputs = [Path(f["path"]) for files in self._identity["inputs"].values() for f in files]
@@ -149,7 +171,7 @@ class RunFolder:
         if change := difference(record, self._identity):
             raise self._occupied(f", but {change}")
         if missing := [file for file in files if not file.exists()]:
-            raise self._occupied(f", but {missing[0].name} is missing")
+            raise self._occupied(f", but {missing[0].relative_to(self._staging.out)} is missing")
         logger.info("%s is finished already", self.out)
         return _result(self.out, record)
 
@@ -169,6 +191,15 @@ class RunFolder:
         on_root(self._comm, lambda: self._protect([folder]))
         return self.path(folder)
 
+    def step(self, name: str) -> Path:
+        """Collective: where to run a step, which the record has to name among its `steps`.
+
+        That is `OUT/name`, unless OUT holds a finished run, which stays whole until `finish`.
+        """
+        if self._steps != self.out:
+            self.claim(name)
+        return self._steps / name
+
     def hashes(self, role: str) -> tuple[str, ...]:
         """The SHA-256 of each file behind an input."""
         return tuple(file["sha256"] for file in self._identity["inputs"][role])
@@ -178,6 +209,7 @@ class RunFolder:
         if hasattr(self, "_staging"):
             saved = Checkpoint(self._identity, dict(state), dict(arrays), self.warnings)
             write_checkpoint(self._staging.checkpoint, saved)
+            self._staging.forced.unlink(missing_ok=True)
         self._checkpointed = True
 
     def load_checkpoint(self) -> tuple[dict[str, Any], dict[str, NDArray]] | None:
@@ -186,8 +218,12 @@ class RunFolder:
         if not self._checkpointed:
             return None
         saved = on_root(self._comm, self._read_checkpoint)
-        self._journal.warnings = list(dict.fromkeys(saved.warnings + self.warnings))
+        self.recall(saved.warnings)
         return saved.state, saved.arrays
+
+    def recall(self, warnings: Sequence[str]) -> None:
+        """Keep for the record what an earlier call has warned of."""
+        self._journal.warnings = list(dict.fromkeys([*warnings, *self.warnings]))
 
     def _read_checkpoint(self) -> Checkpoint:
         return read_checkpoint(self._staging.checkpoint, self.out)
@@ -223,17 +259,19 @@ class RunFolder:
 
         def cleaned(value: Any) -> Any:
             if isinstance(value, dict):
-                return {key: cleaned(item) for key, item in value.items()}
+                # A short ID may occur in a hash by chance.
+                return {key: x if key == "sha256" else cleaned(x) for key, x in value.items()}
             if isinstance(value, list):
                 return list(map(cleaned, value))
             return self._journal.discreet(value) if isinstance(value, str) else value
 
-        return record | {key: cleaned(record[key]) for key in ("inputs", "process", "warnings")}
+        record |= {key: cleaned(record[key]) for key in ("inputs", "process", "warnings")}
+        return record | {"warnings": list(dict.fromkeys(record["warnings"]))}
 
     def _inputs_as_read(self) -> dict[str, list[dict[str, Any]]]:
         notes = self._journal.readings
         return {
-            role: [file | notes.get(file["path"], {}) for file in files]
+            role: [x | notes.get(x["path"], {}) | {"path": published(x["path"])} for x in files]
             for role, files in self._identity["inputs"].items()
         }
 
@@ -245,7 +283,8 @@ class RunFolder:
             warnings = list(
                 dict.fromkeys(map(self._journal.discreet, record["warnings"] + self.warnings))
             )
-            whole = {**record, "warnings": warnings, "files": self._staging.staged_files()}
+            files = self._staging.gather([self._steps / name for name in record.get("steps", ())])
+            whole = {**record, "warnings": warnings, "files": files}
             write_json(self.path(RECORD), whole)
             self._staging.publish()
             self._staging.release()

@@ -3,20 +3,23 @@
 A new OUT appears by one rename. A folder that exists may be a mount point or hold the user's own
 files, so it is filled in place: result.json leaves first and arrives last, and a process that dies
 in between leaves a complete `ready` folder, which the next run finishes moving.
+
+A run may have steps, which are runs in folders of OUT and count among its files.
 """
 
 import errno
 import fcntl
 import logging
 import os
+import re
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
 from fem_sibia.errors import InputError
-from fem_sibia.io.text import read_json
+from fem_sibia.io.text import read_json, write_json
 
 logger = logging.getLogger(__name__)
 
@@ -34,8 +37,38 @@ def listed_files(record_file: Path) -> list[str] | None:
     files = record.get("files")
     if record.get("package") != "fem-sibia" or not isinstance(files, list):
         return None
-    paths = (Path(name) for name in files if isinstance(name, str))
-    return [str(path) for path in paths if not path.is_absolute() and ".." not in path.parts]
+    # Not every release listed the files of the steps.
+    steps = _inside(record["steps"]) if isinstance(record.get("steps"), dict) else []
+    return list(dict.fromkeys(_inside(files) + _files_of_steps(record_file.parent, steps)))
+
+
+def _inside(names: Iterable[object]) -> list[str]:
+    paths = (Path(name) for name in names if isinstance(name, str))
+    return [str(x) for x in paths if x.parts and not x.is_absolute() and ".." not in x.parts]
+
+
+def _files_of_steps(folder: Path, steps: Iterable[str]) -> list[str]:
+    return [
+        f"{step}/{name}"
+        for step in steps
+        for name in (*(listed_files(folder / step / RECORD) or ()), RECORD)
+    ]
+
+
+def published(path: str) -> str:
+    """Where a file that an outer run has staged will be once that run has finished."""
+    return re.sub(rf"(?:/\.([^/]+)|/){re.escape(_WORK)}/(?:files|steps)/", _in_out, path)
+
+
+def _in_out(match: re.Match[str]) -> str:
+    return f"/{match[1]}/" if match[1] else "/"
+
+
+def set_aside(path: Path) -> None:
+    """Make room for what a run writes, where there is something that it cannot call its own."""
+    names = (path.with_name(f"kept-{n}-{path.name}") for n in count(1))
+    kept = path.rename(next(name for name in names if not name.exists()))
+    logger.warning("%s was not written by the earlier run; it is now %s", path, kept.name)
 
 
 class Staging:
@@ -48,6 +81,10 @@ class Staging:
         self.work = self.out / _WORK if self.out.is_dir() and not beside.exists() else beside
         self.files = self.work / "files"
         self.checkpoint = self.work / "checkpoint.npz"
+        self.forced = self.work / "forced.json"
+        """The identity of a run that was told to override the checkpoint, and has none yet."""
+        self.steps = self.work / "steps"
+        """Where steps wait while OUT holds a finished run. They last as long as the checkpoint."""
         self._ready = self.work / "ready"
         self._lock: int | None = None
 
@@ -112,9 +149,14 @@ class Staging:
                     "run, so even --force leaves it alone; move it, or choose another -o"
                 )
 
-    def staged_files(self) -> list[str]:
+    def gather(self, steps: Sequence[Path]) -> list[str]:
+        """Stage the steps that have waited, and name all of the run's files but its record."""
+        names = {name for x in steps for name in _files_of_steps(x.parent, [x.name])}
+        for step in steps:
+            if step.parent == self.steps:
+                step.rename(self.files / step.name)
         files = filter(Path.is_file, self.files.rglob("*"))
-        return sorted({str(path.relative_to(self.files)) for path in files} - {RECORD})
+        return sorted(names.union(str(path.relative_to(self.files)) for path in files) - {RECORD})
 
     def publish(self) -> None:
         self.files.rename(self._ready)
@@ -126,15 +168,18 @@ class Staging:
         if not self.out.exists():
             self._ready.rename(self.out)
         elif (new := listed_files(self._ready / RECORD)) is not None:
-            if listed_files(self.out / RECORD) is not None:
-                (self.out / RECORD).replace(previous)
+            if (listed := listed_files(self.out / RECORD)) is not None:
+                write_json(previous, {"package": "fem-sibia", "files": listed})
+                (self.out / RECORD).unlink()
             old = set(listed_files(previous) or [])
-            for name in old.difference(new):
+            # The record of a run inside this one also leaves first and arrives last.
+            inner = [x for x in new if Path(x).name == RECORD and (self._ready / x).exists()]
+            for name in (*old.intersection(inner), *old.difference(new)):
                 with suppress(OSError):
                     (self.out / name).unlink()
                     for folder in Path(name).parents[:-1]:
                         (self.out / folder).rmdir()
-            for name in (*new, RECORD):
+            for name in (*sorted(new, key=inner.__contains__), RECORD):
                 if (self._ready / name).exists():
                     self._move(name, ours=name in old)
         shutil.rmtree(self._ready, ignore_errors=True)
@@ -144,9 +189,7 @@ class Staging:
         target = self.out / name
         target.parent.mkdir(parents=True, exist_ok=True)
         if target.exists() and not ours:
-            names = (target.with_name(f"kept-{n}-{target.name}") for n in count(1))
-            kept = target.rename(next(path for path in names if not path.exists()))
-            logger.warning("%s was not written by the earlier run; it is now %s", target, kept.name)
+            set_aside(target)
         shutil.move(self._ready / name, target)
 
     def release(self) -> None:
@@ -154,6 +197,9 @@ class Staging:
         if self._lock is None:
             return
         shutil.rmtree(self.files, ignore_errors=True)
+        if not self.checkpoint.exists():
+            shutil.rmtree(self.steps, ignore_errors=True)
+            self.forced.unlink(missing_ok=True)
         with suppress(OSError):
             (self.work / "lock").unlink()
         os.close(self._lock)

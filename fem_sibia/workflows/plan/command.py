@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ from fem_sibia.errors import InputError, SolverError
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.dicom.files import is_dicom
 from fem_sibia.io.images.dicom.series import Series
+from fem_sibia.io.images.subjects import list_atlas
 from fem_sibia.io.images.tensors import read_tensors
 from fem_sibia.io.images.volumes import read_grid
 from fem_sibia.io.runs.folder import RunFolder, open_run
@@ -25,12 +25,14 @@ from fem_sibia.settings.plan import PlanSettings
 from fem_sibia.workflows.margin.command import margin
 from fem_sibia.workflows.plan import outputs
 from fem_sibia.workflows.plan import scan as first
+from fem_sibia.workflows.plan.steps import Step
 from fem_sibia.workflows.transfer.command import transfer
 from fem_sibia.workflows.tumor.couple import couple
 
 logger = logging.getLogger(__name__)
 
 _STEPS = ("scan", "couple", "margin", "meshes")
+_INVERSE = "inverse_warp.nii.gz"
 
 
 def plan(
@@ -49,7 +51,7 @@ def plan(
     Each step has a run folder there: `scan`, `couple` with its estimates and push, `margin` through
     that map, and the template `meshes` in the patient. A DICOM scan also gets an RTSTRUCT.
     """
-    settings, comm, folder = settings or PlanSettings(), comm or MPI.COMM_SELF, Path(out)
+    settings, comm = settings or PlanSettings(), comm or MPI.COMM_SELF
     if settings.tensor_format and fibre_atlas is None:
         raise InputError("--tensor-format needs --fibre-atlas; add that, or drop --tensor-format")
     grid = on_root(
@@ -65,66 +67,117 @@ def plan(
         comm=comm,
         disk_bytes=3e8 + 4 * math.prod(grid.shape),
     ) as run:
+        steps = _steps(run, scan, seg, fibre_atlas, settings, resume, comm)
         if run.finished:
+            on_root(comm, lambda: _require_unmixed(steps))
             return run.finished
         saved = run.load_checkpoint()
         done: list[str] = saved[0]["done"] if saved else []
         if not saved:
-            on_root(comm, lambda: _check(folder, force, fibre_atlas, settings))
-        brain, labels = folder / "scan" / first.BRAIN, folder / "scan" / first.SEG
-        coupled = CoupleSettings(
-            estimate=settings.estimate, resolution=settings.resolution or 1, labels=first.LABELS
-        )
-        margins = MarginSettings(
-            margin_mm=settings.margin_mm, tensor_format=settings.tensor_format, labels=first.LABELS
-        )
-        again: dict[str, Any] = {"force": True, "comm": comm}
-        steps: list[Callable[[Path], object]] = [
-            lambda place: first.prepare(scan, seg, place, settings, comm),
-            lambda place: couple(
-                None, place, t1=brain, seg=labels, settings=coupled, resume=bool(saved), **again
+            on_root(comm, lambda: _check(steps, run.forced, resume, fibre_atlas, settings))
+        # A scan straight from the scanner has its skull, and that takes a while.
+        ends = [0, 0.35 if is_dicom(Path(scan)) else 0.03, 0.78, 0.84, 0.94]
+        for n, (name, step) in enumerate(zip(_STEPS, steps, strict=True)):
+            if resume and (earlier := on_root(comm, step.done)):
+                logger.info("step %d of %d, %s, is done already", n + 1, len(steps), name)
+                run.recall(earlier.record["warnings"])
+            else:
+                logger.info("step %d of %d: %s", n + 1, len(steps), name)
+                if name in done:
+                    on_root(comm, step.make_room)
+                with progress.part(ends[n], ends[n + 1]):
+                    step.work(step.folder)
+            done += [name] * (name not in done)
+            run.save_checkpoint({"done": done}, {})
+
+        logger.info("writing the plan and its report")
+        runs = {step.folder.name: open_run(step.folder) for step in steps}
+        outputs.write_push(run, runs["couple"], grid, comm)
+        return run.finish(on_root(comm, lambda: outputs.write(run, runs, scan, grid)))
+
+
+def _steps(
+    run: RunFolder,
+    scan: PathLike,
+    seg: PathLike,
+    fibre_atlas: PathLike | None,
+    settings: PlanSettings,
+    resume: bool,
+    comm: MPI.Comm,
+) -> list[Step]:
+    scanned, coupled, planned, meshed = map(run.step, _STEPS)
+    brain, labels = scanned / first.BRAIN, scanned / first.SEG
+    coupling = CoupleSettings(
+        estimate=settings.estimate, resolution=settings.resolution or 1, labels=first.LABELS
+    )
+    margins = MarginSettings(
+        margin_mm=settings.margin_mm, tensor_format=settings.tensor_format, labels=first.LABELS
+    )
+    again: dict[str, Any] = {"force": True, "comm": comm}
+    return [
+        Step(
+            scanned,
+            lambda out: first.prepare(scan, seg, out, settings, comm),
+            settings.as_dict(),
+            hashes=run.hashes("scan") + run.hashes("seg"),
+        ),
+        Step(
+            coupled,
+            lambda out: couple(
+                None, out, t1=brain, seg=labels, settings=coupling, resume=resume, **again
             ),
-            lambda place: margin(
+            coupling.as_dict(),
+            [brain, labels, *list_atlas(None).files],
+        ),
+        Step(
+            planned,
+            lambda out: margin(
                 labels,
-                place,
-                t1=folder / "couple",
+                out,
+                t1=coupled,
                 scan=brain,
                 fibre_atlas=fibre_atlas,
                 settings=margins,
                 **again,
             ),
-            lambda place: _meshes(folder / "couple", place, comm),
-        ]
-        # A scan straight from the scanner has its skull, and that takes a while.
-        ends = [0, 0.35 if is_dicom(Path(scan)) else 0.03, 0.78, 0.84, 0.94]
-        for n, (name, step) in enumerate(zip(_STEPS, steps, strict=True)):
-            if name in done:
-                logger.info("step %d of %d, %s, is done already", n + 1, len(steps), name)
-                continue
-            logger.info("step %d of %d: %s", n + 1, len(steps), name)
-            with progress.part(ends[n], ends[n + 1]):
-                step(folder / name)
-            done.append(name)
-            run.save_checkpoint({"done": done}, {})
-
-        logger.info("writing the plan and its report")
-        runs = {name: open_run(folder / name) for name in _STEPS}
-        outputs.write_push(run, runs["couple"], grid, comm)
-        return run.finish(on_root(comm, lambda: outputs.write(run, runs, scan, grid)))
+            {name: x for name, x in margins.as_dict().items() if x is not None},  # it fills those
+            [brain, labels, coupled / "warp.nii.gz"],
+            run.hashes("fibre_atlas"),
+        ),
+        Step(meshed, lambda out: _meshes(coupled, out, comm), {}, [coupled / _INVERSE]),
+    ]
 
 
-def _check(folder: Path, force: bool, fibre_atlas: PathLike | None, settings: PlanSettings) -> None:
+def _require_unmixed(steps: list[Step]) -> None:
+    for step in steps[:-1]:  # not every release recorded what the meshes were made from
+        if not step.found():
+            raise InputError(
+                f"{step.folder.parent} holds a finished run, but its {step.folder.name}/ does not "
+                "match the rest; pass --force to replace it"
+            )
+
+
+def _check(
+    steps: list[Step],
+    force: bool,
+    resume: bool,
+    fibre_atlas: PathLike | None,
+    settings: PlanSettings,
+) -> None:
     """What would otherwise show only after minutes of work."""
-    for name in () if force else _STEPS:
-        if (folder / name).exists():
-            raise InputError(f"{folder / name} exists already; pass --force, or choose another -o")
+    for step in () if force else steps:
+        if step.folder.exists() and not (resume and step.done()):
+            raise InputError(f"{step.folder} exists already; pass --force, or choose another -o")
     if fibre_atlas is not None:
         read_tensors(fibre_atlas, settings.tensor_format)
 
 
 def _meshes(coupled: Path, out: Path, comm: MPI.Comm) -> None:
     """A mesh that the map ruins does not cost the patient the plan."""
-    with RunFolder(out, command="meshes", settings=None, inputs={}, force=True, comm=comm) as run:
+    inputs = {"map": coupled / _INVERSE}
+    with RunFolder(
+        out, command="meshes", settings=None, inputs=inputs, force=True, comm=comm
+    ) as run:
         metrics = {}
         for name in NAMES:
             try:

@@ -1,6 +1,7 @@
 import errno
 import hashlib
 import logging
+import re
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +14,7 @@ from fem_sibia.io.runs import checkpoints
 from fem_sibia.io.runs import folder as runs
 from fem_sibia.io.runs.folder import RunFolder, open_run
 from fem_sibia.io.text import write_json
-from fem_sibia.runtime.journal import keeping_journal
+from fem_sibia.runtime.journal import keeping_journal, note_private
 from fem_sibia.settings.base import Settings, option
 
 logger = logging.getLogger("fem_sibia.test")
@@ -225,6 +226,70 @@ def test_force_keeps_the_checkpoint_until_there_is_a_new_one(out, error):
         assert run.load_checkpoint()[0] == {"stage": 2}
     complete({}, force=True)
     assert tree() == ["out", "out/result.json", "scan"]
+
+
+def test_a_forced_run_resumes_though_it_saved_no_checkpoint(out):
+    interrupt()
+    other = {"settings": Toy(levels=(4,))}
+    with pytest.raises(KeyboardInterrupt), folder(force=True, **other):
+        raise KeyboardInterrupt
+    with pytest.raises(InputError, match="cannot be resumed"):
+        complete({}, resume=True, settings=Toy(levels=(3,)))
+    with folder(resume=True, **other) as run:
+        assert run.load_checkpoint() is None
+        run.finish(run.record(metrics={}))
+    assert tree() == ["out", "out/result.json", "scan"]
+
+
+def test_force_with_resume_takes_only_its_own_checkpoint():
+    interrupt()
+    with folder(force=True, resume=True, settings=Toy(levels=(4,))) as run:
+        assert run.load_checkpoint() is None
+    with folder(force=True, resume=True) as run:
+        assert run.load_checkpoint()[0] == {"stage": 2}
+
+
+def stepwise(text, fail=False, **options):
+    with folder(arguments={"text": text}, **options) as run:
+        if not run.load_checkpoint():
+            complete({"a": text, f"only_{text}": ""}, out=run.step("one"), force=True)
+            run.save_checkpoint({}, {})
+        if fail:
+            raise ZeroDivisionError
+        complete({}, out=run.step("two"), force=True, inputs={"a": run.step("one") / "a"})
+        return run.finish(run.record(metrics={}, steps={"one": 0, "two": 0}))
+
+
+@pytest.mark.parametrize("listed", [True, False])
+def test_steps_replace_those_of_a_finished_run_all_at_once(out, listed):
+    stepwise("1")
+    if not listed:
+        write_json(out / "result.json", open_run(out).record | {"files": []})
+    (out / "one/notes").write_text("mine")
+    with pytest.raises(ZeroDivisionError):
+        stepwise("2", fail=True, force=True)
+    assert (out / "one/a").read_text() == "1"
+    with folder(arguments={"text": "1"}, resume=True) as run:
+        assert run.finished
+    stepwise("2", resume=True)
+    files = ["one/a", "one/only_2", "one/result.json", "two/result.json"]
+    assert open_run(out).files == files and (out / "one/a").read_text() == "2"
+    others = ["one", "one/notes", "two", "result.json"]
+    assert {str(x.relative_to(out)) for x in out.rglob("*")} == {*files, *others}
+    assert open_run(out / "two").record["inputs"]["a"][0]["path"] == str(out.resolve() / "one/a")
+    (out / "one/a").unlink()
+    with pytest.raises(InputError, match="one/a is missing"):
+        stepwise("2", resume=True)
+
+
+def test_what_dicom_names_is_masked_in_other_spellings_but_never_in_a_hash():
+    digest = hashlib.sha256(b"voxels").hexdigest()
+    with keeping_journal():
+        note_private({"Smith-Jones", "4711081", "2021-04-05", *re.findall(r"\d{3,}", digest)})
+        logger.warning("smith_jones_MRN4711081_2021.04.05 has 47110812 voxels")
+        result = complete({})
+    assert result.warnings == ["***_MRN***_*** has 47110812 voxels"]
+    assert open_run(result).record["inputs"]["scan"][0]["sha256"] == digest
 
 
 def test_resume_returns_a_finished_run_if_it_is_the_same(out):
