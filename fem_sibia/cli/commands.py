@@ -65,6 +65,10 @@ _PLAN = {
     ),
     "--seg": _path("its tumor: labels, RTSTRUCT or DICOM SEG", required=True),
 }
+_COHORT = {
+    "folder": _path("patients as in BraTS or BIDS, or as DICOM", "FOLDER"),
+    "--strict": _switch("end with the status 1 unless every patient is done"),
+}
 _GROW = {
     "parameters": _path("from couple or fit, or your own", "PARAMETERS.json"),
     "--atlas": _path(f"brain to grow in, or {DEFAULT_ATLAS} (default: the file's)"),
@@ -151,7 +155,7 @@ COMMANDS = {
     ),
     "cohort": Command(
         "run plan on each patient of a folder",
-        {"folder": _path("patients as in BraTS or BIDS, or as DICOM", "FOLDER")} | _FIBRE_ATLAS,
+        _COHORT | _FIBRE_ATLAS,
         PlanSettings,
         (*_LABELS, "margin_mm", "resolution"),
     ),

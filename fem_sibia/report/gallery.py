@@ -10,6 +10,7 @@ import PIL.Image
 
 from fem_sibia.report import page
 
+STATUSES = ("done", "outdated", "failed")
 _SHOWN = (
     "observed_tumor_ml",
     "infiltration_length_mm",
@@ -24,17 +25,18 @@ _PICTURE_BYTES = 6e6
 @dataclass(frozen=True, kw_only=True)
 class Card:
     title: str
+    status: str
     link: str | None = None
     picture: Path | None = None
     metrics: Mapping[str, Any] = field(default_factory=dict)
     warnings: Sequence[str] = ()
-    failure: str | None = None
 
 
 def write_gallery(path: Path, cards: Sequence[Card]) -> None:
-    failed = [card.title for card in cards if card.failure]
-    summary = f"{len(cards) - len(failed)} of {len(cards)} patients are done."
-    summary += f" Failed: {', '.join(failed)}." if failed else ""
+    titles = {x: [card.title for card in cards if card.status == x] for x in STATUSES}
+    summary = f"{len(titles.pop('done'))} of {len(cards)} patients are done."
+    summary += "".join(f" {x.capitalize()}: {', '.join(own)}." for x, own in titles.items() if own)
+    summary += " cohort.csv has the folder of each number."
     room = _PICTURE_BYTES / len(cards)
     body = (
         f'<p>{escape(summary)}</p><div class="cards">{"".join(_card(x, room) for x in cards)}</div>'
@@ -54,7 +56,7 @@ def _card(card: Card, room: float) -> str:
             picture.thumbnail((round(scale * picture.width), round(scale * picture.height)))
             parts.append(f'<img alt="{title}" src="{page.jpeg(picture, 75)}">')
     parts.append(page.figures({key: card.metrics[key] for key in _SHOWN if key in card.metrics}))
-    parts.append(
-        page.items("warnings", [f"Failed: {card.failure}"] if card.failure else card.warnings)
-    )
+    # An error quotes paths, series and structures.
+    trouble = [f"{card.status.capitalize()}: cohort.csv says why."] * (card.status != "done")
+    parts.append(page.items("warnings", [*trouble, *card.warnings]))
     return f"<section>{''.join(parts)}</section>"

@@ -5,13 +5,13 @@ import io
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
 from importlib.resources import files
-from pathlib import PurePath
 from typing import Any
 
 import PIL.Image
 from numpy.typing import NDArray
 
 from fem_sibia.report import charts, summary
+from fem_sibia.report.privacy import shareable
 from fem_sibia.report.slices import Picture
 from fem_sibia.report.viewer import SCRIPT_HASH, Viewer
 from fem_sibia.runtime.version import VERSION
@@ -25,7 +25,7 @@ _STYLE = files(__package__).joinpath("page.css").read_text("utf-8")
 def compose(
     record: Mapping[str, Any], pictures: Sequence[Picture], focus: NDArray, viewer: Viewer | None
 ) -> str:
-    record = _without_folders(record)
+    record = shareable(record)
     metrics, still = record.get("metrics") or {}, _slices(pictures, focus)
     doubts = items("warnings", record.get("warnings") or []) + items(
         "notes", record.get("notes") or []
@@ -77,22 +77,6 @@ def jpeg(picture: PIL.Image.Image, quality: int) -> str:
     stream = io.BytesIO()
     picture.save(stream, "JPEG", quality=quality, subsampling=0)
     return f"data:image/jpeg;base64,{base64.b64encode(stream.getvalue()).decode()}"
-
-
-def _without_folders(record: Mapping[str, Any]) -> dict[str, Any]:
-    """The page gets passed on, and the folders of the inputs may name a patient."""
-    inputs, warnings = record.get("inputs") or {}, record.get("warnings") or []
-    folders = {PurePath(file["path"]).parent for own in inputs.values() for file in own}
-    for folder in sorted(folders, key=lambda folder: -len(str(folder))):
-        if folder.is_absolute() and folder.name:
-            warnings = [
-                w.replace(f"{folder}/", "").replace(f"{folder}:", "inputs:") for w in warnings
-            ]
-    inputs = {
-        role: [file | {"path": PurePath(file["path"]).name} for file in own]
-        for role, own in inputs.items()
-    }
-    return {**record, "inputs": inputs, "warnings": warnings}
 
 
 def _text(value: object) -> str:

@@ -119,3 +119,25 @@ def test_the_page_names_no_folder_of_an_input(tmp_path):
     write_report(tmp_path, record, [], focus=FOCUS)
     text = Page(tmp_path / "report.html").text
     assert "gm.nii: rescaled" in text and "scans/doe" not in text
+
+
+def test_the_page_names_no_input_and_no_chosen_structure(tmp_path):
+    folder = "Li Smith_MRN4711081_2021.04.05"
+    record = {
+        "inputs": {
+            "scan": [{"path": f"/clinic/{folder}", "sha256": "abc123"}],
+            "seg": [{"path": f"/clinic/{folder}/out/RS.Li 4711081.dcm", "sha256": "abc124"}],
+        },
+        "settings": {"roi": ["GTV 4711081"]},
+        "process": {"working_directory": "/home", "command_line": ["--out=plans/Li Smith"]},
+        "warnings": [
+            f"{folder} is cut",
+            f"../{folder}/out/RS.Li 4711081.dcm: GTV 4711081 is left out",
+            "RS.Li 4711081.dcm is large",
+            f"/clinic/{folder}/Smith001.dcm and/or plans/Li Smith/scan/brain.nii.gz: empty",
+        ],
+    }
+    write_report(tmp_path, record, [], focus=FOCUS)
+    text = Page(tmp_path / "report.html").text
+    assert not re.search(r"Li\b|Smith|4711081|2021|clinic", text)
+    assert "[scan] is cut[seg]: *** is left out[seg] is large*** and/or brain.nii.gz: empty" in text

@@ -2,20 +2,22 @@
 
 import csv
 import logging
+import time
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
 from fem_sibia.errors import InputError
 from fem_sibia.io.files import PathLike
-from fem_sibia.io.runs.folder import RunFolder, open_run, read_record
+from fem_sibia.io.runs.folder import RunFolder, read_record
 from fem_sibia.io.runs.result import Result
 from fem_sibia.io.runs.staging import RECORD
 from fem_sibia.io.text import write_json
-from fem_sibia.report.gallery import Card, write_gallery
+from fem_sibia.report.gallery import STATUSES, Card, write_gallery
+from fem_sibia.report.privacy import shareable
 from fem_sibia.report.summary import NAMES
 from fem_sibia.runtime import machine, progress
-from fem_sibia.runtime.journal import without
 from fem_sibia.runtime.ranks import on_root, several
 from fem_sibia.settings.plan import PlanSettings
 from fem_sibia.workflows.plan.cases import Case, find_cases
@@ -28,6 +30,8 @@ logger = logging.getLogger(__name__)
 
 _BYTES_PER_PATIENT = 4e9
 _SETTINGS = "settings.json"
+_READING = ("roi", "scheme", "labels")
+"""Settings that some patients need, and others do without."""
 
 
 def cohort(
@@ -37,12 +41,14 @@ def cohort(
     fibre_atlas: PathLike | None = None,
     settings: PlanSettings | None = None,
     force: bool = False,
+    strict: bool = False,
     comm: "Comm | None" = None,
 ) -> Result:
     """Run `plan` into `out/NAME` for each patient of `folder`; write cohort.csv and report.html.
 
     Ranks take the patients in turn, and each runs as many at once as it has cores and memory for.
     A failure is recorded, and stops no other. A second call does what is left, unless `force`.
+    It raises if no patient is done or, once the table is written, with `strict` unless all are.
     """
     settings, out, group = settings or PlanSettings(), Path(out), several(comm)
     cases = on_root(comm, lambda: find_cases(Path(folder), out))
@@ -56,51 +62,108 @@ def cohort(
         mine = found[group.rank :: group.size] if group else found
         room = machine.available_memory() / machine.local_ranks() / _BYTES_PER_PATIENT
         workers = max(min(machine.threads(), int(room), len(mine)), 1)
-        words = [f"--settings={run.path(_SETTINGS)}", f"--threads={machine.threads() // workers}"]
-        words += ["--force" if force else "--resume", "--quiet"]
+        words = [f"--threads={machine.threads() // workers}", "--quiet"]
         words += [f"--fibre-atlas={fibre_atlas}"] * (fibre_atlas is not None)
-        commands = {
-            x.name: ["plan", f"--seg={x.seg}", f"--out={out / x.name}", *words, "--", str(x.scan)]
-            for x in mine
-        }
+        commands = {x.name: ["plan", *words, *_own_words(run, x, settings, force)] for x in mine}
         logger.info("%d patients, %d at a time", len(cases), workers * (group.size if group else 1))
         failures = {case.name: case.failure for case in cases}
-        for n, (name, failure) in enumerate(run_all(commands, workers), 1):
-            logger.info("%s %s", name, "has failed" if failure else "is done")
-            failures[name] = failure
-            progress.reached(n / len(mine))
+        with closing(run_all(commands, workers)) as outcomes:
+            for n, (name, failure) in enumerate(outcomes, 1):
+                logger.info("%s is %s", name, "not done" if failure else "done")
+                failures[name] = failure
+                progress.reached(n / len(mine))
+        everyone = group.Ibarrier() if group else None
+        while everyone and not everyone.Test():  # MPI's own wait would take a worker's core
+            time.sleep(0.05)
         for others in group.allgather(failures) if group else ():
             failures |= {name: failure for name, failure in others.items() if failure}
-        return run.finish(on_root(comm, lambda: _gather(run, cases, failures)))
+        result = run.finish(on_root(comm, lambda: _gather(run, cases, failures, settings)))
+    if strict and (left := result.metrics["patients"] - result.metrics["done"]):
+        raise InputError(f"not every patient is done; {out / 'cohort.csv'} says why of {left}")
+    return result
 
 
-def _gather(run: RunFolder, cases: list[Case], failures: dict[str, str | None]) -> dict[str, Any]:
-    rows: list[dict[str, Any]] = []
-    cards = []
-    for n, case in enumerate(cases, 1):
-        title = f"{n}. {without(case.private, case.name)}"
-        if failure := failures[case.name]:
-            failure = without(case.private, failure)
-            logger.warning("patient %s has failed: %s", title, failure)
-            rows.append({"patient": case.name, "status": "failed", "error": failure})
-            cards.append(Card(title=title, failure=failure))
-            continue
-        record, report = open_run(run.out / case.name).record, f"{case.name}/report.html"
-        rows.append({"patient": case.name, "status": "done"} | _figures(record["metrics"]))
-        rows[-1] |= {"warnings": " | ".join(record["warnings"]), "report": report}
-        card = Card(
-            title=title,
-            link=quote(report, errors="surrogateescape") if title.endswith(case.name) else None,
-            picture=run.out / case.name / "slices.png",
-            metrics=record["metrics"],
-            warnings=record["warnings"],
-        )
-        cards.append(card)
-    if not (done := sum(row["status"] == "done" for row in rows)):
-        raise InputError(f"no patient succeeded; the first failed so: {cards[0].failure}")
+def _finished(folder: Path) -> dict[str, Any] | None:
+    """The record of the plan there."""
+    with suppress(InputError):
+        if (record := read_record(folder / RECORD))["command"] == "plan":
+            return record
+    return None
+
+
+def _read_otherwise(record: dict[str, Any], settings: PlanSettings) -> list[str]:
+    """What a plan's settings differ in, if that is only whether some of `_READING` are set."""
+    then, now = record["settings"], settings.as_dict()
+    changed = [name for name in now if then.get(name, now[name]) != now[name]]
+    return changed * all(x in _READING and not (then[x] and now[x]) for x in changed)
+
+
+def _own_words(run: RunFolder, case: Case, settings: PlanSettings, force: bool) -> list[str]:
+    """A finished plan is checked and kept. Of an unfinished one, what no longer fits is redone."""
+    folder, file, flags = run.out / case.name, run.path(_SETTINGS), ["--resume"]
+    if force:
+        flags = ["--force"]
+    elif not (folder / RECORD).exists():
+        flags.append("--force")
+    elif (record := _finished(folder)) and _read_otherwise(record, settings):
+        file = folder / RECORD
+    words = [f"--settings={file}", f"--seg={case.seg}", f"--out={folder}"]
+    return [*flags, *words, "--", str(case.scan)]
+
+
+def _gather(
+    run: RunFolder, cases: list[Case], failures: dict[str, str | None], settings: PlanSettings
+) -> dict[str, Any]:
+    plans = {path.parent.name: _finished(path.parent) for path in run.out.glob(f"*/{RECORD}")}
+    gone = sorted(name for name, record in plans.items() if record and name not in failures)
+    failures = failures | dict.fromkeys(gone, "it is no longer among the patients")
+    named = {case.name for case in cases if not case.private}
+    rows, cards = [], []
+    for n, (name, failure) in enumerate(failures.items(), 1):
+        row = _row(run.out / name, plans.get(name), failure, settings) | {"number": n}
+        rows.append(row)
+        cards.append(_card(run.out / name, plans.get(name), row, named=name in named))
+        if failure:
+            logger.warning("patient %d (%s), %s: %s", n, name, row["status"], row["error"])
+    counts = {status: sum(row["status"] == status for row in rows) for status in STATUSES}
+    if not counts["done"]:
+        raise InputError(f"no patient succeeded; the first failed so: {rows[0]['error']}")
     _write_table(run.path("cohort.csv"), rows)
     write_gallery(run.path("report.html"), cards)
-    return run.record(metrics={"patients": len(rows), "done": done, "failed": len(rows) - done})
+    return run.record(metrics={"patients": len(rows)} | counts)
+
+
+def _row(
+    folder: Path, record: dict[str, Any] | None, failure: str | None, settings: PlanSettings
+) -> dict[str, Any]:
+    if record is None:
+        return {"patient": folder.name, "status": "failed", "error": failure}
+    row: dict[str, Any] = {"patient": folder.name, "status": "outdated" if failure else "done"}
+    warnings = list(record["warnings"])
+    remedy = f"remove {folder} to do without this plan, or to have it made anew"
+    if failure:  # --force would redo every patient
+        row["error"] = f"{failure.removesuffix('; pass --force to replace it')}; {remedy}"
+    elif names := _read_otherwise(record, settings):
+        used = " and ".join(f"--{x} {record['settings'][x] or 'unset'}" for x in names)
+        warnings.append(f"it was finished earlier, with {used}; {remedy}")
+        logger.info("%s: %s", folder.name, warnings[-1])
+    row |= {"warnings": " | ".join(warnings), "report": f"{folder.name}/report.html"}
+    return row | _figures(record["metrics"])
+
+
+def _card(folder: Path, record: dict[str, Any] | None, row: dict[str, Any], named: bool) -> Card:
+    """A clinic's folders are often named after the patient, in ways that no rule can mask."""
+    title = f"{row['number']}. {folder.name}" if named else f"Patient {row['number']}"
+    if record is None:
+        return Card(title=title, status=row["status"])
+    return Card(
+        title=title,
+        status=row["status"],
+        link=quote(row["report"], errors="surrogateescape") if named else None,
+        picture=picture if (picture := folder / "slices.png").is_file() else None,
+        metrics=record["metrics"],
+        warnings=shareable(record)["warnings"],
+    )
 
 
 def _figures(metrics: dict[str, Any]) -> dict[str, float]:
@@ -119,7 +182,7 @@ def _figures(metrics: dict[str, Any]) -> dict[str, float]:
 
 def _write_table(path: Path, rows: list[dict[str, Any]]) -> None:
     """Text is quoted, and what a spreadsheet would take for a formula begins with an apostrophe."""
-    last = ("warnings", "error", "report")
+    last = ("warnings", "error", "report", "number")
     columns = [key for key in dict.fromkeys(key for row in rows for key in row) if key not in last]
 
     def cell(value: Any) -> Any:

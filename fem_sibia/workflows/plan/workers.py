@@ -7,45 +7,75 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Generator, Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import IO
 
+_PROGRAM = (sys.executable, "-P", "-m", "fem_sibia")
 _LAUNCHERS = ("PMI", "OMPI_", "HYDRA_", "HYDI_", "MPI_", "MV2_", "SLURM_")
 """How the variables begin that would make a process take itself for a rank."""
 _SET_PARENT_DEATH_SIGNAL = 1
 _PREFIX = "fem-sibia: error: "
+_GRACE = 10.0
+"""Seconds in which a process that is told to end may remove its temporary files."""
 
 
 def run_all(
     commands: Mapping[str, Sequence[str]], workers: int
-) -> Iterator[tuple[str, str | None]]:
-    """The name of each command as it ends, with its error if it failed."""
-    environment = {name: x for name, x in os.environ.items() if not name.startswith(_LAUNCHERS)}
-    waiting, prctl = list(commands), ctypes.CDLL(None).prctl
+) -> Generator[tuple[str, str | None]]:
+    """The name of each command as it ends, with its error if it failed. Closing it ends them."""
+    waiting = list(commands)
     running: dict[str, tuple[subprocess.Popen, IO[bytes]]] = {}
-    with ExitStack() as stack:
+    try:
         while waiting or running:
             while waiting and len(running) < workers:
-                name = waiting.pop(0)
-                log: IO[bytes] = stack.enter_context(tempfile.TemporaryFile())
-                process = subprocess.Popen(
-                    [sys.executable, "-P", "-m", "fem_sibia", *commands[name]],
-                    env=environment,
-                    stdin=subprocess.DEVNULL,
-                    stdout=log,
-                    stderr=log,
-                    # An orphan would keep its folder locked against the next call.
-                    preexec_fn=lambda: prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL),
-                )
-                running[name] = stack.enter_context(process), log
-                stack.callback(process.kill)
+                name, log = waiting.pop(0), tempfile.TemporaryFile()  # noqa: SIM115
+                running[name] = _start([*_PROGRAM, *commands[name]], log), log
             time.sleep(0.2)
             for name in [name for name, (x, _) in running.items() if x.poll() is not None]:
-                process, log = running.pop(name)
-                with log:
-                    failure = _error(log, process.returncode) if process.returncode else None
+                process, output = running.pop(name)
+                _signal([process], signal.SIGKILL)  # one that was killed leaves its children
+                with output:
+                    failure = _error(output, process.returncode) if process.returncode else None
                 yield name, failure
+    finally:
+        _end([process for process, _ in running.values()])
+        for _, output in running.values():
+            output.close()
+
+
+def _start(command: Sequence[str], log: IO[bytes]) -> subprocess.Popen:
+    """In a process group of its own, by which its children are found."""
+    prctl = ctypes.CDLL(None).prctl
+    return subprocess.Popen(
+        command,
+        env={name: x for name, x in os.environ.items() if not name.startswith(_LAUNCHERS)},
+        stdin=subprocess.DEVNULL,
+        stdout=log,
+        stderr=log,
+        process_group=0,
+        # An orphan would keep its folder locked against the next call.
+        preexec_fn=lambda: prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGTERM),
+    )
+
+
+def _end(processes: Sequence[subprocess.Popen]) -> None:
+    deadline = time.monotonic() + _GRACE
+    try:
+        _signal(processes, signal.SIGTERM)
+        for process in processes:
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(deadline - time.monotonic())
+    finally:
+        _signal(processes, signal.SIGKILL)
+        for process in processes:
+            process.wait()
+
+
+def _signal(processes: Iterable[subprocess.Popen], number: int) -> None:
+    for process in processes:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, number)
 
 
 def _error(log: IO[bytes], status: int) -> str:

@@ -1,6 +1,9 @@
 import csv
 import json
+import shutil
 import time
+from pathlib import Path
+from unittest.mock import Mock
 
 import dicoms
 import numpy as np
@@ -15,6 +18,8 @@ from fem_sibia.io.images.fields import read_field
 from fem_sibia.io.images.subjects import read_atlas
 from fem_sibia.io.images.volumes import read_image, write_image
 from fem_sibia.io.meshes.formats import read_mesh
+from fem_sibia.io.runs.checkpoints import Checkpoint, write_checkpoint
+from fem_sibia.io.runs.folder import open_run
 from fem_sibia.workflows.plan import command
 from fem_sibia.workflows.plan.cases import find_cases
 
@@ -63,9 +68,18 @@ def cohort(folder, mpiexec, tmp_path_factory):
     return out
 
 
+def table(out):
+    with (out / "cohort.csv").open(encoding="utf-8-sig", newline="") as stream:
+        return list(csv.DictReader(stream))
+
+
+def content(folder):
+    files = (x for x in folder.rglob("*") if x.is_file() and "partial" not in str(x))
+    return {path: path.read_bytes() for path in files}
+
+
 def test_the_table_has_a_row_for_each_patient_and_names_the_failure(cohort):
-    with (cohort / "cohort.csv").open(encoding="utf-8-sig", newline="") as stream:
-        rows = list(csv.DictReader(stream))
+    rows = table(cohort)
     assert [(x["patient"], x["status"]) for x in rows] == [
         ("'=007", "done"),
         ("Roe_X-4711", "done"),
@@ -74,7 +88,7 @@ def test_the_table_has_a_row_for_each_patient_and_names_the_failure(cohort):
     assert "t1.nii.gz is cut off" in rows[2]["error"]
     assert [float(x["tumor_ml"]) for x in rows[:2]] == pytest.approx([7.24] * 2, rel=0.1)
     page = (cohort / "report.html").read_text()
-    assert page.count("<img") == 2 and "Failed: 3. broken" in page
+    assert page.count("<img") == 2 and "Failed: 3. broken" in page and ">Patient 2<" in page
 
 
 def test_nothing_from_dicom_names_the_patient_in_a_report_or_a_record(cohort):
@@ -111,6 +125,99 @@ def test_a_finished_plan_is_returned_or_refused(cohort, folder, monkeypatch):
     assert found.metrics == json.loads((out / "result.json").read_text())["metrics"]
     with pytest.raises(InputError, match="pass --force"):
         fem_sibia.plan(case / "t1.nii.gz", out, **given)
+
+
+def test_three_ranks_plan_a_dicom_scan_as_one_does(cohort, folder, mpiexec, tmp_path):
+    """They replace another patient's plan."""
+    case, one = folder / "Roe_X-4711", cohort / "Roe_X-4711"
+    out = shutil.copytree(cohort / "=007", tmp_path / "out")
+    words = case / "2021-04-05", "--seg", case / "rs.dcm", "--settings", one / "result.json"
+    mpiexec(3, "fem-sibia", "plan", *words, "-o", out, "--force")
+    assert {x.relative_to(out) for x in out.rglob("*")} == {
+        x.relative_to(one) for x in one.rglob("*")
+    }
+    assert open_run(out / "couple").record["process"]["ranks"] == 3
+    ours, theirs = (open_run(x).record["metrics"] for x in (out, one))
+    for name in ("dice_brain", "dice_tumor", "tumor_ml", "geodesic_ml"):
+        assert ours[name] == pytest.approx(theirs[name], rel=0.01)
+    a, b = (dicoms.rasterised(x / "rtstruct.dcm", "margin", GRID) for x in (out, one))
+    assert 2 * (a & b).sum() / (a.sum() + b.sum()) > 0.99
+
+
+def test_a_forced_plan_that_fails_leaves_the_finished_one_whole(
+    cohort, folder, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(command, "couple", None)
+    out, case = shutil.copytree(cohort / "Roe_X-4711", tmp_path / "out"), folder / "Roe_X-4711"
+    before, other = content(out), folder / "=007"
+    with pytest.raises(TypeError):
+        fem_sibia.plan(other / "t1.nii.gz", out, seg=other / "seg.nii.gz", force=True)
+    assert content(out) == before
+    given = {"seg": case / "rs.dcm", "settings": SETTINGS, "resume": True}
+    assert fem_sibia.plan(case / "2021-04-05", out, **given).metrics
+    shutil.copytree(cohort / "=007/scan", out / "scan", dirs_exist_ok=True)
+    with pytest.raises(InputError, match="scan/ does not match the rest"):
+        fem_sibia.plan(case / "2021-04-05", out, **given)
+
+
+@pytest.mark.parametrize(
+    ("change", "redone"),
+    [
+        (lambda out, other: shutil.rmtree(out), "scan"),
+        (lambda out, other: shutil.copytree(other, out / "scan", dirs_exist_ok=True), "scan"),
+        (lambda out, other: shutil.copy(other / "seg.nii.gz", out / "scan/brain.nii.gz"), "couple"),
+        (lambda out, other: (out / "couple/warp.nii.gz").unlink(), "couple"),
+        (lambda out, other: (out / "margin/result.json").unlink(), "margin"),
+        (lambda out, other: reset(out / "margin/result.json", margin_mm=5), "margin"),
+        (lambda out, other: None, "report"),
+    ],
+)
+def test_a_step_is_done_only_if_its_record_and_its_files_fit(
+    cohort, folder, tmp_path, monkeypatch, change, redone
+):
+    out, case = shutil.copytree(cohort / "=007", tmp_path / "out"), folder / "=007"
+    saved = Checkpoint(open_run(out).record, {"done": command._STEPS}, {}, [])
+    write_checkpoint(tmp_path / ".out.fem-sibia-partial/checkpoint.npz", saved)
+    for path in filter(Path.is_file, out.iterdir()):
+        path.unlink()
+    change(out, cohort / "Roe_X-4711/scan")
+    steps = {"scan": "first.prepare", "couple": "couple", "margin": "margin", "meshes": "_meshes"}
+    for step, name in (steps | {"report": "outputs.write_push"}).items():
+        monkeypatch.setattr(f"{command.__name__}.{name}", Mock(side_effect=LookupError(step)))
+    with pytest.raises(LookupError, match=redone):
+        fem_sibia.plan(
+            case / "t1.nii.gz", out, seg=case / "seg.nii.gz", settings=SETTINGS, resume=True
+        )
+
+
+def reset(path, **settings):
+    record = json.loads(path.read_text())
+    path.write_text(json.dumps(record | {"settings": record["settings"] | settings}))
+
+
+def test_three_ranks_mend_one_patient_and_keep_the_rows_of_the_others(
+    cohort, folder, mpiexec, tmp_path
+):
+    patients, out = (shutil.copytree(x, tmp_path / x.name) for x in (folder, cohort))
+    shutil.copy(patients / "=007/t1.nii.gz", patients / "broken")
+    dicoms.write_rtstruct(patients / "Roe_X-4711/rs.dcm", {"GTV": dicoms.ball(SHIFT, 9, 2)})
+    # As after a failure in a later step, with the scan that has now been replaced.
+    shutil.copytree(out / "Roe_X-4711/scan", out / "broken/scan")
+    saved = Checkpoint(open_run(out / "Roe_X-4711").record, {"done": ["scan"]}, {}, [])
+    write_checkpoint(out / ".broken.fem-sibia-partial/checkpoint.npz", saved)
+    shutil.copytree(out / "=007", out / "left")
+    before = content(out / "=007") | content(out / "Roe_X-4711")
+    words = "--settings", out / "settings.json", "--scheme", "brats2021", "--strict"
+    done = mpiexec(3, "fem-sibia", "cohort", patients, "-o", out, *words, check=False)
+    assert done.returncode == 1 and "not every patient is done" in done.stderr
+    assert content(out / "=007") | content(out / "Roe_X-4711") == before
+    kept, changed, mended, left = rows = table(out)
+    assert [x["status"] for x in rows] == ["done", "outdated", "done", "outdated"]
+    assert "--scheme unset" in kept["warnings"] and "no longer among" in left["error"]
+    assert "rs.dcm has changed; remove" in changed["error"]
+    assert changed["geodesic_ml"] == table(cohort)[1]["geodesic_ml"]
+    for name in ("dice_brain", "tumor_ml", "geodesic_ml"):
+        assert float(mended[name]) == pytest.approx(float(kept[name]), rel=0.01)
 
 
 def test_margin_registers_a_t2_itself_and_follows_a_fibre_atlas(folder, tissues, cohort, tmp_path):
