@@ -140,8 +140,8 @@ def _row(
         return {"patient": folder.name, "status": "failed", "error": failure}
     row: dict[str, Any] = {"patient": folder.name, "status": "outdated" if failure else "done"}
     warnings = list(record["warnings"])
-    remedy = f"remove {folder} to do without this plan, or to have it made anew"
-    if failure:  # --force would redo every patient
+    remedy = f"remove {folder} to drop or redo this plan alone, or pass --force to redo all"
+    if failure:
         row["error"] = f"{failure.removesuffix('; pass --force to replace it')}; {remedy}"
     elif names := _read_otherwise(record, settings):
         used = " and ".join(f"--{x} {record['settings'][x] or 'unset'}" for x in names)
