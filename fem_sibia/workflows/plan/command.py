@@ -149,8 +149,10 @@ def _steps(
 
 
 def _require_unmixed(steps: list[Step]) -> None:
-    for step in steps[:-1]:  # not every release recorded what the meshes were made from
-        if not step.found():
+    """Not every release kept a finished plan from a forced one, which begins with the scan."""
+    scanned, coupled = steps[:2]
+    for step, found in (scanned, scanned.done()), (coupled, coupled.found()):
+        if not found:
             raise InputError(
                 f"{step.folder.parent} holds a finished run, but its {step.folder.name}/ does not "
                 "match the rest; pass --force to replace it"
