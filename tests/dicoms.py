@@ -2,6 +2,7 @@
 
 import numpy as np
 from pydicom import Dataset, FileMetaDataset, uid
+from pydicom.pixels import pack_bits
 
 LPS = np.diag([-1.0, -1, 1, 1])
 FRAME, STUDY = "1.2.3.4", "1.2.3.5"
@@ -33,53 +34,68 @@ def dataset(kind, modality, series, **values):
         StudyTime="101010",
         StudyID="1",
         AccessionNumber="",
-        **values,
     )
+    made.update(values)
     made.file_meta = FileMetaDataset(item(TransferSyntaxUID=uid.ExplicitVRLittleEndian))
     return made
 
 
-def write_series(folder, image, *, description="t1", enhanced=False, rle=False):
+def write_series(folder, image, *, description="t1", enhanced=False, rle=False, **values):
     """In 16 bits with a slope of 0.5, under names that are not in the slices' order."""
-    folder.mkdir(parents=True, exist_ok=True)
-    affine, spacing, series = LPS @ image.affine, image.grid.spacing, uid.generate_uid()
-    stored = np.rint(2 * (image.data + 10)).astype("u2").T
-    places = [
-        {"ImagePositionPatient": text((affine @ [0, 0, z, 1])[:3])} for z in range(len(stored))
-    ]
+    order, series = np.random.default_rng(0).permutation(image.grid.shape[2]), uid.generate_uid()
+    values = {"SeriesInstanceUID": series, "SeriesDescription": description} | values
+    for n, part in enumerate([order] if enhanced else order):
+        made = image_file(image, part, **values)
+        if rle:
+            made.compress(uid.RLELossless)
+        write(folder / f"{description}{n:03}", made)
+    return folder
+
+
+def write(path, made):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    made.save_as(path, enforce_file_format=True)
+    return path
+
+
+def image_file(image, slices, **values):
+    """Classic for the number of a slice, and enhanced for several."""
+    affine, spacing = LPS @ image.affine, image.grid.spacing
+    places = [{"ImagePositionPatient": text((affine @ [0, 0, z, 1])[:3])} for z in np.ravel(slices)]
     turn = {"ImageOrientationPatient": text((affine[:3, :2] / spacing[:2]).T)}
     sizes = {"PixelSpacing": text(spacing[1::-1]), "SliceThickness": text(spacing[2])[0]}
     scale = {"RescaleSlope": 0.5, "RescaleIntercept": -10}
-    order = np.random.default_rng(0).permutation(len(stored))
-    if enhanced:
-        groups = {
-            "PlaneOrientation": turn,
-            "PixelMeasures": sizes,
-            "PixelValueTransformation": scale,
-        }
-        made = dataset(uid.EnhancedMRImageStorage, "MR", series)
+    if np.ndim(slices):
+        groups = {"PlaneOrientation": turn, "PixelMeasures": sizes}
+        groups["PixelValueTransformation"] = scale
+        made = dataset(uid.EnhancedMRImageStorage, "MR", "1.2.3.6")
         made.SharedFunctionalGroupsSequence = [
             item(**{f"{k}Sequence": [item(**v)] for k, v in groups.items()})
         ]
         made.PerFrameFunctionalGroupsSequence = [
-            item(PlanePositionSequence=[item(**places[z])]) for z in order
+            item(PlanePositionSequence=[item(**place)]) for place in places
         ]
-        files = [(made, stored[order])]
     else:
-        files = [
-            (
-                dataset(uid.MRImageStorage, "MR", series, **places[z], **turn, **sizes, **scale),
-                stored[z],
-            )
-            for z in order
-        ]
-    for n, (made, pixels) in enumerate(files):
-        made.SeriesDescription = description
-        made.set_pixel_data(np.ascontiguousarray(pixels), "MONOCHROME2", 16)
-        if rle:
-            made.compress(uid.RLELossless)
-        made.save_as(folder / f"{description}{n:03}", enforce_file_format=True)
-    return folder
+        made = dataset(uid.MRImageStorage, "MR", "1.2.3.6", **places[0], **turn, **sizes, **scale)
+    stored = np.rint(2 * (image.data.T[slices] + 10)).astype("u2", order="C")
+    made.set_pixel_data(stored, "MONOCHROME2", 16)
+    made.update(values)
+    return made
+
+
+def write_seg(path, image, slices, names=("tumor",), **measures):
+    """The first of its segments on these slices, whose positions have three decimals."""
+    made = image_file(image, list(slices), Modality="SEG", SegmentationType="BINARY")
+    made.SOPClassUID, made.SeriesInstanceUID = uid.SegmentationStorage, uid.generate_uid()
+    made.SharedFunctionalGroupsSequence[0].PixelMeasuresSequence[0].update(measures)
+    for frame in made.PerFrameFunctionalGroupsSequence:
+        frame.SegmentIdentificationSequence = [item(ReferencedSegmentNumber=1)]
+        place = frame.PlanePositionSequence[0]
+        place.ImagePositionPatient = text(np.round(place.ImagePositionPatient, 3))
+    made.SegmentSequence = [item(SegmentNumber=n, SegmentLabel=x) for n, x in enumerate(names, 1)]
+    made.BitsAllocated, made.BitsStored, made.HighBit = 1, 1, 0
+    made.PixelData = pack_bits(image.data.T[list(slices)].astype("u1"))
+    return write(path, made)
 
 
 def circle(centre, radius, axes=(0, 1)):
@@ -92,14 +108,21 @@ def circle(centre, radius, axes=(0, 1)):
 
 
 def ball(centre, radius, step, axis=2):
-    """Its contours in planes across an axis."""
+    """Its contours in planes across an axis, a `step` apart or at these heights."""
     axes = [a for a in range(3) if a != axis]
-    heights = np.arange(-radius + step / 2, radius, step)
-    return [circle(centre + h * np.eye(3)[axis], np.sqrt(radius**2 - h**2), axes) for h in heights]
+    heights = step if np.ndim(step) else np.arange(-radius + step / 2, radius, step)
+    return [
+        circle(centre + h * np.eye(3)[axis], np.sqrt(radius**2 - h**2), axes)
+        for h in heights
+        if abs(h) < radius
+    ]
 
 
-def write_rtstruct(path, structures, frame=FRAME):
-    made = dataset(uid.RTStructureSetStorage, "RTSTRUCT", uid.generate_uid())
+def write_rtstruct(path, structures, frame=FRAME, series=None, kind="CLOSED_PLANAR", **values):
+    made = dataset(uid.RTStructureSetStorage, "RTSTRUCT", uid.generate_uid(), **values)
+    if series:
+        study = item(RTReferencedSeriesSequence=[item(SeriesInstanceUID=series)])
+        made.ReferencedFrameOfReferenceSequence = [item(RTReferencedStudySequence=[study])]
     made.StructureSetROISequence = [
         item(ROINumber=n, ROIName=name, ReferencedFrameOfReferenceUID=frame)
         for n, name in enumerate(structures, 1)
@@ -108,14 +131,12 @@ def write_rtstruct(path, structures, frame=FRAME):
         item(
             ReferencedROINumber=n,
             ContourSequence=[
-                item(ContourGeometricType="CLOSED_PLANAR", ContourData=text(x * [-1, -1, 1]))
-                for x in polygons
+                item(ContourGeometricType=kind, ContourData=text(x * [-1, -1, 1])) for x in polygons
             ],
         )
         for n, polygons in enumerate(structures.values(), 1)
     ]
-    made.save_as(path, enforce_file_format=True)
-    return path
+    return write(path, made)
 
 
 def rasterised(path, name, grid):

@@ -1,15 +1,27 @@
-"""From planar contours to a mask, and back."""
+"""From planar contours to cross-sections, and from a mask to contours."""
 
+import logging
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.imaging.image import Grid, Image, transform
+from fem_sibia.errors import InputError
+from fem_sibia.imaging import planes
+from fem_sibia.imaging.image import Grid, transform
+
+logger = logging.getLogger(__name__)
 
 _PIXEL = 0.5
 """Millimetres, in planes that are not the grid's own."""
-_SAME_PLANE = 0.05
+_FLAT = 1.0
+"""Millimetres by which a polygon may rise over its plane."""
+_OFF_PLANE = 0.35
+"""The share of the planes' spacing by which an island may lie off its own."""
+_HOLE_OFF_PLANE = 0.25
+"""Millimetres. Further off, it may be the next plane of a body that tapers."""
+_WITHIN = 0.98
+"""The share of a hole that lies within its outline, at the least."""
 
 _HEADINGS = (1, 0), (0, 1), (-1, 0), (0, -1)
 
@@ -17,77 +29,58 @@ type _Edge = tuple[tuple[int, int], tuple[int, int]]
 """The corner of a pixel that it starts from, and its heading."""
 
 
-def filled(polygons: Sequence[NDArray], grid: Grid, others: Sequence[NDArray] = ()) -> NDArray:
-    """The voxels inside polygons (N, 3) that lie in parallel planes. One within another is a hole.
+def sections(
+    polygons: Sequence[NDArray],
+    grid: Grid,
+    name: str,
+    *,
+    others: Sequence[NDArray] = (),
+    on_grid: bool = False,
+    exclusive: bool = False,
+) -> planes.Sections:
+    """Of polygons (N, 3) in parallel planes. One within another is a hole.
 
-    Between two planes the outlines are blended, and each end reaches half way to the next plane.
-    The `others` of the same series show how far that is, if these are too few.
+    The `others` of the same file show which planes there are, as does the grid if they may have
+    been drawn `on_grid`. Where `exclusive` polygons overlap they cancel; others are joined.
     """
-    from scipy import ndimage
-
     frame = _frame(polygons, grid)
     flat = [transform(np.linalg.inv(frame), polygon) for polygon in polygons]
-    flat = list({x.round(3).tobytes(): x for x in flat}.values())  # a copy would cancel its twin
-    heights, plane = _planes(flat)
-    known = (
-        heights
-        if len(heights) > 2
-        else _planes([transform(np.linalg.inv(frame), x) for x in (*polygons, *others)])[0]
-    )
-    thickness = 1 / np.linalg.norm(np.linalg.solve(grid.affine, frame)[:3, 2])
-    step = np.diff(known).min() if len(known) > 1 else thickness
-    pixel = np.linalg.norm(frame[:3, :2], axis=0)
-    corners = np.concatenate(flat)[:, :2]
-    low = np.floor(corners.min(axis=0) - step / pixel) - 1
-    shape = (np.ceil(corners.max(axis=0) + step / pixel) + 2 - low).astype(int)
-
-    layers: list[NDArray] = []
-    levels: list[float] = []
-    empty = np.full(shape, -step, np.float32)
-    for n, height in enumerate(heights):
-        inside = _inside(
-            [x[:, :2] - low for x, own in zip(flat, plane, strict=True) if own == n], shape
+    if max(np.ptp(x[:, 2]) for x in flat) > _FLAT:
+        raise InputError(
+            f"{name}: its contours do not lie in parallel planes; export it on one series' slices"
         )
-        depth, gap = (ndimage.distance_transform_edt(x, pixel) for x in (inside, ~inside))
-        distance = depth - gap - (inside - 0.5) * pixel.min()
-        stack = [(height, distance.clip(-step, step) if inside.any() else empty)]
-        if n == 0 or height - heights[n - 1] > 1.5 * step:
-            stack.insert(
-                0,
-                (
-                    height - min(step, (height - levels[-1]) / 2 if levels else step),
-                    -abs(stack[0][1]),
-                ),
-            )
-        if n + 1 == len(heights) or heights[n + 1] - height > 1.5 * step:
-            stack.append((height + step, -abs(stack[-1][1])))
-        for level, layer in stack:
-            if not levels or level > levels[-1]:
-                levels.append(level)
-                layers.append(layer)
-    distances = Image(np.stack(layers, axis=-1, dtype=np.float32), np.eye(4))
-
+    # In an order of their own, so that the file's does not matter. A copy would cancel its twin.
+    flat = [x for _, x in sorted({x.round(3).tobytes(): x for x in flat}.items())]
+    corners = np.concatenate(flat)[:, :2]
+    low = np.floor(corners.min(axis=0)) - 1
+    shape = (np.ceil(corners.max(axis=0)) + 2 - low).astype(int)
     frame[:3, 3] = transform(frame, [*low, 0])
-    box = np.array(np.meshgrid([0, shape[0]], [0, shape[1]], [levels[0], levels[-1]])).reshape(
-        3, -1
+    heights, drawn = _planes(
+        np.array([x[:, 2].mean() for x in flat]), [_inside(x[:, :2] - low, shape) for x in flat]
     )
-    index = transform(np.linalg.solve(grid.affine, frame), box.T)
-    start, stop = (
-        np.clip(x, 0, grid.shape).astype(int)
-        for x in (np.floor(index.min(axis=0)), np.ceil(index.max(axis=0)) + 1)
-    )
-    points = transform(np.linalg.inv(frame), grid.part(start, stop).points())
-    # The nudge decides for a voxel that lies exactly half way past an end.
-    points[..., 2] = np.interp(points[..., 2] + 1e-3 * step, levels, np.arange(len(levels)))
-    mask = np.zeros(grid.shape, bool)
-    mask[*map(slice, start, stop)] = distances.sample(points) > 0
-    return mask
+    masks, overlaps = zip(*(_painted(own, shape, exclusive) for own in drawn), strict=True)
+    if any(overlaps):
+        logger.warning(
+            "%s: on %d of its planes contours overlap in part, and are joined", name, sum(overlaps)
+        )
+    rise = np.linalg.inv(frame)[2]
+    levels = [x @ rise[:3] + rise[3] for x in others]
+    series = [planes.distinct(np.array([x.mean() for x in levels if np.ptp(x) <= _FLAT]))]
+    series += [planes.slices_of(grid, frame)] * on_grid
+    thickness = 1 / np.linalg.norm(np.linalg.solve(grid.affine, frame)[:3, 2])
+    return planes.Sections(masks, heights, frame, series, float(thickness))
+
+
+def area(polygon: NDArray) -> NDArray:
+    """Along its normal."""
+    arms = polygon - polygon[0]
+    return np.cross(arms[:-1], arms[1:]).sum(axis=0) / 2
 
 
 def _frame(polygons: Sequence[NDArray], grid: Grid) -> NDArray:
     """From (pixel, pixel, mm along the normal) to the world, with the grid's pixels if it can."""
-    areas = [np.cross(x - x[0], np.roll(x, 1, axis=0) - x[0]).sum(axis=0) for x in polygons]
-    normal = max(areas, key=np.linalg.norm)
+    normal = max(map(area, polygons), key=np.linalg.norm)
+    normal = normal * np.sign(normal[abs(normal).argmax()])
     normal, frame = normal / np.linalg.norm(normal), grid.affine.copy()
     within = abs(normal @ grid.affine[:3, :3]) / grid.spacing < 1e-3
     if within.sum() == 2:
@@ -99,23 +92,53 @@ def _frame(polygons: Sequence[NDArray], grid: Grid) -> NDArray:
     return frame
 
 
-def _planes(polygons: Sequence[NDArray]) -> tuple[NDArray, NDArray]:
-    """The heights of the planes, and the plane of each polygon."""
-    own = np.array([polygon[:, 2].mean() for polygon in polygons])
-    heights = np.sort(own)
-    heights = heights[np.diff(heights, prepend=-np.inf) > _SAME_PLANE]
-    return heights, np.searchsorted(heights, own, side="right") - 1
+def _planes(own: NDArray, pixels: list[NDArray]) -> tuple[NDArray, list[list[NDArray]]]:
+    """From each polygon's height and pixels, the heights of the planes and what is drawn in each.
+
+    An island or a hole that lies a little off its plane belongs to it, and makes no new one.
+    """
+    levels = planes.distinct(own)
+    drawn: list[list[NDArray]] = [[] for _ in levels]
+    for n, x in zip(np.searchsorted(levels, own, side="right") - 1, pixels, strict=True):
+        drawn[n].append(x)
+    heights, gaps = list(levels), np.diff(levels)
+    near = _OFF_PLANE * np.percentile(gaps, 75) if len(gaps) else 0
+    for n in np.flatnonzero(gaps < near)[::-1]:
+        lower, upper = (np.unique(np.concatenate(x)) for x in drawn[n : n + 2])
+        shared = np.isin(lower, upper).sum() / max(len(lower), len(upper), 1)
+        if shared == 0 or (shared < 0.8 and gaps[n] <= _HOLE_OFF_PLANE):
+            del heights[n + (len(lower) >= len(upper))]
+            drawn[n] += drawn.pop(n + 1)
+    return np.array(heights), drawn
 
 
-def _inside(polygons: Sequence[NDArray], shape: NDArray) -> NDArray:
-    """The pixels whose centre has an odd number of edges before it along the first axis."""
-    crossings, rows = np.zeros(shape, int), np.arange(shape[1])
-    for start in polygons:
-        end = np.roll(start, 1, axis=0)
-        edge, row = np.nonzero((start[:, 1:] <= rows) != (end[:, 1:] <= rows))
-        (x, y), (dx, dy) = start[edge].T, (end - start)[edge].T
-        np.add.at(crossings, (np.ceil(x + (row - y) * dx / dy).astype(int), row), 1)
-    return crossings.cumsum(axis=0) % 2 == 1
+def _painted(drawn: list[NDArray], shape: NDArray, exclusive: bool) -> tuple[NDArray, bool]:
+    """A plane from the pixels of its polygons, and whether some of them overlap in part."""
+    mask, touched, overlaps = np.zeros(shape.prod(), bool), np.zeros(shape.prod(), bool), False
+    painted: list[tuple[NDArray, bool]] = []
+    for own in sorted(drawn, key=len, reverse=True):
+        is_solid = True
+        for other, other_is_solid in painted[::-1] if touched[own].any() and not exclusive else ():
+            shared = np.isin(own, other).sum()
+            if shared >= _WITHIN * len(own):
+                is_solid = other_is_solid == (shared >= _WITHIN * len(other))  # a copy, or a hole
+                break
+            overlaps |= bool(shared > (1 - _WITHIN) * len(own))
+        mask[own], touched[own] = ~mask[own] if exclusive else is_solid, True
+        painted.append((own, is_solid))
+    return mask.reshape(shape), overlaps
+
+
+def _inside(polygon: NDArray, shape: NDArray) -> NDArray:
+    """The flat indices of the pixels that have an odd number of edges before their centre."""
+    low = np.floor(polygon.min(axis=0)).astype(int)
+    start = polygon - low
+    end, crossings = np.roll(start, 1, axis=0), np.zeros(start.max(axis=0).astype(int) + 2, int)
+    rows = np.arange(crossings.shape[1])
+    edge, row = np.nonzero((start[:, 1:] <= rows) != (end[:, 1:] <= rows))
+    (x, y), (dx, dy) = start[edge].T, (end - start)[edge].T
+    np.add.at(crossings, (np.ceil(x + (row - y) * dx / dy).astype(int), row), 1)
+    return (np.argwhere(crossings.cumsum(axis=0) % 2) + low) @ [shape[1], 1]
 
 
 def outlines(mask: NDArray) -> Iterator[NDArray]:

@@ -22,6 +22,9 @@ _SKULL = 0.27
 """The share of rays that show a skull: 0.48 in a head, and at most 0.12 in a stripped brain."""
 _SKULL_DEPTH, _SKULL_THICKNESS = 32, 2
 """In steps of a 200th of the head's size: about 25 and 2 mm."""
+_BRIGHT_FLUID = 1.5
+"""How far a brain's values reach above their median, over how far below: at most 0.8 in twelve
+T1s, and 2.3 or more in two T2s."""
 _USUAL_SHARES = {"gm": (0.30, 0.65), "wm": (0.22, 0.52), "csf": (0.005, 0.40)}
 
 
@@ -97,6 +100,31 @@ def is_head(image: Image) -> bool:
     """Whether a scan with a background of zero is larger than any brain, or shows a skull."""
     values = _foreground(image.data)
     return values.size * image.grid.voxel_volume > 1000 * _MOST_ML or _skull_share(image) > _SKULL
+
+
+def is_ct(image: Image, offset: float = 0) -> bool:
+    """Whether it has air, soft tissue and bone at their Hounsfield units, plus an offset."""
+    units = image.data[::2, ::2, ::2] - np.float32(offset)
+    body = units[units > -500]
+    if not body.size or np.mean(units < -900) < 0.05:
+        return False
+    return bool(np.mean((body > -30) & (body < 100)) > 0.4 and np.mean(body > 400) > 0.03)
+
+
+def has_bright_fluid(scan: Image, brain: NDArray, lesion: Image | None) -> bool:
+    """Whether what stands out in the depth of a brain is bright, as in a T2, and not dark."""
+    from scipy import ndimage
+
+    coarse, inside = (pyramid.binned(x, 2.0) for x in (scan, scan.with_data(brain)))
+    deep = ndimage.binary_erosion(inside.data > 0.5, iterations=4)
+    if lesion is not None:
+        deep &= lesion.resampled(coarse.grid).data < 0.1
+    total, count = (coarse.with_data(x).blurred(20).data[deep] for x in (coarse.data * deep, deep))
+    if not (total > 0).any():
+        return False
+    relative = coarse.data[deep] * count / np.maximum(total, 1e-3 * total.max())
+    low, middle, high = np.percentile(relative, [3, 50, 97])
+    return bool(high > 1.3 * middle and high - middle > _BRIGHT_FLUID * (middle - low))
 
 
 def _skull_share(image: Image) -> float:

@@ -1,11 +1,19 @@
 """Masks carried from one grid to another."""
 
+import logging
 from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_sibia.errors import InputError
 from fem_sibia.imaging.image import Grid, Image, transform
+
+logger = logging.getLogger(__name__)
+
+STRAY = 0.03
+"""The share of an image outside the brain, or the field of view, above which that is warned of."""
+MOST_OUTSIDE = 0.3
 
 
 def nearest_voxel(image: Image, points: NDArray) -> NDArray:
@@ -50,6 +58,20 @@ def carry_mask(mask: Image, grid: Grid) -> NDArray:
     stop = np.clip(np.ceil(corners.max(axis=0)) + 1, 0, grid.shape).astype(int)
     carried[*map(slice, start, stop)] = nearest_voxel(mask, grid.part(start, stop).points())
     return carried
+
+
+def check_cut_off(share: float, name: object, reference: object) -> None:
+    """Refuse or warn of an image of which this share lies beyond the reference's grid."""
+    if share > MOST_OUTSIDE:
+        raise InputError(
+            f"{name}: by its header, {share:.0%} of it lies outside {reference}; "
+            "give images of one subject in one space, and all of the scan's slices"
+        )
+    if share > STRAY:
+        logger.warning(
+            "%s: by its header, %.0f%% of it lies outside the field of view of %s, and is left out",
+            *(name, 100 * share, reference),
+        )
 
 
 def carry_wall(mask: Image, grid: Grid) -> NDArray:

@@ -22,7 +22,7 @@ from fem_sibia.imaging.image import Grid
 from fem_sibia.io.files import PathLike, open_input
 from fem_sibia.io.images import itk
 from fem_sibia.io.images.compression import GZIP_MAGIC
-from fem_sibia.io.images.dicom import structures
+from fem_sibia.io.images.dicom import index, structures
 from fem_sibia.io.images.dicom.files import is_dicom
 from fem_sibia.io.images.dicom.series import Series
 
@@ -56,6 +56,8 @@ class Header:
     """Gives all voxels (X, Y, Z, C), if a library reads them and not we from `offset`."""
     frame: str | None = None
     """DICOM's frame of reference."""
+    series: str | None = None
+    """The UID of DICOM's series."""
 
     @property
     def channels(self) -> int:
@@ -93,9 +95,10 @@ def files_of(path: PathLike) -> tuple[Path, Path]:
     raise InputError(f"{path}: its other half, {stem}{other}, is missing; keep the two together")
 
 
-def read_header(path: PathLike) -> Header:
+def read_header(path: PathLike, *, channels: bool = True) -> Header:
+    """Without `channels`, of the one volume of a DICOM series that the path names."""
     if is_dicom(Path(path)):
-        return _checked(_dicom(Path(path)), path)
+        return _checked(_dicom(Path(path), channels), path)
     header_file, voxel_file = files_of(path)
     with decompressed(header_file) as stream:
         block = stream.read(540)
@@ -132,18 +135,21 @@ def warn_if_itk_differs(*paths: PathLike) -> None:
             )
 
 
-def _dicom(path: Path) -> Header:
-    if path.is_file() and (drawn := structures.read(path, None, None)):
+def _dicom(path: Path, channels: bool) -> Header:
+    own = index.entries(path)
+    if len(own) == 1 and own[0].has_structures:
+        drawn = structures.read(own[0], None)
         load = partial(structures.as_labels, *drawn)
         return Header(grid=drawn[0], extra=(), dtype=np.dtype(np.int32), voxel_file=path, load=load)
-    series = Series.at(path)
+    series = Series.at(path, channels=channels)
     return Header(
         grid=series.grid,
-        extra=(len(series.slices[0]),),
+        extra=(len(series.volumes),),
         dtype=np.dtype(np.float32),
         voxel_file=path,
         load=series.voxels,
         frame=series.header.get("FrameOfReferenceUID"),
+        series=series.uid,
     )
 
 

@@ -12,6 +12,7 @@ from fem_sibia.imaging import layers
 from fem_sibia.imaging.anatomy import TISSUES, Anatomy, Lesion
 from fem_sibia.imaging.image import Image
 from fem_sibia.io.files import PathLike
+from fem_sibia.io.images import bids, roles
 from fem_sibia.io.images.segments import Segments
 from fem_sibia.io.images.volumes import read_image, read_labels
 from fem_sibia.runtime.journal import note_reading
@@ -110,11 +111,11 @@ def read_anatomy(
     anatomy = Anatomy(image.with_data(tissues), **parts)
     if (order := layers.true_order(anatomy)) != (0, 1, 2):
         true = {TISSUES[channel]: role for role, channel in zip(TISSUES, order, strict=True)}
-        roles = {label: true.get(meanings[label], meanings[label]) for label in present}
+        said = {label: true.get(meanings[label], meanings[label]) for label in present}
         mended = ",".join(
             f"{role}={'+'.join(map(str, own))}"
             for role in _ROLES
-            if (own := _having(roles, role, present))
+            if (own := _having(said, role, present))
         )
         doubt = (
             f"{path}: its labels are in another order than they were read in, since white matter "
@@ -142,12 +143,12 @@ def read_lesion(
     Any cavity comes with it, and if `divided` its core. With `resected`, a cavity alone will do.
     `roi` names the structures, which belong to `scan`. `flags` begins the flags that errors name.
     """
-    segments = Segments.of(Path(path), scan)
+    segments = Segments.of(Path(path), scan, roi)
     if roi and not segments:
         raise InputError(f"{path} has no named structures; leave out {flags}roi")
     if segments:
         segments = segments.chosen(roi) if roi else segments
-        numbers, chosen = [x.number for x in segments.members], (scheme, labels) != (None, None)
+        numbers, chosen = [x.number for x in segments.drawn], (scheme, labels) != (None, None)
         meanings = (
             _readings(Path(path), numbers, "core", scheme, labels, flags)[0] if chosen else None
         )
@@ -178,6 +179,8 @@ def _read_image(
     whole = np.rint(values)
     present = [int(label) for label in np.unique(whole) if label]
     integral = bool(np.all(np.abs(values - whole) < 0.02))
+    if scheme is None and labels is None and integral and present:
+        labels = _from_table(Path(path), present, flags)
     if scheme is not None or labels is not None:
         labelled = True
         if not integral:
@@ -200,6 +203,27 @@ def _read_image(
     if values.size:
         data[inside] = np.minimum(values / probability_scale(float(values.max()), path), 1)
     return Lesion(image.with_data(data))
+
+
+def _from_table(path: Path, present: list[int], flags: str) -> str | None:
+    """The labels of a BIDS `_dseg`, by the names in its table."""
+    if (table := bids.label_table(path)) is None:
+        return None
+    named = bids.label_names(table)
+    found = {x: role for x in present if (role := roles.likely_role(named.get(x, "")))}
+    advice = f"say which are tumor with {flags}labels, as in tumor=1+2"
+    if absent := [x for x in present if x not in named]:
+        raise InputError(f"{table} does not name label {_listed(absent)} of {path.name}; {advice}")
+    others = ", ".join([f"{x} {named[x]!r}" for x in present if x not in found][:8])
+    if not found:
+        raise InputError(
+            f"{table} names no tumor among the labels of {path.name} ({others}); {advice}"
+        )
+    if others:
+        logger.warning("%s: by %s, these labels are not tumor: %s", path, table.name, others)
+    labels = ",".join(f"{role}={label}" for label, role in found.items())
+    logger.info("%s: by %s, read as %s", path, table.name, labels)
+    return labels
 
 
 def _lesion(
@@ -315,9 +339,9 @@ def _readings(
         )
     tables = [parse_labels(SCHEMES[name]) for name in names]
     plain = {"core": "tumor", "oedema": "tumor", "cavity": "a resection cavity"}
-    roles = {label: [plain.get(x[label], x[label]) for x in tables] for label in present}
-    if doubtful := [label for label in present if len(set(roles[label])) > 1]:
-        readings = ", ".join(map(" in ".join, zip(roles[doubtful[0]], names, strict=True)))
+    said = {label: [plain.get(x[label], x[label]) for x in tables] for label in present}
+    if doubtful := [label for label in present if len(set(said[label])) > 1]:
+        readings = ", ".join(map(" in ".join, zip(said[doubtful[0]], names, strict=True)))
         raise InputError(
             f"{path}: label {doubtful[0]} is {readings}; choose one with {flags}scheme"
         )

@@ -10,6 +10,7 @@ from fem_sibia.errors import InputError
 from fem_sibia.imaging import background, layers, pyramid, walls
 from fem_sibia.imaging.anatomy import TISSUES, Anatomy
 from fem_sibia.imaging.image import Grid, Image, transform
+from fem_sibia.imaging.masks import MOST_OUTSIDE, STRAY, check_cut_off
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.labels import probability_scale
 from fem_sibia.io.images.volumes import read_image
@@ -18,10 +19,8 @@ logger = logging.getLogger(__name__)
 
 Box = tuple[slice, ...]
 
-_STRAY = 0.03
-"""The share of an image outside the brain, or the field of view, above which that is warned of."""
 _STRAY_IN_A_GAP = 0.25
-"""The same for a tumor that fills a gap in the tissue maps, and may itself form the surface."""
+"""`STRAY` for a tumor that fills a gap in the tissue maps, and may itself form the surface."""
 
 
 def read_mni152(files: list[Path]) -> Anatomy:
@@ -80,8 +79,8 @@ def read_maps(files: list[Path], tumor: tuple[Image, Path] | None = None) -> Ana
             )
         tissue, whole = total > 0.1, sick.data.sum()
         outside = 1 - (1 - _share_outside(sick.data[box], tissue)) * sick.data[box].sum() / whole
-        in_a_gap = np.maximum(total - room, 0)[room < 1].sum() < _STRAY * whole
-        _warn_outside(outside, _STRAY_IN_A_GAP if in_a_gap else _STRAY, path, files[0])
+        in_a_gap = np.maximum(total - room, 0)[room < 1].sum() < STRAY * whole
+        _warn_outside(outside, _STRAY_IN_A_GAP if in_a_gap else STRAY, path, files[0])
         if np.any((total > room + 0.1) & (room < 0.9)):
             logger.info("%s: the tissue maps overlap the tumor, and were thinned there", folder)
     factor = np.divide(room, total, out=np.ones_like(total), where=total > room)
@@ -117,7 +116,7 @@ def place_tumor(tumor: Image, scan: Image, path: PathLike, reference: PathLike) 
             f"{path}: the tumor lies outside the brain of {reference}; give a segmentation in the "
             "space of that scan"
         )
-    _warn_outside(_share_outside(tumor.data, scan.data > 0), _STRAY, path, reference)
+    _warn_outside(_share_outside(tumor.data, scan.data > 0), STRAY, path, reference)
     return tumor
 
 
@@ -131,16 +130,8 @@ def _on_grid(image: Image, grid: Grid, path: PathLike, reference: PathLike) -> I
     result.data[result.data < 1e-4 * image.data.max()] = 0
     np.minimum(result.data, image.data.max(), out=result.data)
     before, after = (x.data.sum(dtype=np.float64) * x.grid.voxel_volume for x in (image, result))
-    if after < 0.7 * before:
-        raise InputError(
-            f"{path}: by its header, {1 - after / before:.0%} of it lies outside {reference}; "
-            "give images of one subject in one space"
-        )
-    if (cut := _share_cut_off(image, grid)) > _STRAY:
-        logger.warning(
-            "%s: by its header, %.0f%% of it lies outside the field of view of %s, and is left out",
-            *(path, 100 * cut, reference),
-        )
+    lost = 1 - after / before if before else 0.0
+    check_cut_off(lost if lost > MOST_OUTSIDE else _share_cut_off(image, grid), path, reference)
     logger.info("%s: on another grid than %s; aligned by their headers", path, reference)
     return result
 

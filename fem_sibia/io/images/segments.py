@@ -1,7 +1,6 @@
 """Segmentations that are a list of named structures, which may overlap, and not a label image."""
 
 import logging
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -14,32 +13,20 @@ from fem_sibia.errors import InputError
 from fem_sibia.imaging.anatomy import Lesion
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.io.files import PathLike
-from fem_sibia.io.images import itk
-from fem_sibia.io.images.dicom import structures
+from fem_sibia.io.images import itk, roles
+from fem_sibia.io.images.dicom import index, references, structures
 from fem_sibia.io.images.dicom.files import is_dicom
 from fem_sibia.io.images.headers import read_header
 
 logger = logging.getLogger(__name__)
-
-_ROLES = {
-    "cavity": r"(resection |surgical )?cavity|rc",
-    "oedema": r"(peritumou?ral )?o?edema|ed|snfh|flair( abnormality| hyperintensity)?",
-    "core": r"(tumou?r |necrotic )?core|necros[ie]s|(non ?)?enhancing( tumou?r)?|et|netc|ncr",
-    "tumor": r"(whole )?tumou?r|gtv|lesion|glioma|mass|neoplasm",
-}
-"""The names that leave no doubt."""
 
 
 @dataclass(frozen=True, eq=False)
 class Segment:
     number: int
     name: str
-    mask: Callable[[], NDArray]
-
-    @property
-    def role(self) -> str | None:
-        name = re.sub(r"[\W_\d]+", " ", self.name.lower()).strip()
-        return next((role for role, names in _ROLES.items() if re.fullmatch(names, name)), None)
+    mask: Callable[[], NDArray] | None
+    """None if it is listed, but not drawn."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,34 +37,56 @@ class Segments:
     is_chosen: bool = False
 
     @classmethod
-    def of(cls, path: Path, scan: PathLike | None = None) -> "Segments | None":
-        """None for a plain image. DICOM's structures are drawn on the grid of their `scan`."""
-        if path.is_file() and is_dicom(path):
-            header = read_header(scan) if scan else None
-            found = structures.read(
-                path, *((header.grid, header.frame) if header else (None, None))
-            )
-            return cls(path, found[0], [Segment(*x) for x in found[1]]) if found else None
+    def of(
+        cls, path: Path, scan: PathLike | None = None, roi: Sequence[str] = ()
+    ) -> "Segments | None":
+        """None for a plain image. DICOM's structures are drawn on the grid of their `scan`.
+
+        Of a folder's structure sets, that counts which has the `roi` and refers to the scan.
+        """
+        if is_dicom(path):
+            return cls._of_dicom(path, scan, roi)
         if not (itk.is_itk(path) and path.is_file()):
             return None
         file = itk.File(path)
         listed, voxels = list(file.segments()), cache(file.voxels)
         labels = [label for _, _, label in listed]
         numbers = labels if len(set(labels)) == len(labels) else range(1, len(labels) + 1)
-        members = [
-            Segment(number, name, partial(lambda c, x: voxels()[..., c] == x, layer, label))
-            for number, (name, layer, label) in zip(numbers, listed, strict=True)
-        ]
+        members = []
+        for number, (name, layer, label) in zip(numbers, listed, strict=True):
+            mask = partial(lambda c, x: voxels()[..., c] == x, layer, label)
+            members.append(Segment(number, name, mask if mask().any() else None))
         return cls(path, file.grid, members) if members else None
+
+    @classmethod
+    def _of_dicom(cls, path: Path, scan: PathLike | None, roi: Sequence[str]) -> "Segments | None":
+        entries = index.entries(path)
+        if not (sets := references.structure_sets(entries, roi)):
+            return None
+        on = None
+        if scan:
+            header = read_header(scan)
+            on = references.Scan(scan, header.grid, header.frame, header.series)
+        entry = references.set_for(path, sets, *((on.series, on.frame) if on else (None, None)))
+        # A run's record would take such a folder for its images, and miss a change of the set.
+        if any(x.is_image for x in entries):
+            raise InputError(f"{path} holds both images and structures; give {entry.path}")
+        grid, found = structures.read(entry, on)
+        return cls(entry.path, grid, [Segment(*x) for x in found])
+
+    @property
+    def drawn(self) -> list[Segment]:
+        return [x for x in self.members if x.mask]
 
     def lesion(self, meanings: dict[int, str] | None, flags: str) -> Lesion:
         """By the `meanings` of their numbers, or else by their names."""
-        roles = meanings or self._by_name(flags)
+        self._check_undrawn(meanings, flags)
+        meanings = meanings or self._by_name(flags)
 
         def union(*wanted: str) -> NDArray:
             found = np.zeros(self.grid.shape, bool)
             for segment in self.members:
-                if roles.get(segment.number) in wanted:
+                if segment.mask and meanings.get(segment.number) in wanted:
                     found |= segment.mask()
             return found
 
@@ -103,17 +112,44 @@ class Segments:
             members += found
         return replace(self, members=members, is_chosen=True)
 
+    def _check_undrawn(self, meanings: dict[int, str] | None, flags: str) -> None:
+        """A structure set begins as a template, so what it lists need not be there."""
+
+        def role(segment: Segment) -> str | None:
+            if meanings:
+                return meanings.get(segment.number)
+            return roles.likely_role(segment.name) or ("tumor" if self.is_chosen else None)
+
+        missing = [x for x in self.members if not x.mask and role(x) not in (None, "background")]
+        rest = set(map(role, self.drawn))
+        is_needed = "tumor" in map(role, missing) and not rest & {"tumor", "core"}
+        if not self.drawn or is_needed or (missing and rest <= {None}):
+            names = ", ".join(repr(x.name) for x in missing or self.members)
+            raise InputError(
+                f"{self.path}: {names} is listed, but has no contours or voxels; draw it and "
+                f"export the file again, or choose another structure with {flags}roi NAME"
+            )
+        for segment in missing:
+            logger.warning("%s: %r is listed, but not drawn", self.path, segment.name)
+
     def _by_name(self, flags: str) -> dict[int, str]:
-        meant = self.is_chosen or len(self.members) == 1
-        roles = {x.number: x.role or ("tumor" if meant else "") for x in self.members}
-        if not all(roles.values()):
+        drawn = self.drawn
+        found = {x.number: roles.role(x.name) or "tumor" * self.is_chosen for x in drawn}
+        if len(drawn) == 1 and not all(found.values()):
+            name = drawn[0].name
+            if roles.likely_role(name) or (len(self.members) == 1 and roles.is_nondescript(name)):
+                logger.warning("%s: %r, all that is drawn, is taken for the tumor", self.path, name)
+                found = dict.fromkeys(found, "tumor")
+        if not all(found.values()):
             raise InputError(
                 f"{self.path} has the structures {self._listed()}; choose the tumor's with "
                 f"{flags}roi NAME"
             )
-        readings = ", ".join(f"{x.name!r} as {roles[x.number]}" for x in self.members)
+        readings = ", ".join(f"{x.name!r} as {found[x.number]}" for x in drawn)
         logger.info("%s: read %s", self.path, readings)
-        return roles
+        return found
 
     def _listed(self) -> str:
-        return ", ".join(f"{x.number} {x.name!r}" for x in self.members)
+        return ", ".join(
+            f"{x.number} {x.name!r}{'' if x.mask else ' (not drawn)'}" for x in self.members
+        )

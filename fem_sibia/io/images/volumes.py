@@ -41,7 +41,7 @@ def read_image(path: PathLike, *, channels: bool = False, finite: bool = True) -
 
     NaN and infinity become zero, unless `finite` is off.
     """
-    header = read_header(path)
+    header = read_header(path, channels=channels)
     data = _allocate(path, header, np.float32, channels)
     infinite = 0
     for place, values in _slabs(header):
@@ -59,7 +59,7 @@ def read_image(path: PathLike, *, channels: bool = False, finite: bool = True) -
 
 def read_labels(path: PathLike, *, channels: bool = False) -> Image:
     """A label image as 32-bit integers, rounded if it was stored as floats."""
-    header = read_header(path)
+    header = read_header(path, channels=channels)
     data = _allocate(path, header, np.int32, channels)
     for place, values in _slabs(header):
         if not np.can_cast(values.dtype, np.int32):

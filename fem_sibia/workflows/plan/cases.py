@@ -1,23 +1,34 @@
 """The patients in a folder, laid out as in BraTS or BIDS, or as DICOM."""
 
-import re
+import logging
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
 from fem_sibia.errors import InputError
 from fem_sibia.io.images import names
-from fem_sibia.io.images.dicom import files as dicom
-from fem_sibia.io.images.dicom.series import Slice, all_series, listed
+from fem_sibia.io.images.dicom import index, references
+from fem_sibia.io.runs.staging import RECORD
+from fem_sibia.workflows.plan import sessions
 
-_BIDS_SEG = r".*_(dseg|seg|mask|roi)"
-_TUMOR_WORDS = r"tumou?r|lesion|glioma|gtv"
+logger = logging.getLogger(__name__)
+
+_DEPTH = 4
+"""Of the folders that group patients."""
+_SILENCE = 2.0
+"""Seconds between two words of progress."""
+
+type _Finder = Callable[[], tuple[Path, Path]]
 
 
 @dataclass(frozen=True)
 class Case:
     name: str
     scan: Path | None = None
+    """Of DICOM, the patient's folder with the key of a volume."""
     seg: Path | None = None
     failure: str | None = None
     """Why its files were not found."""
@@ -25,95 +36,91 @@ class Case:
     """What its DICOM headers say that would identify it."""
 
 
-def find_cases(folder: Path, out: Path) -> list[Case]:
-    """One for each folder in `folder` but `out`, or for each session of a BIDS subject."""
+def find_cases(folder: Path, out: Path, roi: tuple[str, ...] = ()) -> list[Case]:
+    """One for each patient's folder but `out`, or for each session of a BIDS subject."""
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder; give one with a folder for each patient")
-    members = [x for x in sorted(folder.iterdir()) if x.is_dir() and not x.name.startswith(".")]
-    sessions = sorted([*folder.glob("sub-*/anat"), *folder.glob("sub-*/ses-*/anat")])
-    if sessions:
-        finders = {
-            "_".join(x.relative_to(folder).parts[:-1]): partial(_bids, x, folder) for x in sessions
-        }
-        absent = [
-            x
-            for x in members
-            if x.name.startswith("sub-") and not any(x in s.parents for s in sessions)
-        ]
-        finders |= {x.name: partial(_bids, x, folder) for x in absent}
-    else:
-        finders = {x.name: partial(_plain, x) for x in members if x.resolve() != out.resolve()}
-    if not finders:
-        raise InputError(f"{folder} has no folder of a patient; for one scan, use `fem-sibia plan`")
-    cases = []
-    for name, finder in sorted(finders.items()):
-        private: set[str] = set()
+    cases: dict[str, Case] = {}
+    spoke = time.monotonic()
+    for place, finder in _patients(folder, out.resolve(), roi, _DEPTH):
+        name, private = "_".join(place.relative_to(folder).parts), set()
+        if name in cases:
+            raise InputError(f"two patients of {folder} would be called {name}; rename {place}")
         try:
-            if not sessions:
-                private = private.union(
-                    *map(dicom.private_words, dicom.headers(folder / name).values())
-                )
-            cases.append(Case(name, *finder(), private=private))
+            private = {word for entry in index.entries(place) for word in entry.private}
+            cases[name] = Case(name, *finder(), private=private)
         except (InputError, OSError) as error:
-            cases.append(Case(name, failure=str(error), private=private))
-    return cases
+            cases[name] = Case(name, failure=str(error), private=private)
+        if time.monotonic() - spoke > _SILENCE:
+            logger.info("looking for patients: %d so far", len(cases))
+            spoke = time.monotonic()
+    if not cases:
+        raise InputError(f"{folder} has no folder of a patient; for one scan, use `fem-sibia plan`")
+    return [cases[name] for name in sorted(cases)]
 
 
-def _bids(anat: Path, root: Path) -> tuple[Path, Path]:
-    scan = next(
-        (found[0] for kind in names.CONTRASTS if (found := names.matching(anat, kind))), None
+def _patients(
+    folder: Path, out: Path, roi: tuple[str, ...], depth: int
+) -> Iterator[tuple[Path, _Finder]]:
+    if found := sessions.sessions_in(folder):
+        for anat in found:
+            place = anat.parent if anat.name == "anat" else anat
+            yield place, partial(sessions.files_of, anat, folder)
+        return
+    for member in _members(folder, out):
+        is_group = False
+        with suppress(InputError, OSError):  # which is then that patient's failure
+            is_group = depth > 0 and _is_group(member, out, depth)
+        if is_group:
+            yield from _patients(member, out, roi, depth - 1)
+        else:
+            yield member, partial(_plain, member, roi)
+
+
+def _members(folder: Path, out: Path) -> list[Path]:
+    skipped = {out, folder.resolve(), *folder.resolve().parents}
+    found = (x for x in sorted(folder.iterdir()) if x.is_dir() and x.name[0] != ".")
+    return [x for x in found if x.resolve() not in skipped]
+
+
+def _is_group(folder: Path, out: Path, depth: int) -> bool:
+    """Whether its folders are patients, or visits with a tumor each, and not parts of one."""
+    if sessions.sessions_in(folder):
+        return True
+    if _has_named_files(folder) or (folder / RECORD).exists():
+        return False
+    members, whole, patients = _members(folder, out), set(), set()
+    for member in members:
+        with suppress(InputError):
+            own = index.entries(member)
+            scans = [x for x in own if x.is_image and x.modality == "MR"]
+            patients |= {x.patient for x in scans}
+            if scans and (any(x.has_structures for x in own) or _has_named_files(member)):
+                whole.add(frozenset((x.patient, x.study) for x in scans))
+    if len(whole) > 1 or (whole and len(patients) > 1):
+        return True
+    if patients and not whole:
+        return False
+    return any(
+        any(names.matching(x, kind) for kind in names.CONTRASTS)
+        and names.matching(x, f"{names.SEG}|tumor")
+        and not (x / RECORD).exists()
+        or (depth > 1 and _is_group(x, out, depth - 1))
+        for x in members
     )
-    if scan is None:
-        raise InputError(f"{anat} has no T1w, T2w or FLAIR image")
-    own = anat.relative_to(root)
-    places = [
-        anat,
-        *sorted(root.glob(f"derivatives/*/{own}")),
-        *root.glob(f"derivatives/*/{own.parent}"),
-    ]
-    segs = [
-        x
-        for place in places
-        for x in sorted(place.iterdir())
-        if re.fullmatch(_BIDS_SEG, names.stem(x) or "")
-    ]
-    named = [x for x in segs if re.search(_TUMOR_WORDS, str(x.relative_to(root)).lower())]
-    # A brain's mask and its tissues end in the same words.
-    return scan, _only(named or [x for x in segs if "brain" not in x.name.lower()], anat)
 
 
-def _plain(folder: Path) -> tuple[Path, Path]:
-    headers = dicom.headers(folder)
-    drawn = [path for path, header in headers.items() if header.get("Modality") in dicom.STRUCTURES]
+def _has_named_files(folder: Path) -> bool:
+    return any(names.matching(folder, kind) for kind in (*names.CONTRASTS, names.SEG, "tumor"))
+
+
+def _plain(folder: Path, roi: tuple[str, ...]) -> tuple[Path, Path]:
+    scan = names.find_anatomical(folder)
     seg = names.find_scan(folder, names.SEG) or names.find_image(folder, "tumor")
-    seg = seg or _only(drawn, folder)
-    if scan := names.find_anatomical(folder):
-        return scan, seg
-    series = {
-        uid: x for uid, x in all_series(folder).items() if x[0].header.get("Modality") == "MR"
-    }
-    if not series:
-        raise InputError(f"{folder} has no scan: no image called t1, t2 or flair, and no MR series")
-    referred = (
-        {str(x.value) for x in headers[seg].iterall() if x.keyword == "SeriesInstanceUID"}
-        if seg in headers
-        else set()
-    )
-
-    def is_t1(frames: list[Slice]) -> bool:
-        return bool(
-            re.search("t1|mpr|spgr|bravo", str(frames[0].header.get("SeriesDescription")).lower())
-        )
-
-    t1 = [uid for uid, frames in series.items() if is_t1(frames)]
-    for chosen in (referred.intersection(t1), t1, referred.intersection(series), series):
-        if len(chosen) == 1:
-            return series[next(iter(chosen))][0].path, seg
-    raise InputError(f"{folder} has several series, and no one T1; keep one of {listed(series)}")
-
-
-def _only(segs: list[Path], folder: Path) -> Path:
-    if len(segs) != 1:
-        which = f"both {segs[0].name} and {segs[1].name}" if segs else "no file"
-        raise InputError(f"{folder}: {which} could be its segmentation; give it exactly one")
-    return segs[0]
+    sets = [] if seg else references.structure_sets(index.entries(folder), roi)
+    if not (seg or sets):
+        raise InputError(f"{folder}: no file could be its segmentation; give it exactly one")
+    if len({x.patient for x in sets}) > 1:
+        raise InputError(f"{folder} has the structures of several patients; give each a folder")
+    scan = scan or references.scan_for(folder, sets)
+    return scan, seg or references.set_for(folder, sets, *references.uids_of(scan)).path

@@ -51,7 +51,7 @@ def cohort(
     It raises if no patient is done or, once the table is written, with `strict` unless all are.
     """
     settings, out, group = settings or PlanSettings(), Path(out), several(comm)
-    cases = on_root(comm, lambda: find_cases(Path(folder), out))
+    cases = on_root(comm, lambda: find_cases(Path(folder), out, settings.roi))
     repeated = (out / RECORD).is_file() and read_record(out / RECORD)["command"] == "cohort"
     inputs = {"fibre_atlas": fibre_atlas}
     with RunFolder(

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,8 @@ from mpi4py import MPI
 from fem_sibia.errors import InputError, SolverError
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.dicom.files import is_dicom
-from fem_sibia.io.images.dicom.series import Series
 from fem_sibia.io.images.subjects import list_atlas
 from fem_sibia.io.images.tensors import read_tensors
-from fem_sibia.io.images.volumes import read_grid
 from fem_sibia.io.runs.folder import RunFolder, open_run
 from fem_sibia.io.runs.result import Result
 from fem_sibia.meshes import NAMES
@@ -54,9 +53,7 @@ def plan(
     settings, comm = settings or PlanSettings(), comm or MPI.COMM_SELF
     if settings.tensor_format and fibre_atlas is None:
         raise InputError("--tensor-format needs --fibre-atlas; add that, or drop --tensor-format")
-    grid = on_root(
-        comm, lambda: Series.at(Path(scan)).grid if is_dicom(Path(scan)) else read_grid(scan)
-    )
+    scan, seg, grid = on_root(comm, partial(first.inputs, scan, seg, settings))
     with RunFolder(
         out,
         command="plan",

@@ -12,7 +12,7 @@ from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.imaging.pyramid import padded
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.dicom.files import is_dicom
-from fem_sibia.io.images.dicom.rtstruct import write_rtstruct
+from fem_sibia.io.images.dicom.rtstruct import lacking, write_rtstruct
 from fem_sibia.io.images.dicom.series import Series
 from fem_sibia.io.images.fields import read_field
 from fem_sibia.io.images.volumes import read_image, write_image
@@ -42,8 +42,8 @@ def write(run: RunFolder, steps: dict[str, Run], scan: PathLike, grid: Grid) -> 
         masks[name] = _on(grid, image) | masks["tumor"]
         write_image(run.path(f"{name}.nii.gz"), Image(masks[name], grid.affine), labels=True)
     shutil.copyfile(steps["scan"].folder / first.MASK, run.path(first.MASK))
-    if is_dicom(Path(scan)):
-        write_rtstruct(run.path("rtstruct.dcm"), Series.at(Path(scan)), masks)
+    if is_dicom(Path(scan)) and not lacking(series := Series.at(Path(scan))):
+        write_rtstruct(run.path("rtstruct.dcm"), series, masks)
 
     record = run.record(
         metrics=coupled["metrics"] | planned["metrics"],

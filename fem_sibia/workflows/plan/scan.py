@@ -1,25 +1,48 @@
 """The first step of `plan`: a stripped scan and its labels, on a grid of about 1 mm."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fem_sibia.imaging.anatomy import Lesion
-from fem_sibia.imaging.image import Image
+from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.imaging.pyramid import binned
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import subjects
-from fem_sibia.io.images.volumes import write_image
+from fem_sibia.io.images.dicom import references, rtstruct
+from fem_sibia.io.images.dicom.files import is_dicom
+from fem_sibia.io.images.dicom.series import Series
+from fem_sibia.io.images.modality import require_mri
+from fem_sibia.io.images.volumes import read_grid, write_image
 from fem_sibia.io.runs.folder import RunFolder
 from fem_sibia.io.runs.result import Result
 from fem_sibia.runtime.ranks import on_root
 from fem_sibia.settings.plan import PlanSettings
 
+logger = logging.getLogger(__name__)
+
 LABELS = "core=1,oedema=2,cavity=4"
 BRAIN, SEG, TUMOR, MASK = (f"{name}.nii.gz" for name in ("brain", "seg", "tumor", "brain_mask"))
 
 _SPACING = 1.0
+
+
+def inputs(scan: PathLike, seg: PathLike, settings: PlanSettings) -> tuple[Path, Path, Grid]:
+    """The scan and the segmentation that are meant, and the scan's grid; from headers alone."""
+    scan, seg = references.pair(Path(scan), Path(seg), settings.roi)
+    if not is_dicom(scan):
+        return scan, seg, read_grid(scan)
+    series = Series.at(scan)
+    require_mri(series, scan)
+    if absent := rtstruct.lacking(series):
+        logger.warning(
+            "%s has no %s, so no RTSTRUCT can refer to it, and none will be written; for one, "
+            "export the scan again with its UIDs kept or replaced, not removed",
+            *(scan, " or ".join(absent)),
+        )
+    return scan, seg, series.grid
 
 
 def prepare(scan: PathLike, seg: PathLike, out: Path, settings: PlanSettings, comm: Any) -> Result:
@@ -41,9 +64,9 @@ def prepare(scan: PathLike, seg: PathLike, out: Path, settings: PlanSettings, co
         write_image(run.path(SEG), labels, labels=True)
         return run.record(metrics={"brain_ml": kept.sum() * brain.grid.voxel_volume / 1000})
 
-    inputs = {"scan": scan, "seg": seg}
+    given = {"scan": scan, "seg": seg}
     with RunFolder(
-        out, command="scan", settings=settings, inputs=inputs, force=True, comm=comm
+        out, command="scan", settings=settings, inputs=given, force=True, comm=comm
     ) as run:
         return run.finish(on_root(comm, work))
 

@@ -2,27 +2,28 @@
 
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fem_sibia.errors import InputError
 from fem_sibia.io.files import open_input
-from fem_sibia.runtime.journal import note_private
-
-STRUCTURES = ("RTSTRUCT", "SEG")
 
 _BARE_VOXELS = (".img", ".raw")
+_CONTOUR_GROUP, _PIXEL_GROUP = 0x3006, 0x7FE0
 _PRIVATE = ("PatientID", "OtherPatientIDs", "AccessionNumber", "StudyID")
 _DATES = ("PatientBirthDate", "StudyDate", "SeriesDate")
 
 
 def is_dicom(path: Path) -> bool:
     """Whether it is such a file, or a folder with one."""
+    path = without_key(path)[0]
     if path.is_dir():
-        return any(map(is_dicom, _files_in(path)))
+        return any(map(is_dicom, files_in(path)))
     if not path.is_file() or path.suffix.lower() in _BARE_VOXELS:
         return False
     with open_input(path) as stream:
@@ -33,19 +34,57 @@ def is_dicom(path: Path) -> bool:
     )
 
 
-def headers(path: Path) -> dict[Path, Any]:
-    """Of a file, or of each DICOM file in a folder and below it, without their pixels."""
-    files = filter(is_dicom, _files_in(path) if path.is_dir() else [path])
-    found = {file: _header(file, file.stat().st_mtime_ns, file.stat().st_size) for file in files}
-    note_private(set().union(*map(private_words, found.values())))
-    return found
+def without_key(path: Path) -> tuple[Path, str | None]:
+    """`FOLDER@KEY` names one of a folder's volumes."""
+    match = re.fullmatch(r"(.+)@([0-9a-f]{8})", str(path), re.DOTALL)
+    return (Path(match[1]), match[2]) if match and not path.exists() else (path, None)
+
+
+def files_in(folder: Path) -> Iterator[Path]:
+    """In it and below it, but for hidden ones. Links are followed, unless they lead back up."""
+    real = folder.resolve()
+    seen = {real, *real.parents}
+    for parent, folders, names in folder.walk(follow_symlinks=True):
+        kept = []
+        for name in sorted(folders):
+            if name[0] != "." and (real := (parent / name).resolve()) not in seen:
+                seen.add(real)
+                kept.append(name)
+        folders[:] = kept
+        yield from (parent / name for name in sorted(names) if name[0] != ".")
+
+
+def read_header(path: Path, *, contours: bool = True) -> Any:
+    """All but the pixels."""
+
+    def is_past(tag: int, *_: Any) -> bool:
+        return tag >> 16 >= _PIXEL_GROUP or (tag >> 16 == _CONTOUR_GROUP and not contours)
+
+    with reading(path) as pydicom, open_input(path) as stream:
+        return pydicom.filereader.read_partial(stream, is_past, force=True)
+
+
+def value(item: Any, keyword: str) -> Any:
+    """As `item.get`, but what many files have in common is converted once."""
+    element = item.get_item(_tag(keyword))
+    if element is None or not element.is_raw:
+        return None if element is None else element.value
+    return _converted(element._replace(value_tell=0), *np.ravel(item.original_character_set))
+
+
+def items(item: Any, keyword: str) -> Sequence[Any]:
+    """Of a sequence, even if it was stored with an unknown type, and so as implicit VR."""
+    from pydicom.values import convert_SQ
+
+    found = item.get(keyword) or ()
+    return convert_SQ(found, True, True) if isinstance(found, bytes) else found
 
 
 def private_words(header: Any) -> set[str]:
     """What would identify its patient in a path or a message."""
-    words = {str(header.get(key) or "") for key in _PRIVATE}
-    words |= set(re.split(r"[\^ ,]+", str(header.get("PatientName") or "")))
-    for date in (str(header.get(key) or "") for key in _DATES):
+    words = {str(value(header, key) or "") for key in _PRIVATE}
+    words |= set(re.split(r"[\^ ,]+", str(value(header, "PatientName") or "")))
+    for date in (str(value(header, key) or "") for key in _DATES):
         if len(date) == 8:
             y, m, d = date[:4], date[4:6], date[6:]
             words |= {date, f"{y}-{m}-{d}", f"{m}-{d}-{y}", f"{d}-{m}-{y}"}
@@ -72,24 +111,15 @@ def reading(path: Path) -> Iterator[Any]:
         raise InputError(f"{path} cannot be read as DICOM ({cause}); export it again") from error
 
 
-def of_frame(header: Any, frame: int, group: str) -> Any:
-    """Where a frame's attributes of a functional group are; in a classic file, at the top."""
-    for groups, n in (("PerFrame", frame), ("Shared", 0)):
-        items = header.get(f"{groups}FunctionalGroupsSequence")
-        if items and (found := items[n].get(f"{group}Sequence")):
-            return found[0]
-    return header
+@cache
+def _tag(keyword: str) -> int:
+    from pydicom.tag import Tag
+
+    return Tag(keyword)
 
 
-def _files_in(folder: Path) -> Iterator[Path]:
-    for parent, folders, names in folder.walk(follow_symlinks=False):
-        folders[:] = sorted(name for name in folders if not name.startswith("."))
-        yield from (
-            parent / name for name in sorted(names) if (parent / name).is_file() and name[0] != "."
-        )
+@lru_cache(1024)
+def _converted(element: Any, *encodings: str) -> Any:
+    from pydicom.dataelem import convert_raw_data_element
 
-
-@lru_cache(2048)
-def _header(path: Path, *_stamp: int) -> Any:
-    with reading(path) as pydicom:
-        return pydicom.dcmread(path, stop_before_pixels=True, force=True)
+    return convert_raw_data_element(element, encoding=list(encodings)).value

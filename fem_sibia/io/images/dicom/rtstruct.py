@@ -1,6 +1,7 @@
 """Masks on a DICOM series, written as an RTSTRUCT that refers to its slices."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -8,10 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_sibia.errors import InputError
 from fem_sibia.imaging import contours
 from fem_sibia.imaging.image import transform
 from fem_sibia.io.files import replacing
-from fem_sibia.io.images.dicom.series import Series, Slice
+from fem_sibia.io.images.dicom import files
+from fem_sibia.io.images.dicom.index import Slice
+from fem_sibia.io.images.dicom.references import MAKER
+from fem_sibia.io.images.dicom.series import Series
 from fem_sibia.io.images.itk import LPS_TO_RAS
 from fem_sibia.runtime.version import VERSION
 
@@ -24,25 +29,35 @@ _STUDY: tuple[str, ...] = (
 )
 _STUDY += ("StudyDate", "StudyTime", "StudyID", "AccessionNumber", "ReferringPhysicianName")
 _STUDY += ("FrameOfReferenceUID", "PositionReferenceIndicator")
+_UIDS = ("StudyInstanceUID", "SeriesInstanceUID", "FrameOfReferenceUID", "SOPClassUID")
+_PATIENT_GROUPS = (0x0010, 0x0012)
+"""Who it is, by whose ID, in which trial, and whether that was removed."""
 _DETACHED_STUDY = "1.2.840.10008.3.1.2.3.1"
 _COLOURS = ([255, 70, 50], [0, 230, 255], [110, 255, 70])
 _RESEARCH = "For research only. Not for diagnosis or treatment."
+
+
+def lacking(series: Series) -> list[str]:
+    """The UIDs without which no RTSTRUCT can refer to it."""
+    absent = [key for key in _UIDS if not series.header.get(key)]
+    return absent + ["SOPInstanceUID"] * (not all(x.uid for x in series.volumes[0].slices))
 
 
 def write_rtstruct(path: Path, series: Series, masks: Mapping[str, NDArray]) -> None:
     """The first of the masks, which are on the series' grid, is the tumor; the others are CTVs."""
     from pydicom import FileMetaDataset, uid
 
-    scan, now, frames = series.header, datetime.now(), [own[0] for own in series.slices]
+    scan, now, frames = series.header, datetime.now(), series.volumes[0].slices
     referenced = _item(
-        SeriesInstanceUID=scan.SeriesInstanceUID, ContourImageSequence=list(map(_image, frames))
+        SeriesInstanceUID=scan.SeriesInstanceUID,
+        ContourImageSequence=[_image(frame, scan) for frame in frames],
     )
     study = _item(
         ReferencedSOPClassUID=_DETACHED_STUDY,
         ReferencedSOPInstanceUID=scan.StudyInstanceUID,
         RTReferencedSeriesSequence=[referenced],
     )
-    frame_of_reference = scan.get("FrameOfReferenceUID", "")
+    frame_of_reference = scan.FrameOfReferenceUID
     dataset = _item(
         **{key: str(scan.get(key) or "") for key in _STUDY},
         SpecificCharacterSet="ISO_IR 192",
@@ -54,7 +69,7 @@ def write_rtstruct(path: Path, series: Series, masks: Mapping[str, NDArray]) -> 
         InstanceNumber=1,
         SeriesDescription="fem-sibia, for research only",
         OperatorsName="",
-        Manufacturer="fem-sibia",
+        Manufacturer=MAKER,
         SoftwareVersions=VERSION,
         StructureSetLabel="RESEARCH ONLY",
         StructureSetDescription=_RESEARCH,
@@ -68,6 +83,7 @@ def write_rtstruct(path: Path, series: Series, masks: Mapping[str, NDArray]) -> 
         ROIContourSequence=[],
         RTROIObservationsSequence=[],
     )
+    dataset.update(_patient(series))
     for n, (name, mask) in enumerate(masks.items(), 1):
         dataset.StructureSetROISequence.append(
             _item(
@@ -79,7 +95,7 @@ def write_rtstruct(path: Path, series: Series, masks: Mapping[str, NDArray]) -> 
             )
         )
         drawn = [
-            _contour(frame, polygon)
+            _contour(frame, scan, polygon)
             for z, frame in enumerate(frames)
             for polygon in contours.outlines(mask[..., z])
         ]
@@ -109,20 +125,30 @@ def _item(**values: Any) -> Any:
     return item
 
 
-def _image(frame: Slice) -> Any:
-    header = frame.header
-    number = {"ReferencedFrameNumber": frame.number + 1} if "NumberOfFrames" in header else {}
+def _patient(series: Series) -> Any:
+    """Decoded, since it will be written in another character set."""
+    patient, path = _item(), series.volumes[0].slices[0].path
+    for tag in (x for x in series.header.keys() if x.group in _PATIENT_GROUPS and x.element):  # noqa: SIM118
+        with suppress(InputError), files.reading(path):  # a damaged one must not cost the plan
+            own = _item(SpecificCharacterSet=series.header.get("SpecificCharacterSet", ""))
+            own.add(series.header[tag])
+            own.decode()
+            patient.add(own[tag])
+    return patient
+
+
+def _image(frame: Slice, scan: Any) -> Any:
+    is_enhanced = "PerFrameFunctionalGroupsSequence" in scan
+    number = {"ReferencedFrameNumber": frame.number + 1} if is_enhanced else {}
     return _item(
-        ReferencedSOPClassUID=header.SOPClassUID,
-        ReferencedSOPInstanceUID=header.SOPInstanceUID,
-        **number,
+        ReferencedSOPClassUID=scan.SOPClassUID, ReferencedSOPInstanceUID=frame.uid, **number
     )
 
 
-def _contour(frame: Slice, polygon: NDArray) -> Any:
+def _contour(frame: Slice, scan: Any, polygon: NDArray) -> Any:
     points = transform(LPS_TO_RAS @ frame.affine, np.pad(polygon, ((0, 0), (0, 1))))
     return _item(
-        ContourImageSequence=[_image(frame)],
+        ContourImageSequence=[_image(frame, scan)],
         ContourGeometricType="CLOSED_PLANAR",
         NumberOfContourPoints=len(points),
         ContourData=[f"{x:.4f}" for x in points.ravel()],

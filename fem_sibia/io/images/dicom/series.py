@@ -1,4 +1,4 @@
-"""A series of DICOM images as one volume: classic or enhanced, oblique or tilted, in any order."""
+"""A series of DICOM images on one grid: classic or enhanced, oblique or tilted, in any order."""
 
 import logging
 from collections import defaultdict
@@ -11,122 +11,61 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.errors import InputError
-from fem_sibia.imaging.image import Grid
-from fem_sibia.io.images.dicom import files
+from fem_sibia.imaging.image import Grid, transform
+from fem_sibia.io.images.dicom import files, index, stacks
+from fem_sibia.io.images.dicom.index import Entry, Slice
+from fem_sibia.io.images.dicom.pixels import read_pixels
+from fem_sibia.io.images.dicom.stacks import Stack, Volume
 from fem_sibia.io.images.itk import LPS_TO_RAS
 
 logger = logging.getLogger(__name__)
 
-_SAME_PLANE = 0.01
-"""Millimetres."""
 _UNEVEN = 0.1
 """The share of their spacing by which slices may lie off an even lattice."""
 
 
 @dataclass(frozen=True, eq=False)
-class Slice:
-    """A frame of a DICOM file."""
-
-    path: Path
-    header: Any
-    number: int
-    """Within its file."""
-
-    def group(self, name: str) -> Any:
-        return files.of_frame(self.header, self.number, name)
-
-    @cached_property
-    def affine(self) -> NDArray:
-        """From (column, row, millimetres along the normal) to RAS."""
-        across, down = np.reshape(self.group("PlaneOrientation").ImageOrientationPatient, (2, 3))
-        # PixelSpacing begins with the distance between rows.
-        height, width = map(float, self.group("PixelMeasures").PixelSpacing)
-        affine = np.eye(4)
-        affine[:3, :3] = np.column_stack([across * width, down * height, np.cross(across, down)])
-        affine[:3, 3] = self.group("PlanePosition").ImagePositionPatient
-        return LPS_TO_RAS @ affine
-
-
-def frames_of(path: Path, header: Any) -> list[Slice]:
-    """Those that have a place in the patient."""
-    frames = [Slice(path, header, n) for n in range(int(header.get("NumberOfFrames") or 1))]
-    return [
-        x
-        for x in frames
-        if "Rows" in header and x.group("PlanePosition").get("ImagePositionPatient")
-    ]
-
-
-def all_series(folder: Path) -> dict[str, list[Slice]]:
-    """The images in a folder and below it, by the UID of their series. Copies count once."""
-    series: dict[str, list[Slice]] = defaultdict(list)
-    seen = set()
-    for path, header in files.headers(folder).items():
-        with files.reading(path):
-            own = str(header.get("SOPInstanceUID")), str(header.get("ImagePositionPatient"))
-            if header.get("Modality") not in (*files.STRUCTURES, "RTDOSE") and own not in seen:
-                seen.add(own)
-                series[str(header.get("SeriesInstanceUID"))] += frames_of(path, header)
-    return {uid: frames for uid, frames in series.items() if frames}
-
-
-def listed(series: dict[str, list[Slice]]) -> str:
-    return "; ".join(
-        f"{x[0].header.get('Modality', '')} {x[0].header.get('SeriesDescription', '')!r} "
-        f"({len(x)} slices): {x[0].path}"
-        for x in series.values()
-    )
-
-
-@dataclass(frozen=True, eq=False)
 class Series:
     grid: Grid
-    slices: list[list[Slice]]
-    """For each place along the grid's third axis, its frame of each volume."""
+    volumes: list[Volume]
+    chosen: int = 0
+    """The one that its path names."""
 
     @classmethod
-    def at(cls, path: Path) -> "Series":
-        """The one series in a folder, or that to which a file belongs."""
-        if path.is_dir():
-            found = all_series(path)
-            if len(found) > 1:
-                raise InputError(
-                    f"{path} holds {len(found)} series; choose one by giving its file: "
-                    + listed(found)
-                )
-            frames = next(iter(found.values()), [])
-        else:
-            header = files.headers(path)[path]
-            if (kind := header.get("Modality")) in files.STRUCTURES:
-                raise InputError(f"{path} is a DICOM {kind}, and no scan; give the scan's series")
-            with files.reading(path):
-                frames = frames_of(path, header)
-            if len(frames) == 1:
-                frames = all_series(path.parent)[str(header.get("SeriesInstanceUID"))]
-        if not frames:
+    def at(cls, path: Path, *, channels: bool = False) -> "Series":
+        """The one volume in a folder, or that which a file or a key names.
+
+        With `channels`, the volumes that have the same slices come with it.
+        """
+        folder, found, named = _find(path)
+        if not named:
             raise InputError(f"{path} holds no DICOM image with a position; give the scan's series")
+        if len(found) > 1 or (len(named) > 1 and not channels):
+            count = f"{len(found)} series" if len(found) > 1 else f"{len(named)} volumes"
+            raise InputError(
+                f"{path} holds {count}; choose one by giving the path that follows it: "
+                + stacks.listed(found, folder)
+            )
+        volumes = found[0] if channels else named
+        series = cls(_grid(path, volumes), volumes, volumes.index(named[0]))
         with files.reading(path):
-            return cls._stacked(path, _largest_stack(frames))
-
-    @classmethod
-    def _stacked(cls, path: Path, frames: list[Slice]) -> "Series":
-        header, affine = frames[0].header, frames[0].affine.copy()
-        if "MOSAIC" in header.get("ImageType", ()) or header.get("SamplesPerPixel", 1) != 1:
-            raise InputError(f"{path} is a mosaic or in colour; convert it, as with dcm2niix")
-        frames = sorted(frames, key=lambda x: (int(x.header.get("InstanceNumber") or 0), x.number))
-        heights = np.array([frame.affine[:3, 3] @ affine[:3, 2] for frame in frames])
-        order = np.argsort(heights)
-        starts = np.flatnonzero(np.diff(heights[order]) > _SAME_PLANE) + 1
-        slices = [[frames[n] for n in np.sort(rows)] for rows in np.split(order, starts)]
-        places = np.array([own[0].affine[:3, 3] for own in slices])
-        if len(slices) > 1:
-            affine[:3, 2], affine[:3, 3] = (places[-1] - places[0]) / (len(places) - 1), places[0]
-            _require_even(path, places, affine[:3, 2], [len(own) for own in slices])
-        return cls(Grid((header.Columns, header.Rows, len(slices)), affine), slices)
+            header = series.header
+            if "MOSAIC" in (header.get("ImageType") or ()) or header.get("SamplesPerPixel", 1) != 1:
+                raise InputError(f"{path} is a mosaic or in colour; convert it, as with dcm2niix")
+        return series
 
     @property
+    def slices(self) -> list[tuple[Slice, ...]]:
+        """For each place along the grid's third axis, its frame of each volume."""
+        return list(zip(*(volume.slices for volume in self.volumes), strict=True))
+
+    @cached_property
     def header(self) -> Any:
-        return self.slices[0][0].header
+        return files.read_header(self.volumes[0].slices[0].path)
+
+    @property
+    def uid(self) -> str:
+        return self.volumes[0].slices[0].series
 
     @property
     def files(self) -> list[Path]:
@@ -134,60 +73,104 @@ class Series:
 
     def voxels(self) -> NDArray:
         """(X, Y, Z, volumes), rescaled."""
-        out = np.empty((*self.grid.shape, len(self.slices[0])), np.float32)
+        out = np.empty((*self.grid.shape, len(self.volumes)), np.float32)
         places = defaultdict(list)
         for z, own in enumerate(self.slices):
             for volume, frame in enumerate(own):
                 places[frame.path].append((frame, z, volume))
         for path, own_places in places.items():
-            stored = pixels(path)
+            stored = read_pixels(path)
             for frame, z, volume in own_places:
-                scale = frame.group("PixelValueTransformation")
-                slope, intercept = (
-                    scale.get("RescaleSlope") or 1,
-                    scale.get("RescaleIntercept") or 0,
-                )
-                out[:, :, z, volume] = stored[frame.number].T * float(slope) + float(intercept)
+                out[:, :, z, volume] = stored[frame.number].T * frame.scale[0] + frame.scale[1]
         return out
 
 
-def pixels(path: Path) -> NDArray:
-    """(frames, rows, columns), as stored."""
-    with files.reading(path) as pydicom:
-        dataset = pydicom.dcmread(path, force=True)
-        if "TransferSyntaxUID" not in dataset.file_meta:
-            dataset.file_meta.TransferSyntaxUID = pydicom.uid.ImplicitVRLittleEndian
-        return dataset.pixel_array.reshape(-1, dataset.Rows, dataset.Columns)
+def _find(path: Path) -> tuple[Path, list[Stack], list[Volume]]:
+    """The folder that a path is in, the volumes there that it may mean, and their stacks."""
+    place, key = files.without_key(path)
+    is_file, own = not place.is_dir(), index.entries(place)
+    if not any(entry.is_image for entry in own):
+        if kind := next((entry.modality for entry in own if entry.has_structures), None):
+            raise InputError(f"{path} is a DICOM {kind}, and no scan; give the scan's series")
+        return place, [], []
+    folder = place.parent if is_file else place
+    inside = index.entries(folder) if is_file else own
+    if is_file and all(entry.path != place for entry in inside):  # it is hidden
+        inside += own
+    marks = {(x.series, x.uid, x.number, x.position, x.kind) for x in own[0].slices}
 
-
-def _largest_stack(frames: list[Slice]) -> list[Slice]:
-    """Less a localiser that the scanner has put among them."""
-    stacks: list[list[Slice]] = []
-    for frame in frames:
-        for stack in stacks:
-            same = all(frame.header.get(k) == stack[0].header.get(k) for k in ("Rows", "Columns"))
-            if same and np.allclose(frame.affine[:3, :3], stack[0].affine[:3, :3], atol=1e-3):
-                stack.append(frame)
-                break
-        else:
-            stacks.append([frame])
-    largest = max(stacks, key=len)
-    if others := len(frames) - len(largest):
-        logger.warning("%d images of the DICOM series lie otherwise, and are left out", others)
-    return largest
-
-
-def _require_even(path: Path, places: NDArray, step: NDArray, counts: list[int]) -> None:
-    off = np.linalg.norm(places - places[0] - np.outer(np.arange(len(places)), step), axis=1)
-    gaps = np.linalg.norm(np.diff(places, axis=0), axis=1)
-    if off.max() > _UNEVEN * np.linalg.norm(step):
-        raise InputError(
-            f"{path}: a slice is missing after number {gaps.argmax() + 1} of {len(places)}, or "
-            f"they are unevenly spaced: the gap is {gaps.max():.3g} mm, and elsewhere "
-            f"{gaps.min():.3g}; export the whole series again"
+    def is_named(volume: Volume) -> bool:
+        if key:
+            return volume.key == key
+        return not is_file or any(
+            (x.series, x.uid, x.number, x.position, x.kind) in marks for x in volume.slices
         )
-    if len(set(counts)) > 1:
+
+    def meant(entries: list[Entry]) -> list[Stack]:
+        found = [x for x in stacks.stacks_of(entries) if any(map(is_named, x))]
+        whole = {x[0].slices[0].series for x in found if not x[0].is_localiser}
+        return [x for x in found if not (x[0].is_localiser and x[0].slices[0].series in whole)]
+
+    if not (found := meant(inside)):
+        listed = stacks.listed(stacks.stacks_of(inside), folder)
+        raise InputError(f"{folder} has no volume with the key {key}, but {listed}")
+    if len(found) == 1:
+        if more := _continued(found[0], folder, inside):
+            if is_file:
+                logger.info("the series of %s goes on in %s", path, more[0].path.parent)
+                found = meant(inside + more)
+            else:
+                logger.warning(
+                    "the series in %s goes on in %s, and %d files of it are left out; to read it "
+                    "all, give one of its files",
+                    *(folder, more[0].path.parent, len(more)),
+                )
+        _warn_of_others(found[0], inside)
+    return folder, found, [x for stack in found for x in stack if is_named(x)]
+
+
+def _continued(stack: Stack, folder: Path, inside: list[Entry]) -> list[Entry]:
+    """The files outside its folder with slices that it lacks."""
+    first = stack[0].slices[0]
+    known = stacks.heights(stack[0].slices, first)
+
+    def is_new(x: Slice) -> bool:
+        return (
+            stacks.is_parallel(x, first)
+            and abs(stacks.heights([x], first) - known).min() > stacks.SAME_PLANE
+        )
+
+    others = index.beside(folder, {entry.series for entry in inside}) if first.series else []
+    return [entry for entry in others if any(map(is_new, entry.slices))]
+
+
+def _warn_of_others(stack: Stack, inside: list[Entry]) -> None:
+    """Of a localiser that the scanner has put among the slices, and of files that have no place."""
+    first = stack[0].slices[0]
+    if stack[0].is_localiser:
+        return
+    own = [entry for entry in inside if entry.series == first.series and not entry.has_structures]
+    others = [x for x in stacks.stacks_of(own) if x[0].is_localiser]
+    if count := sum(len(x[0].slices) * len(x) for x in others) + sum(not x.slices for x in own):
+        logger.warning("%d images of the DICOM series lie otherwise, and are left out", count)
+
+
+def _grid(path: Path, volumes: list[Volume]) -> Grid:
+    slices = volumes[0].slices
+    affine, places = slices[0].affine, transform(LPS_TO_RAS, [x.position for x in slices])
+    if len(slices) > 1:
+        affine[:3, 2] = step = (places[-1] - places[0]) / (len(places) - 1)
+        off = np.linalg.norm(places - places[0] - np.outer(np.arange(len(places)), step), axis=1)
+        gaps = np.linalg.norm(np.diff(places, axis=0), axis=1)
+        if off.max() > _UNEVEN * np.linalg.norm(step):
+            raise InputError(
+                f"{path}: a slice is missing after number {gaps.argmax() + 1} of {len(places)}, or "
+                f"they are unevenly spaced: the gap is {gaps.max():.3g} mm, and elsewhere "
+                f"{gaps.min():.3g}; give a folder with all of the series, or export it again"
+            )
+    if counts := next((x.counts for x in volumes if len(x.counts) > 1), None):
         raise InputError(
             f"{path}: its slices have {min(counts)} to {max(counts)} images each, so some are "
             "missing or repeated; export the series again"
         )
+    return Grid((*slices[0].size, len(slices)), affine)

@@ -1,6 +1,9 @@
 """The structures of an RTSTRUCT or a DICOM SEG, as masks on a grid."""
 
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -10,109 +13,143 @@ from numpy.typing import NDArray
 
 from fem_sibia.errors import InputError
 from fem_sibia.imaging import contours
-from fem_sibia.imaging.image import Grid, Image, transform
-from fem_sibia.imaging.masks import carry_mask
-from fem_sibia.io.images.dicom import files, series
+from fem_sibia.imaging.image import Grid, transform
+from fem_sibia.imaging.masks import check_cut_off
+from fem_sibia.io.images.dicom import files, references
+from fem_sibia.io.images.dicom.index import Entry
+from fem_sibia.io.images.dicom.references import Scan
+from fem_sibia.io.images.dicom.seg import Frames
 from fem_sibia.io.images.itk import LPS_TO_RAS
 
-type Structure = tuple[int, str, Callable[[], NDArray]]
-"""Its number, its name, and what gives its mask."""
+logger = logging.getLogger(__name__)
+
+type Structure = tuple[int, str, Callable[[], NDArray] | None]
+"""Its number, its name, and what gives its mask if it is drawn."""
 
 _MARGIN = 3.0
 """Millimetres around the structures, on a grid of their own."""
+_LONGEST = 2500.0
+"""Millimetres, of a patient."""
 
 
-def read(path: Path, grid: Grid | None, frame: str | None) -> tuple[Grid, list[Structure]] | None:
-    """On a scan's `grid`, which is in a DICOM `frame` of reference; None if it is a plain image."""
-    header = files.headers(path)[path]
-    if header.get("Modality") not in files.STRUCTURES:
-        return None
+@dataclass(frozen=True, eq=False)
+class _Drawn:
+    number: int
+    name: str
+    frame: str | None
+    shape: Callable[[str], Any] | None
+    """Given a name for messages, what has `holding` and `filled`, as `planes.Sections` has."""
 
-    def checked(own: str, mask: Callable[[], NDArray]) -> NDArray:
-        if frame and own and own != frame:
+
+def read(entry: Entry, scan: Scan | None) -> tuple[Grid, list[Structure]]:
+    """On the scan's grid, or else on one that holds them."""
+    path, header = entry.path, files.read_header(entry.path)
+    drawn_on = references.of(entry).series
+    on_grid = scan is not None and (not (scan.series and drawn_on) or scan.series in drawn_on)
+    with files.reading(path):
+        if entry.modality == "RTSTRUCT":
+            grid, found = _contoured(path, header, scan.grid if scan else None, on_grid)
+        else:
+            frames = Frames.of(entry, header, scan.grid if scan and on_grid else None)
+            grid, frame = scan.grid if scan else frames.grid, header.get("FrameOfReferenceUID")
+            found = [
+                _Drawn(int(x.SegmentNumber), str(x.get("SegmentLabel", "")), frame, frames.shape(x))
+                for x in header.SegmentSequence
+                if x.SegmentNumber  # a label map lists its background as 0
+            ]
+    if not found:
+        raise InputError(f"{path} holds no structure with a volume; export it again")
+
+    def mask(own: _Drawn) -> NDArray:
+        if scan and scan.frame and own.frame and own.frame != scan.frame:
             raise InputError(
                 f"{path} is in another frame of reference than the scan, so its coordinates mean "
                 "nothing there; give the scan that it was drawn on, or one from the same session"
             )
+        assert own.shape
+        name = f"{own.name!r} of {path}"
         with files.reading(path):
-            return mask()
+            shape = own.shape(name)
+            start, stop = shape.holding(grid)
+            whole = shape.filled(grid.part(start, stop), name)
+        low, high = np.clip(start, 0, grid.shape), np.clip(stop, 0, grid.shape)
+        inside = np.zeros(grid.shape, bool)
+        if (low < high).all():
+            inside[*map(slice, low, high)] = whole[*map(slice, low - start, high - start)]
+        if scan and whole.any():
+            check_cut_off(1 - inside.sum() / whole.sum(), name, scan.path)
+        return inside
 
-    with files.reading(path):
-        reader = _contoured if header.Modality == "RTSTRUCT" else _segmented
-        grid, found = reader(path, header, grid)
-    if not found:
-        raise InputError(f"{path} holds no structure with a volume; export it again")
-    return grid, [(int(n), str(name), partial(checked, own, mask)) for n, name, own, mask in found]
+    return grid, [(x.number, x.name, partial(mask, x) if x.shape else None) for x in found]
 
 
-def as_labels(grid: Grid, structures: list[Structure]) -> NDArray:
+def as_labels(grid: Grid, structures: Sequence[Structure]) -> NDArray:
     """Their numbers (X, Y, Z, 1). Where they overlap, the smallest counts."""
-    labels, masks = np.zeros((*grid.shape, 1), np.int32), {n: mask() for n, _, mask in structures}
+    labels = np.zeros((*grid.shape, 1), np.int32)
+    masks = {number: mask() for number, _, mask in structures if mask}
     for number in sorted(masks, key=lambda n: -masks[n].sum()):
         labels[masks[number]] = number
     return labels
 
 
-def _contoured(path: Path, header: Any, grid: Grid | None) -> tuple[Grid, list[tuple]]:
-    drawn = {
-        int(item.ReferencedROINumber): [
-            transform(LPS_TO_RAS, np.reshape(contour.ContourData, (-1, 3)).astype(float))
-            for contour in item.get("ContourSequence", ())
-            if contour.ContourGeometricType.startswith("CLOSED") and len(contour.ContourData) >= 9
-        ]
-        for item in header.ROIContourSequence
-    }
-    every = [polygon for polygons in drawn.values() for polygon in polygons]
-    if grid is None:
-        points = np.concatenate(every or [np.zeros((1, 3))])
-        ends = np.floor(points.min(axis=0) - _MARGIN), np.ceil(points.max(axis=0) + _MARGIN)
-        grid = Grid((1, 1, 1), np.eye(4)).part(*ends)
-    return grid, [
-        (
-            roi.ROINumber,
-            roi.get("ROIName", ""),
-            roi.get("ReferencedFrameOfReferenceUID"),
-            partial(contours.filled, drawn[int(roi.ROINumber)], grid, every),
+def _contoured(
+    path: Path, header: Any, scan: Grid | None, on_grid: bool
+) -> tuple[Grid, list[_Drawn]]:
+    listed: dict[int, list[Any]] = {}
+    for item in files.items(header, "ROIContourSequence"):
+        own = listed.setdefault(int(item.ReferencedROINumber), [])
+        own += files.items(item, "ContourSequence")
+
+    def kinds(number: int) -> list[str]:
+        return [files.value(x, "ContourGeometricType") or "" for x in listed.get(number, ())]
+
+    @cache
+    def polygons(number: int) -> list[NDArray]:
+        pairs = zip(listed.get(number, ()), kinds(number), strict=True)
+        with files.reading(path):
+            closed = [_points(x) for x, kind in pairs if kind.startswith("CLOSED")]
+        return [x for x in closed if len(x) > 2 and np.linalg.norm(contours.area(x)) > 1e-6]
+
+    readable = {}
+    for number in listed:
+        with suppress(InputError):  # which matters only if that structure is asked for
+            readable[number] = polygons(number)
+    grid = scan or _holding([x for own in readable.values() for x in own])
+
+    def shape(number: int, name: str) -> Any:
+        if count := sum(kind.startswith("OPEN") for kind in kinds(number)):
+            logger.warning("%s: %d of its contours are not closed, and are left out", name, count)
+        return contours.sections(
+            polygons(number),
+            grid,
+            name,
+            others=[x for n, own in readable.items() if n != number for x in own],
+            on_grid=on_grid,
+            exclusive="CLOSEDPLANAR_XOR" in kinds(number),
         )
-        for roi in header.StructureSetROISequence
-        if drawn.get(int(roi.ROINumber))
+
+    return grid, [
+        _Drawn(
+            number := int(roi.ROINumber),
+            str(roi.get("ROIName", "")),
+            roi.get("ReferencedFrameOfReferenceUID"),
+            partial(shape, number) if readable.get(number, number in listed) else None,
+        )
+        for roi in files.items(header, "StructureSetROISequence")
     ]
 
 
-def _segmented(path: Path, header: Any, grid: Grid | None) -> tuple[Grid, list[tuple]]:
-    """A SEG leaves out the slices that are empty."""
-    frames = series.frames_of(path, header)
-    affine, measures = frames[0].affine.copy(), frames[0].group("PixelMeasures")
-    places = np.array([frame.affine[:3, 3] for frame in frames])
-    heights = places @ affine[:3, 2]
-    gaps = np.diff(np.unique(heights.round(2)))
-    stated = abs(float(measures.get("SpacingBetweenSlices") or measures.get("SliceThickness") or 1))
-    # What it states is the thickness as often as the spacing, which then shows in the gaps.
-    step = gaps.min() if len(gaps) and (gaps.min() < 1.9 * stated or len(gaps) > 3) else stated
-    index = np.rint((heights - heights.min()) / step).astype(int)
-    first, last = places[heights.argmin()], places[heights.argmax()]
-    affine[:3, 2], affine[:3, 3] = (
-        (last - first) / index.max() if index.max() else step * affine[:3, 2],
-        first,
-    )
-    own = Grid((header.Columns, header.Rows, index.max() + 1), affine).part(
-        (0, 0, -1), (header.Columns, header.Rows, index.max() + 2)
-    )
-    stored, target = cache(partial(series.pixels, path)), grid or own
+def _points(contour: Any) -> NDArray:
+    """From the text as it is stored: over 64 kB, explicit VR gives it no type (PS3.5 6.2.2)."""
+    stored = contour.get_item("ContourData")
+    text = (stored.value or b"").strip(b"\0 ") if stored is not None else b""
+    points = np.array(text.split(b"\\") if text else [], float).reshape(-1, 3)
+    if not (abs(points) < _LONGEST).all():
+        raise ValueError(f"a contour has the coordinate {abs(points).max():g}")
+    return transform(LPS_TO_RAS, points)
 
-    def mask(number: int) -> NDArray:
-        found = np.zeros(own.shape, bool)
-        for frame, z in zip(frames, index + 1, strict=True):
-            values = stored()[frame.number].T
-            if header.SegmentationType == "LABELMAP":
-                found[..., z] |= values == number
-            elif frame.group("SegmentIdentification").ReferencedSegmentNumber == number:
-                found[..., z] |= values > header.get("MaximumFractionalValue", 1) / 2
-        return carry_mask(Image(found, own.affine), target)
 
-    frame = header.get("FrameOfReferenceUID")
-    return target, [
-        (x.SegmentNumber, x.SegmentLabel, frame, partial(mask, x.SegmentNumber))
-        for x in header.SegmentSequence
-        if x.SegmentNumber  # a label map lists its background as 0
-    ]
+def _holding(polygons: list[NDArray]) -> Grid:
+    points = np.concatenate(polygons or [np.zeros((1, 3))])
+    ends = np.floor(points.min(axis=0) - _MARGIN), np.ceil(points.max(axis=0) + _MARGIN)
+    return Grid((1, 1, 1), np.eye(4)).part(*ends)

@@ -1,0 +1,237 @@
+"""What a folder of DICOM holds. A file's header is read once, and only a few facts are kept."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_sibia.errors import InputError
+from fem_sibia.io.images.dicom import files
+from fem_sibia.io.images.itk import LPS_TO_RAS
+from fem_sibia.runtime.journal import note_private
+
+logger = logging.getLogger(__name__)
+
+MAX_FILES = 100_000
+"""In a folder and below it."""
+MAX_FRAMES = 100_000
+"""In one file."""
+
+_SILENCE = 2.0
+"""Seconds between two words of progress."""
+_NEIGHBOURS = 20
+"""The folders to either side of one, by name, in which a series may go on."""
+_KINDS = {
+    "series number": [("", "SeriesNumber")],
+    "description": [("", "SeriesDescription")],
+    "echo": [("", "EchoNumbers")],
+    "echo time": [("MREcho", "EffectiveEchoTime"), ("", "EchoTime")],
+    "inversion time": [("MRModifier", "InversionTimes"), ("", "InversionTime")],
+    "type": [("MRImageFrameType", "FrameType"), ("", "ImageType")],
+    "time point": [("FrameContent", "TemporalPositionIndex"), ("", "TemporalPositionIdentifier")],
+}
+"""What tells the volumes of one series apart: functional groups, and their attributes."""
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Slice:
+    """A frame of a DICOM file."""
+
+    path: Path
+    number: int
+    """Within its file."""
+    uid: str
+    """Of its file."""
+    series: str
+    modality: str
+    size: tuple[int, int]
+    """Columns and rows."""
+    axes: tuple[float, ...]
+    """The steps from one column to the next and from one row to the next, in LPS."""
+    position: tuple[float, ...]
+    scale: tuple[float, float]
+    """Slope and intercept."""
+    kind: tuple[tuple[str, str], ...]
+    order: tuple[int, int, int, Path, int]
+    """As it was acquired."""
+
+    @property
+    def affine(self) -> NDArray:
+        """From (column, row, millimetres along the normal) to RAS."""
+        across, down = np.reshape(self.axes, (2, 3))
+        normal, affine = np.cross(across, down), np.eye(4)
+        affine[:3] = np.column_stack([across, down, normal / np.linalg.norm(normal), self.position])
+        return LPS_TO_RAS @ affine
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Entry:
+    """A DICOM file."""
+
+    path: Path
+    uid: str
+    modality: str
+    patient: str
+    study: str
+    series: str
+    private: tuple[str, ...]
+    slices: tuple[Slice, ...]
+    """Those that have a place in the patient."""
+
+    @property
+    def has_structures(self) -> bool:
+        return self.modality in ("RTSTRUCT", "SEG")
+
+    @property
+    def is_image(self) -> bool:
+        return bool(self.slices) and self.modality not in ("SEG", "RTDOSE")
+
+
+def entries(path: Path) -> list[Entry]:
+    """Of a file, or of the DICOM files in a folder and below it."""
+    paths = list(islice(files.files_in(path), MAX_FILES + 1)) if path.is_dir() else [path]
+    if len(paths) > MAX_FILES:
+        raise InputError(
+            f"{path} holds more than {MAX_FILES:,} files; give the folder of one patient or series"
+        )
+    found, spoke = [], time.monotonic()
+    for n, file in enumerate(paths):
+        if time.monotonic() - spoke > _SILENCE:
+            logger.info("looking through %s: %d of %d files", path, n, len(paths))
+            spoke = time.monotonic()
+        found += [entry] if (entry := _entry(file)) else []
+    note_private({word for entry in found for word in entry.private})
+    return found
+
+
+def beside(folder: Path, series: set[str]) -> list[Entry]:
+    """The files next to a folder, and in the folders next to it, where these series go on.
+
+    An export begins a new folder when one is full. Only the first and last file of each is tried.
+    """
+    found: list[Entry] = []
+    with suppress(OSError):
+        for paths in _neighbours(folder.resolve()):
+            with suppress(InputError, OSError):
+                ends = [next(filter(None, map(_entry, x[:10])), None) for x in (paths, paths[::-1])]
+                if any(entry and entry.series in series for entry in ends):
+                    found += filter(None, map(_entry, paths))
+    return found
+
+
+def _neighbours(folder: Path) -> Iterator[list[Path]]:
+    members = sorted(x for x in folder.parent.iterdir() if x == folder or x.name[0] != ".")
+    yield [x for x in members if not x.is_dir()]
+    folders = [x for x in members if x.is_dir()]
+    own = folders.index(folder) if folder in folders else 0
+    for other in folders[max(own - _NEIGHBOURS, 0) : own + _NEIGHBOURS + 1]:
+        if other != folder:
+            with suppress(OSError):
+                yield sorted(x for x in other.iterdir() if x.name[0] != ".")
+
+
+def _entry(path: Path) -> Entry | None:
+    if not path.is_file():
+        return None
+    stamp = path.stat()
+    return _read(path, stamp.st_ino, stamp.st_ctime_ns, stamp.st_size)
+
+
+@lru_cache(MAX_FILES)
+def _read(path: Path, *_stamp: int) -> Entry | None:
+    if not files.is_dicom(path):
+        return None
+    header = files.read_header(path, contours=False)
+    with files.reading(path):
+        text = partial(_text, header)
+        return Entry(
+            path,
+            text("SOPInstanceUID"),
+            text("Modality"),
+            text("PatientID") or text("PatientName"),
+            text("StudyInstanceUID"),
+            text("SeriesInstanceUID"),
+            _shared(tuple(sorted(files.private_words(header)))),
+            tuple(_slices(path, header)),
+        )
+
+
+def group(header: Any, frame: int, name: str) -> Any:
+    """Where a frame's attributes of a functional group are; in a classic file, at the top."""
+    for groups, n in (("PerFrame", frame), ("Shared", 0)):
+        listed = header.get(f"{groups}FunctionalGroupsSequence")
+        if listed and name and (found := listed[n].get(f"{name}Sequence")):
+            return found[0]
+    return header
+
+
+def _slices(path: Path, header: Any) -> Iterator[Slice]:
+    def whole(keyword: str) -> int:
+        return int(files.value(header, keyword) or 0)
+
+    def get(frame: int, name: str, keyword: str) -> Any:
+        return files.value(group(header, frame, name) if described else header, keyword)
+
+    count = whole("NumberOfFrames") or 1
+    described = len(header.get("PerFrameFunctionalGroupsSequence") or ())
+    if not 0 < count <= MAX_FRAMES or described not in (0, count):
+        cause = f"describes {described:,}" if described else f"the limit is {MAX_FRAMES:,}"
+        raise InputError(f"{path} claims {count:,} frames, but {cause}; export it again")
+    if not described and count > 1:  # a film, or a dose
+        return
+    described += "SharedFunctionalGroupsSequence" in header
+    order = ("AcquisitionNumber", "InstanceNumber", "ConcatenationFrameOffsetNumber")
+    acquisition, instance, offset = map(whole, order)
+    for n in range(count):
+        position = get(n, "PlanePosition", "ImagePositionPatient")
+        turn = get(n, "PlaneOrientation", "ImageOrientationPatient")
+        spacing = get(n, "PixelMeasures", "PixelSpacing")
+        if not (position and turn and spacing and whole("Rows")):
+            continue
+        kind = {
+            name: next((x for x in (get(n, *place) for place in places) if x), "")
+            for name, places in _KINDS.items()
+        }
+        # PixelSpacing begins with the distance between rows.
+        axes = [float(x) * float(spacing[k < 3]) for k, x in enumerate(turn)]
+        x, y, z = map(float, position)
+        yield Slice(
+            path,
+            n,
+            _text(header, "SOPInstanceUID"),
+            _text(header, "SeriesInstanceUID"),
+            _text(header, "Modality"),
+            (whole("Columns"), whole("Rows")),
+            _shared(tuple(axes)),
+            (x, y, z),
+            (
+                float(get(n, "PixelValueTransformation", "RescaleSlope") or 1),
+                float(get(n, "PixelValueTransformation", "RescaleIntercept") or 0),
+            ),
+            _shared(tuple((name, _written(x)) for name, x in kind.items())),
+            (acquisition, instance, offset, path, n),
+        )
+
+
+def _text(header: Any, keyword: str) -> str:
+    return str(files.value(header, keyword) or "")
+
+
+def _written(value: Any) -> str:
+    if isinstance(value, float | int):
+        return f"{float(value):g}"
+    return value if isinstance(value, str) else "/".join(map(_written, value))
+
+
+@lru_cache(1024)
+def _shared[T: tuple](value: T) -> T:
+    """One copy of what the files of a series have in common."""
+    return value
