@@ -13,7 +13,7 @@ from pyadjoint.optimization.tao_solver import ReducedFunctionalMat
 
 from fem_sibia.backends.transport import Runaway
 from fem_sibia.errors import InputError, SolverError
-from fem_sibia.inverse.tao import solve
+from fem_sibia.inverse.tao import pairs, solve
 from fem_sibia.inverse.tape import Field, Objective
 
 logger = logging.getLogger(__name__)
@@ -205,10 +205,7 @@ def _options(optimiser: Optimiser, kind: str, step: float) -> dict[str, Any]:
             f"{inner}ksp_rtol": 0.1,
             f"{inner}pc_type": "none",
         }
-    if kind in _PAIRS:
-        options[f"tao_{kind}_mat_lmvm_scale_type"] = "scalar"
-        options[f"tao_{kind}_mat_lmvm_hist_size"] = _PAIRS[kind]
-    return options
+    return options | (pairs(kind, _PAIRS[kind]) if kind in _PAIRS else {})
 
 
 def _why(reason: int) -> str:

@@ -8,6 +8,11 @@ _UNPREFIXED = "tao_lmvm_mat_"
 """The matrix of lmvm does not take its solver's prefix, as those of the other types do."""
 
 
+def pairs(kind: str, count: int) -> dict[str, Any]:
+    """The options of an L-BFGS matrix that starts from a multiple of the identity."""
+    return {f"tao_{kind}_mat_lmvm_hist_size": count, f"tao_{kind}_mat_lmvm_scale_type": "scalar"}
+
+
 def solve(tao: Any, prefix: str, options: dict[str, Any]) -> int:
     """TAO's reason to stop. What a callback raises comes out as itself."""
     from petsc4py import PETSc

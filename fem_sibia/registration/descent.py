@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.imaging.image import Image, transform
-from fem_sibia.inverse.tao import solve
+from fem_sibia.inverse.tao import pairs, solve
 from fem_sibia.runtime import guest
 from fem_sibia.runtime.jit import Part, threaded
 
@@ -16,14 +16,7 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 _OUTLIER = 0.35  # the residual, in mean brain intensities, at which a point counts half
-_BFGS = {
-    "tao_max_it": 50,
-    "tao_gatol": 1e-12,
-    "tao_grtol": 0.0,
-    "tao_ls_max_funcs": 4,
-    "tao_lmvm_mat_lmvm_hist_size": 50,
-    "tao_lmvm_mat_lmvm_scale_type": "scalar",
-}
+_BFGS = {"tao_max_it": 50, "tao_gatol": 1e-12, "tao_grtol": 0.0, "tao_ls_max_funcs": 4}
 
 
 def matrix_of(unknown: NDArray) -> NDArray:
@@ -63,7 +56,7 @@ class Misfit:
     ) -> tuple[float, NDArray, NDArray]:
         """The mean loss, its gradient (16) and, with `curvature`, its Gauss-Newton matrix."""
         to_index = np.linalg.inv(self.moving.affine)
-        in_voxels = np.vstack([to_index[:3] @ np.vstack([unknown[:3], [0, 0, 0, 1]]), unknown[3]])
+        in_voxels = np.vstack([to_index[:3] @ matrix_of(unknown), unknown[3]])
         arrays = self.moving.data, in_voxels, self.points, self.values
         sums = np.sum(_accumulate(len(self.points), *arrays, curvature), axis=0)
         if self.comm is not None:
@@ -174,7 +167,7 @@ def refine(misfit: Misfit, unknown: NDArray, tolerance: float) -> NDArray:
     tao.setSolution(petsc.Vec().createWithArray(np.zeros(16), comm=petsc.COMM_SELF))
     tao.setObjectiveGradient(evaluate)
     tao.setMonitor(monitor)
-    solve(tao, "affine_", _BFGS)
+    solve(tao, "affine_", _BFGS | pairs("lmvm", 50))
     tao.destroy()
     return min(tried, key=lambda entry: entry[0])[1]
 

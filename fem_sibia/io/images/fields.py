@@ -1,9 +1,9 @@
 """ITK displacement fields: (X, Y, Z, 1, 3) vectors in LPS millimetres, with a RAS affine."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,30 +51,22 @@ def write_field(
         )
 
     slabs = pool.together([partial(slab, *ends) for ends in ranges[rank::size]])
-    failed = None in slabs
-    if any(group.allgather(failed)) if group else failed:
-        raise SolverError(f"{Path(path).name} would hold NaN or infinity; nothing was written")
-    mine = [slab for slab in slabs if slab is not None]
+    shares: Any = [slabs]
+    if group:
+        from mpi4py.util import pkl5
 
-    def gathered() -> Iterator[Piece]:
-        # The file holds all of one component before the next.
-        for axis in range(3):
-            for turn in range(0, len(ranges), size):
-                piece = mine[turn // size][axis] if turn + rank < len(ranges) else None
-                yield from filter(None, (group.gather(piece) or []) if group else [piece])
+        shares = pkl5.Intracomm(group).gather(slabs)
 
     def write() -> None:
+        ordered = [shares[n % size][n // size] for n in range(len(ranges))]
+        if None in ordered:
+            raise SolverError(f"{Path(path).name} would hold NaN or infinity; nothing was written")
         warn_of_shear(grid)
         header = deflate(nifti_header(grid, (1, 3), np.float32, intent=_VECTOR_INTENT))
-        try:
-            with replacing(path) as stream:
-                write_gzip(stream, (piece for source in ([header], pieces) for piece in source))
-        finally:
-            list(pieces)  # after a failed write the other ranks are still sending
+        with replacing(path) as stream:
+            # The file holds all of one component before the next.
+            write_gzip(stream, [header, *(slab[axis] for axis in range(3) for slab in ordered)])
 
-    pieces = gathered()
-    if rank > 0:
-        list(pieces)
     on_root(comm, write)
 
 
