@@ -65,11 +65,13 @@ class Sections:
         if gaps[n] <= _WIDE * usual:
             return False
         known = next((x for x in self.series if _among(ends, x)), None)
-        skipped = (
-            known is not None and ((known > ends[0] + _NEAR) & (known < ends[1] - _NEAR)).any()
-        )
-        if known is not None and not skipped and gaps[n] <= _THICKEST:
-            return False
+        skipped = False
+        if known is not None:
+            inside = ((known > ends[0] + _NEAR) & (known < ends[1] - _NEAR)).sum()
+            if not inside and gaps[n] <= _THICKEST:
+                return False
+            # One that is drawn on only some slices says nothing by leaving out another.
+            skipped = usual < _WIDE * gaps[n] / (inside + 1)
         if not (self.masks[n] & self.masks[n + 1]).any():
             return True
         # Thicker slices from here on, or a contour on every second one.

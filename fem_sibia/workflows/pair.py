@@ -149,7 +149,7 @@ def _brain(
 
 def _lesion(path: Path, scan: PathLike, roi: Sequence[str]) -> Image:
     """Whatever it marks, be that a tumor or not."""
-    if Segments.of(path, scan):
+    if Segments.of(path, scan, roi):
         lesion = read_lesion(path, roi=roi, scan=scan, resected=True)
         mask = union(lesion.tumor, lesion.cavity) or lesion.tumor
     else:

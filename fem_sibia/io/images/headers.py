@@ -139,6 +139,8 @@ def _dicom(path: Path, channels: bool) -> Header:
     own = index.entries(path)
     if len(own) == 1 and own[0].has_structures:
         drawn = structures.read(own[0], None)
+        if not any(mask for _, _, mask in drawn[1]):
+            raise InputError(f"{path} holds no structure with a volume; export it again")
         load = partial(structures.as_labels, *drawn)
         return Header(grid=drawn[0], extra=(), dtype=np.dtype(np.int32), voxel_file=path, load=load)
     series = Series.at(path, channels=channels)

@@ -35,7 +35,9 @@ def require_t1(head: Image, path: PathLike) -> None:
         return
     stem = names.stem(Path(path)) or ""
     if "t1" not in stem and re.fullmatch(rf"(.+[-_])?({'|'.join(names.CONTRASTS[2:])})", stem):
-        raise InputError(f"{path} is a T2 or a FLAIR, by its name, and {T1_ONLY}")
+        raise InputError(
+            f"{path} is a T2 or a FLAIR, by its name, and {T1_ONLY}; if it is a T1, rename it"
+        )
 
 
 def _not_mri(path: PathLike, finding: str) -> InputError:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from fem_sibia.errors import InputError
 from fem_sibia.io.images import names
-from fem_sibia.io.images.dicom import index, references
+from fem_sibia.io.images.dicom import index, references, stacks
 from fem_sibia.io.runs.staging import RECORD
 from fem_sibia.workflows.plan import sessions
 
@@ -89,25 +89,28 @@ def _is_group(folder: Path, out: Path, depth: int) -> bool:
         return True
     if _has_named_files(folder) or (folder / RECORD).exists():
         return False
-    members, whole, patients = _members(folder, out), set(), set()
+    members, whole, patients, with_t1 = _members(folder, out), set(), set(), 0
     for member in members:
         with suppress(InputError):
             own = index.entries(member)
+            patients |= {x.patient for x in own if x.is_image}
             scans = [x for x in own if x.is_image and x.modality == "MR"]
-            patients |= {x.patient for x in scans}
             if scans and (any(x.has_structures for x in own) or _has_named_files(member)):
                 whole.add(frozenset((x.patient, x.study) for x in scans))
-    if len(whole) > 1 or (whole and len(patients) > 1):
+                with_t1 += any(stack[0].is_t1 for stack in stacks.stacks_of(scans))
+    # Some anonymisers give all patients one ID.
+    if len(whole) > 1 or with_t1 > 1 or (whole and len(patients) > 1):
         return True
     if patients and not whole:
         return False
-    return any(
-        any(names.matching(x, kind) for kind in names.CONTRASTS)
-        and names.matching(x, f"{names.SEG}|tumor")
-        and not (x / RECORD).exists()
-        or (depth > 1 and _is_group(x, out, depth - 1))
-        for x in members
-    )
+    return any(_is_case(x) or (depth > 1 and _is_group(x, out, depth - 1)) for x in members)
+
+
+def _is_case(folder: Path) -> bool:
+    """As in BraTS, and not the output of a run."""
+    has_scan = any(names.matching(folder, kind) for kind in names.CONTRASTS)
+    has_tumor = bool(names.matching(folder, f"{names.SEG}|tumor"))
+    return has_scan and has_tumor and not (folder / RECORD).exists()
 
 
 def _has_named_files(folder: Path) -> bool:

@@ -1,14 +1,17 @@
 """The scan and the tumor of a BIDS session, matched by their entities."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from fem_sibia.errors import InputError
 from fem_sibia.io.images import bids, names, roles
+from fem_sibia.io.images.volumes import read_grid
 
 _MASKS = ("dseg", "seg", "mask", "roi")
 _OF_A_SCAN = ("ses", "acq", "ce", "rec", "run", "echo", "inv", "flip")
 _OWN_SPACE = ("orig", "native", "individual", "scanner", "anat")
+_HEALTHY = r"aseg|aparc|parc|atlas|brain|head|tissue|fast|synthseg|cort|hippo|ventric|^([gw]m|csf)"
 _HOW_DRAWN = r"manual|(semi)?auto\w*|(rater|reader|expert)\w*|consensus|final|corrected|binary"
 
 
@@ -60,15 +63,21 @@ def files_of(anat: Path, root: Path) -> tuple[Path, Path]:
 def _rank(mask: Path, root: Path) -> int:
     """How surely it shows the whole tumor; 0 if it shows something else."""
     own = bids.entities(mask)
-    if table := bids.label_table(mask):
-        return 3 * any(map(roles.likely_role, bids.label_names(table).values()))
+    table = bids.label_table(mask)
+    if table and any(map(roles.likely_role, bids.label_names(table).values())):
+        return 3
     if "label" in own:  # for which L is BIDS's own abbreviation of a lesion
         return 3 * (own["label"] == "l" or roles.likely_role(own["label"]) == "tumor")
     loose = [word for word in mask.name.lower().split("_")[:-1] if "-" not in word]
     said = [*loose, *(own[key] for key in ("desc", "seg", "atlas") if key in own)]
     if "tumor" in map(roles.likely_role, said):
         return 3
-    if not all(re.fullmatch(f"{_HOW_DRAWN}|{'|'.join(names.CONTRASTS)}", x) for x in said):
+    # Labels are checked against the schemes later, where any mask would pass for a tumor.
+    if own["suffix"].endswith("seg"):
+        is_other = any(re.search(_HEALTHY, x) for x in said)
+    else:
+        is_other = not all(re.fullmatch("|".join([_HOW_DRAWN, *names.CONTRASTS]), x) for x in said)
+    if table or is_other:
         return 0
     return 2 if re.search("tumou?r|lesion|glioma|gtv", str(mask.relative_to(root)).lower()) else 1
 
@@ -94,6 +103,12 @@ def _scans(places: list[Path]) -> dict[Path, int]:
     }
 
 
+def _on_one_grid(scan: Path, mask: Path) -> bool:
+    with suppress(InputError):
+        return read_grid(scan).matches(read_grid(mask))
+    return False
+
+
 def _scans_of(mask: Path, places: list[Path]) -> list[Path]:
     """Those that fit it best. Only a mask in a template's space belongs to a derived scan."""
     own, space, sources = bids.entities(mask), _space(mask), bids.sources(mask)
@@ -103,10 +118,12 @@ def _scans_of(mask: Path, places: list[Path]) -> list[Path]:
         other = bids.entities(scan)
         shared = [key for key in _OF_A_SCAN if key in own and key in other]
         is_source = names.stem(scan) in sources
-        if _space(scan) == space and (is_source or all(own[x] == other[x] for x in shared)):
+        is_aligned = _on_one_grid(scan, mask)
+        is_there = _space(scan) == space or is_aligned
+        if is_there and (is_source or all(own[x] == other[x] for x in shared)):
             is_named = _contrast(own.get("space", "")) == contrast
             extra = sum(key in other and key not in own for key in _OF_A_SCAN if key != "run")
-            ranks[scan] = is_source, is_named, len(shared), -contrast, -extra
+            ranks[scan] = is_source, is_named, len(shared), -contrast, is_aligned, -extra
     best = [scan for scan in ranks if ranks[scan] == max(ranks.values())]
     # Its run is missing, and a scan of another contrast that has no runs is not what it names.
     lost = best and "run" in own and "run" not in bids.entities(best[0]) and not ranks[best[0]][0]

@@ -42,10 +42,9 @@ def test_a_series_in_any_split_over_files_and_folders(tmp_path, seed):
     parts = np.split(order, np.sort(random.choice(range(1, 12), 3, replace=False)))
     parts = [x for part in parts for x in ([part] if seed % 2 and len(part) > 1 else part)]
     folders = np.sort(random.integers(3, size=len(parts)))
-    paths = [
-        dicoms.write(tmp_path / f"{folder}/{random.integers(1e9)}", dicoms.image_file(SCAN, part))
-        for folder, part in zip(folders, parts, strict=True)
-    ]
+    paths = [tmp_path / f"{folder}/{random.integers(1e9)}" for folder in folders]
+    for path, part in zip(paths, parts, strict=True):
+        dicoms.write(path, dicoms.image_file(SCAN, part, SeriesInstanceUID=f"2.{seed}"))
     shutil.copy(paths[0], paths[-1].with_name("copy"))
     for path in (tmp_path, paths[0], paths[-1], random.choice(paths)):
         assert_is(path, SCAN)
@@ -58,8 +57,24 @@ def test_a_series_in_any_split_over_files_and_folders(tmp_path, seed):
 def test_a_folder_with_part_of_a_series_is_warned_of(tmp_path, caplog):
     for z in range(12):
         dicoms.write(tmp_path / f"{z // 7}/{z}", dicoms.image_file(SCAN, z))
+        dicoms.write(tmp_path / f"copy/{z}", dicoms.image_file(SCAN, z))
+    assert_is(tmp_path / "0/0", SCAN)
     assert read_image(tmp_path / "0").grid.shape[2] == 7
     assert "5 files of it are left out" in caplog.text
+
+
+@pytest.mark.parametrize("places", [("cd1/t1", "cd2/t1"), ("a", "a/more"), ("a/more", "a")])
+def test_a_file_finds_the_rest_of_its_series_but_not_another_patients(tmp_path, caplog, places):
+    paths = [
+        dicoms.write(tmp_path / "export" / place / "im", dicoms.image_file(SCAN, part))
+        for place, part in zip(places, (range(5), range(5, 12)), strict=True)
+    ]
+    damaged = dicoms.image_file(SCAN, 0, NumberOfFrames=-1)
+    dicoms.write(paths[0].with_name("other"), damaged)
+    assert_is(paths[0], SCAN)
+    assert "left out" in caplog.text
+    dicoms.write(paths[1], dicoms.image_file(SCAN, range(5, 12), PatientID="another"))
+    assert read_image(paths[0]).grid.shape[2] == 5
 
 
 def test_linked_folders_are_followed_but_not_in_circles(tmp_path):
@@ -158,13 +173,15 @@ def test_an_absurd_number_of_frames_is_refused(tmp_path, slices):
 
 def test_a_folder_is_indexed_once_with_progress_and_within_a_limit(tmp_path, monkeypatch, caplog):
     read, header = [], files.read_header
-    monkeypatch.setattr(files, "read_header", lambda x, **k: read.append(k) or header(x, **k))
+    monkeypatch.setattr(
+        files, "read_header", lambda x, **k: read.append((x.parent, k)) or header(x, **k)
+    )
     monkeypatch.setattr(index, "_SILENCE", 0)
     folder = dicoms.write_series(tmp_path / "scan", SCAN)
     with caplog.at_level(logging.INFO, "fem_sibia"):
         for path in (folder, folder / "t1003"):
             assert_is(path, SCAN)
-    assert read.count({"contours": False}) == 12 and "11 of 12 files" in caplog.text
+    assert read.count((folder, {"contours": False})) == 12 and "11 of 12 files" in caplog.text
     monkeypatch.setattr(index, "MAX_FILES", 11)
     with pytest.raises(InputError, match="more than 11 files"):
         read_image(folder)

@@ -85,6 +85,11 @@ def test_a_slice_that_was_skipped_stays_empty_and_is_warned_of(caplog):
     assert blank_slices(mask) == 2 and "not drawn over 4 mm" in caplog.text
 
 
+def test_a_structure_that_is_drawn_on_only_some_slices_is_blended():
+    heights = np.r_[-19:0:2, 3:20:2]
+    assert not blank_slices(filled(dicoms.ball(ORIGIN, 20, heights), on_grid=True))
+
+
 @pytest.mark.parametrize("kind", ["CLOSED_PLANAR", "CLOSEDPLANAR_XOR"])
 def test_contours_that_overlap_in_part_are_joined_unless_they_say_otherwise(tmp_path, caplog, kind):
     two = [dicoms.circle((x, 0, z), 10) for x in (-5, 5) for z in range(5)]

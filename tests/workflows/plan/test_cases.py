@@ -85,6 +85,15 @@ def test_patients_and_visits_in_groups(tmp_path):
     assert [x.name for x in found] == names.split()
 
 
+def test_patients_with_one_id_are_told_apart_but_not_a_patients_contrasts(tmp_path):
+    for name in ("group/a", "group/b", "one/t1", "one/t2"):
+        folder, words = tmp_path / name, "t2" if name.endswith("t2") else "t1"
+        uid = Series.at(dicoms.write_series(folder, SCAN, description=words)).uid
+        dicoms.write_rtstruct(folder / "rs", GTV, series=uid)
+    found = [(x.name, x.seg.parent.name) for x in cases(tmp_path)]
+    assert found == [("group_a", "a"), ("group_b", "b"), ("one", "t1")]
+
+
 def session(root, scans, masks):
     touch(root, *(f"sub-1/anat/sub-1_{x}" for x in scans.split()))
     touch(root, *(f"derivatives/tumors/sub-1/anat/sub-1_{x}" for x in masks.split()))
@@ -101,6 +110,7 @@ def session(root, scans, masks):
         ("T1w", "space-orig_label-lesion_roi space-MNI152NLin2009cAsym_label-lesion_roi"),
         ("FLAIR T1w", "space-FLAIR_desc-lesion_mask"),
         ("T1w", "desc-manual_mask desc-brain_mask desc-aseg_dseg"),
+        ("T1w", "desc-nnunet_dseg desc-aparcaseg_dseg"),
     ],
 )
 def test_bids_entities_choose_the_first_of_each(tmp_path, scans, masks):
@@ -135,6 +145,13 @@ def test_a_mask_goes_with_the_source_in_its_sidecar_or_the_scan_of_its_space(tmp
     session(tmp_path / "b", "T1w", "space-MNI_label-lesion_mask space-MNI_desc-preproc_T1w")
     found = [x.scan.name.split("_")[1] for x in cases(tmp_path)]
     assert found == ["run-2", "space-MNI"]
+
+
+def test_a_mask_that_names_no_run_goes_with_the_scan_on_its_grid(tmp_path):
+    for name, size in {"run-1_T1w": 1, "run-2_T1w": 2, "space-SRI24_label-tumor_mask": 2}.items():
+        image = Image(SCAN.data, np.diag([size, 1, 1, 1.0]))
+        write_image(tmp_path / f"sub-1/anat/sub-1_{name}.nii", image)
+    assert cases(tmp_path)[0].scan.name == "sub-1_run-2_T1w.nii"
 
 
 @pytest.mark.parametrize("place", ["sub-1/anat/sub-1_dseg.tsv", "dseg.tsv"])

@@ -1,12 +1,14 @@
 """What a folder of DICOM holds. A file's header is read once, and only a few facts are kept."""
 
 import logging
+import os
 import time
-from collections.abc import Iterator
+from bisect import bisect
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -60,7 +62,7 @@ class Slice:
     scale: tuple[float, float]
     """Slope and intercept."""
     kind: tuple[tuple[str, str], ...]
-    order: tuple[int, int, int, Path, int]
+    order: tuple[float, float, float, Path, int]
     """As it was acquired."""
 
     @property
@@ -102,40 +104,76 @@ def entries(path: Path) -> list[Entry]:
         raise InputError(
             f"{path} holds more than {MAX_FILES:,} files; give the folder of one patient or series"
         )
+    return _indexed(path, paths, _entry)
+
+
+def around(own: Entry) -> list[Entry]:
+    """It and the files of its folder; for a single slice, those below that too.
+
+    Nobody has asked for the others, so one that cannot be read is no error.
+    """
+
+    def tried(path: Path) -> Entry | None:
+        try:
+            return _entry(path)
+        except InputError as error:
+            logger.warning("left out: %s", error)
+            return None
+
+    folder = own.path.parent
+    paths = islice(files.files_in(folder), MAX_FILES)
+    near = paths if len(own.slices) == 1 else takewhile(lambda x: x.parent == folder, paths)
+    return _indexed(folder, list(dict.fromkeys([*near, own.path])), tried)
+
+
+def _indexed(path: Path, paths: list[Path], read: Callable[[Path], Entry | None]) -> list[Entry]:
     found, spoke = [], time.monotonic()
     for n, file in enumerate(paths):
         if time.monotonic() - spoke > _SILENCE:
             logger.info("looking through %s: %d of %d files", path, n, len(paths))
             spoke = time.monotonic()
-        found += [entry] if (entry := _entry(file)) else []
+        found += [entry] if (entry := read(file)) else []
     note_private({word for entry in found for word in entry.private})
     return found
 
 
-def beside(folder: Path, series: set[str]) -> list[Entry]:
-    """The files next to a folder, and in the folders next to it, where these series go on.
+def beside(folder: Path, inside: list[Entry]) -> list[list[Entry]]:
+    """The files of the series `inside` a folder, in each folder around it that has some.
 
     An export begins a new folder when one is full. Only the first and last file of each is tried.
     """
-    found: list[Entry] = []
-    with suppress(OSError):
-        for paths in _neighbours(folder.resolve()):
-            with suppress(InputError, OSError):
-                ends = [next(filter(None, map(_entry, x[:10])), None) for x in (paths, paths[::-1])]
-                if any(entry and entry.series in series for entry in ends):
-                    found += filter(None, map(_entry, paths))
+    wanted = {(x.patient, x.study, x.series) for x in inside if x.series}
+
+    def is_wanted(entry: Entry | None) -> bool:
+        return entry is not None and (entry.patient, entry.study, entry.series) in wanted
+
+    found = []
+    for other in _neighbours(folder.resolve()):
+        with suppress(InputError, OSError):
+            paths = _members(other)
+            ends = (next(filter(None, map(_entry, x[:10])), None) for x in (paths, paths[::-1]))
+            if any(map(is_wanted, ends)):
+                found.append([x for x in map(_entry, paths) if x and is_wanted(x)])
     return found
 
 
-def _neighbours(folder: Path) -> Iterator[list[Path]]:
-    members = sorted(x for x in folder.parent.iterdir() if x == folder or x.name[0] != ".")
-    yield [x for x in members if not x.is_dir()]
-    folders = [x for x in members if x.is_dir()]
-    own = folders.index(folder) if folder in folders else 0
-    for other in folders[max(own - _NEIGHBOURS, 0) : own + _NEIGHBOURS + 1]:
-        if other != folder:
-            with suppress(OSError):
-                yield sorted(x for x in other.iterdir() if x.name[0] != ".")
+def _neighbours(folder: Path) -> list[Path]:
+    """Its parent, children and siblings, and its namesakes in its parent's siblings."""
+
+    def nearest(parent: Path, own: Path) -> list[Path]:
+        members = _members(parent)
+        at = bisect(members, own)
+        sides = (filter(os.path.isdir, x) for x in (members[:at][::-1], members[at:]))
+        return [x for side in sides for x in islice(side, _NEIGHBOURS) if x != own]
+
+    cousins = [x / folder.name for x in nearest(folder.parent.parent, folder.parent)]
+    return [folder.parent, *nearest(folder, folder), *nearest(folder.parent, folder), *cousins]
+
+
+def _members(folder: Path) -> list[Path]:
+    with suppress(OSError):
+        return sorted((x for x in folder.iterdir() if x.name[0] != "."), key=str)
+    return []
 
 
 def _entry(path: Path) -> Entry | None:
@@ -189,12 +227,12 @@ def _slices(path: Path, header: Any) -> Iterator[Slice]:
         return
     described += "SharedFunctionalGroupsSequence" in header
     order = ("AcquisitionNumber", "InstanceNumber", "ConcatenationFrameOffsetNumber")
-    acquisition, instance, offset = map(whole, order)
+    acquisition, instance, offset = (number(_text(header, keyword)) for keyword in order)
     for n in range(count):
         position = get(n, "PlanePosition", "ImagePositionPatient")
         turn = get(n, "PlaneOrientation", "ImageOrientationPatient")
         spacing = get(n, "PixelMeasures", "PixelSpacing")
-        if not (position and turn and spacing and whole("Rows")):
+        if not (position and turn and any(turn) and spacing and whole("Rows")):
             continue
         kind = {
             name: next((x for x in (get(n, *place) for place in places) if x), "")
@@ -219,6 +257,13 @@ def _slices(path: Path, header: Any) -> Iterator[Slice]:
             _shared(tuple((name, _written(x)) for name, x in kind.items())),
             (acquisition, instance, offset, path, n),
         )
+
+
+def number(text: str) -> float:
+    """0 for what an anonymiser has emptied or overwritten."""
+    with suppress(ValueError):
+        return float(text)
+    return 0.0
 
 
 def _text(header: Any, keyword: str) -> str:

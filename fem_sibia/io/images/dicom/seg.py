@@ -49,6 +49,8 @@ class Frames:
         """`scan` is the grid that it may have been drawn on."""
         if not entry.slices:
             raise InputError(f"{entry.path} has no frame with a position; export it again")
+        if "ConcatenationUID" in header:
+            raise InputError(f"{entry.path} is one part of a SEG; export that as a single file")
         own, frame = stacks.planes(entry.slices), entry.slices[0].affine
         places = np.array([plane[0].affine[:3, 3] for plane in own])
         heights = (places - places[0]) @ frame[:3, 2]

@@ -94,9 +94,7 @@ def _find(path: Path) -> tuple[Path, list[Stack], list[Volume]]:
             raise InputError(f"{path} is a DICOM {kind}, and no scan; give the scan's series")
         return place, [], []
     folder = place.parent if is_file else place
-    inside = index.entries(folder) if is_file else own
-    if is_file and all(entry.path != place for entry in inside):  # it is hidden
-        inside += own
+    inside = index.around(own[0]) if is_file else own
     marks = {(x.series, x.uid, x.number, x.position, x.kind) for x in own[0].slices}
 
     def is_named(volume: Volume) -> bool:
@@ -130,18 +128,18 @@ def _find(path: Path) -> tuple[Path, list[Stack], list[Volume]]:
 
 
 def _continued(stack: Stack, folder: Path, inside: list[Entry]) -> list[Entry]:
-    """The files outside its folder with slices that it lacks."""
-    first = stack[0].slices[0]
-    known = stacks.heights(stack[0].slices, first)
-
-    def is_new(x: Slice) -> bool:
-        return (
-            stacks.is_parallel(x, first)
-            and abs(stacks.heights([x], first) - known).min() > stacks.SAME_PLANE
-        )
-
-    others = index.beside(folder, {entry.series for entry in inside}) if first.series else []
-    return [entry for entry in others if any(map(is_new, entry.slices))]
+    """The files outside its folder with planes that it lacks. Other copies of it add none twice."""
+    first, slices = stack[0].slices[0], list(stack[0].slices)
+    more = []
+    for entries in index.beside(folder, inside):
+        known = stacks.heights(slices, first)
+        for entry in entries:
+            if entry.slices and all(stacks.is_parallel(x, first) for x in entry.slices):
+                apart = abs(stacks.heights(entry.slices, first)[:, None] - known)
+                if apart.min() > stacks.SAME_PLANE:
+                    more.append(entry)
+                    slices += entry.slices
+    return more
 
 
 def _warn_of_others(stack: Stack, inside: list[Entry]) -> None:

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.io.images.dicom.index import Entry, Slice
+from fem_sibia.io.images.dicom.index import Entry, Slice, number
 
 SAME_PLANE = 0.02
 """Millimetres."""
@@ -47,7 +47,7 @@ class Volume:
     def is_t1(self) -> bool | None:
         """None if its header does not say."""
         kind = dict(self.slices[0].kind)
-        if float(kind["echo time"].partition("/")[0] or 0) >= _LONG_ECHO:
+        if number(kind["echo time"]) >= _LONG_ECHO:
             return False
         words = kind["description"].lower()
         if re.search(r"t1(?!\d)", words):
