@@ -6,7 +6,6 @@ import time
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-from urllib.parse import quote
 
 from fem_sibia.errors import InputError
 from fem_sibia.io.files import PathLike
@@ -14,13 +13,13 @@ from fem_sibia.io.runs.folder import RunFolder, read_record
 from fem_sibia.io.runs.result import Result
 from fem_sibia.io.runs.staging import RECORD
 from fem_sibia.io.text import write_json
-from fem_sibia.report.gallery import STATUSES, Card, write_gallery
-from fem_sibia.report.privacy import shareable
+from fem_sibia.report.gallery import STATUSES
 from fem_sibia.report.summary import NAMES
 from fem_sibia.runtime import machine, progress
 from fem_sibia.runtime.ranks import on_root, several
 from fem_sibia.settings.plan import PlanSettings
 from fem_sibia.workflows.plan.cases import Case, find_cases
+from fem_sibia.workflows.plan.overview import write_page
 from fem_sibia.workflows.plan.workers import run_all
 
 if TYPE_CHECKING:
@@ -118,19 +117,19 @@ def _gather(
     gone = sorted(name for name, record in plans.items() if record and name not in failures)
     failures = failures | dict.fromkeys(gone, "it is no longer among the patients")
     named = {case.name for case in cases if not case.private}
-    rows, cards = [], []
+    rows = []
     for n, (name, failure) in enumerate(failures.items(), 1):
         row = _row(run.out / name, plans.get(name), failure, settings) | {"number": n}
         rows.append(row)
-        cards.append(_card(run.out / name, plans.get(name), row, named=name in named))
         if failure:
             logger.warning("patient %d (%s), %s: %s", n, name, row["status"], row["error"])
     counts = {status: sum(row["status"] == status for row in rows) for status in STATUSES}
     if not counts["done"]:
         raise InputError(f"no patient succeeded; the first failed so: {rows[0]['error']}")
     _write_table(run.path("cohort.csv"), rows)
-    write_gallery(run.path("report.html"), cards)
-    return run.record(metrics={"patients": len(rows)} | counts)
+    record = run.record(metrics={"patients": len(rows)} | counts)
+    write_page(run, record, rows, plans, named)
+    return record
 
 
 def _row(
@@ -149,21 +148,6 @@ def _row(
         logger.info("%s: %s", folder.name, warnings[-1])
     row |= {"warnings": " | ".join(warnings), "report": f"{folder.name}/report.html"}
     return row | _figures(record["metrics"])
-
-
-def _card(folder: Path, record: dict[str, Any] | None, row: dict[str, Any], named: bool) -> Card:
-    """A clinic's folders are often named after the patient, in ways that no rule can mask."""
-    title = f"{row['number']}. {folder.name}" if named else f"Patient {row['number']}"
-    if record is None:
-        return Card(title=title, status=row["status"])
-    return Card(
-        title=title,
-        status=row["status"],
-        link=quote(row["report"], errors="surrogateescape") if named else None,
-        picture=picture if (picture := folder / "slices.png").is_file() else None,
-        metrics=record["metrics"],
-        warnings=shareable(record)["warnings"],
-    )
 
 
 def _figures(metrics: dict[str, Any]) -> dict[str, float]:
