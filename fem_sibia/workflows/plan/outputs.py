@@ -1,7 +1,6 @@
 """What `plan` gathers from its steps: images on the scan's own grid, an RTSTRUCT and a report."""
 
 import shutil
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,6 @@ from numpy.typing import NDArray
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.imaging.pyramid import padded
 from fem_sibia.io.files import PathLike
-from fem_sibia.io.images.dicom.files import is_dicom
-from fem_sibia.io.images.dicom.rtstruct import lacking, write_rtstruct
-from fem_sibia.io.images.dicom.series import Series
 from fem_sibia.io.images.fields import read_field
 from fem_sibia.io.images.volumes import read_image, write_image
 from fem_sibia.io.runs.folder import Run, RunFolder
@@ -21,6 +17,7 @@ from fem_sibia.report import Layer, Panel, Viewer, write_report
 from fem_sibia.runtime.ranks import on_root
 from fem_sibia.workflows import outputs
 from fem_sibia.workflows.plan import scan as first
+from fem_sibia.workflows.plan import structures
 
 MARGINS = {"margin": "margin", "margin_euclidean": "uniform margin"}
 
@@ -42,8 +39,7 @@ def write(run: RunFolder, steps: dict[str, Run], scan: PathLike, grid: Grid) -> 
         masks[name] = _on(grid, image) | masks["tumor"]
         write_image(run.path(f"{name}.nii.gz"), Image(masks[name], grid.affine), labels=True)
     shutil.copyfile(steps["scan"].folder / first.MASK, run.path(first.MASK))
-    if is_dicom(Path(scan)) and not lacking(series := Series.at(Path(scan))):
-        write_rtstruct(run.path("rtstruct.dcm"), series, masks)
+    structures.write(run, scan, masks)
 
     record = run.record(
         metrics=coupled["metrics"] | planned["metrics"],

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from fem_sibia.errors import InputError
 from fem_sibia.imaging.image import Grid, Image, transform
-from fem_sibia.io.images.dicom.rtstruct import write_rtstruct
+from fem_sibia.io.images.dicom.rtstruct import Roi, write_rtstruct
 from fem_sibia.io.images.dicom.series import Series
 from fem_sibia.io.images.labels import read_lesion
 from fem_sibia.io.images.volumes import read_image, read_labels
@@ -151,9 +151,9 @@ def test_our_rtstruct_keeps_holes_and_islands_and_is_valid(series, tmp_path):
     mask = (RADIUS < 15) & (np.random.default_rng(0).random(GRID.shape) < 0.9) & (RADIUS > 8) | (
         RADIUS < 4
     )
-    write_rtstruct(
-        path := tmp_path / "rs.dcm", Series.at(series), {"tumor": RADIUS < 4, "margin": mask}
-    )
+    masks = {"tumor": RADIUS < 4, "margin": mask, "empty": RADIUS < 0}
+    drawn = [(Roi(name, "CTV", (0, 0, 255)), x) for name, x in masks.items()]
+    write_rtstruct(path := tmp_path / "rs.dcm", Series.at(series), drawn)
     assert np.array_equal(dicoms.rasterised(path, "margin", GRID), mask)
     assert np.array_equal(read_lesion(path, roi=["margin"], scan=series).tumor.data, mask)
     written = pydicom.dcmread(path)

@@ -12,7 +12,7 @@ from fem_sibia import PlanSettings
 from fem_sibia.errors import InputError
 from fem_sibia.imaging.image import Image
 from fem_sibia.io.images.dicom import files, index
-from fem_sibia.io.images.dicom.rtstruct import write_rtstruct
+from fem_sibia.io.images.dicom.rtstruct import Roi, write_rtstruct
 from fem_sibia.io.images.dicom.series import Series
 from fem_sibia.io.images.labels import read_lesion
 from fem_sibia.io.images.volumes import read_image
@@ -224,7 +224,9 @@ def test_our_rtstruct_keeps_the_patients_identity_and_numbers_only_true_frames(t
     method = {"DeidentificationMethodCodeSequence": [dicoms.item(CodeMeaning="geändert")]}
     more = {"SpecificCharacterSet": "ISO_IR 100"} | ({} if enhanced else {"NumberOfFrames": 1})
     scan = dicoms.write_series(tmp_path / "a", SCAN, enhanced=enhanced, **patient, **method, **more)
-    write_rtstruct(tmp_path / "rs", Series.at(scan), {"tumor": SCAN.data > 400})
+    write_rtstruct(
+        tmp_path / "rs", Series.at(scan), [(Roi("a", "GTV", (9, 0, 0)), SCAN.data > 400)]
+    )
     written = pydicom.dcmread(tmp_path / "rs")
     assert {key: written.get(key) for key in patient} == patient
     assert written.DeidentificationMethodCodeSequence[0].CodeMeaning == "geändert"

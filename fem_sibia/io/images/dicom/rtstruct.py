@@ -1,7 +1,8 @@
 """Masks on a DICOM series, written as an RTSTRUCT that refers to its slices."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -33,8 +34,15 @@ _UIDS = ("StudyInstanceUID", "SeriesInstanceUID", "FrameOfReferenceUID", "SOPCla
 _PATIENT_GROUPS = (0x0010, 0x0012)
 """Who it is, by whose ID, in which trial, and whether that was removed."""
 _DETACHED_STUDY = "1.2.840.10008.3.1.2.3.1"
-_COLOURS = ([255, 70, 50], [0, 230, 255], [110, 255, 70])
 _RESEARCH = "For research only. Not for diagnosis or treatment."
+
+
+@dataclass(frozen=True)
+class Roi:
+    name: str
+    kind: str
+    """Its RTROIInterpretedType."""
+    colour: tuple[int, int, int]
 
 
 def lacking(series: Series) -> list[str]:
@@ -43,8 +51,8 @@ def lacking(series: Series) -> list[str]:
     return absent + ["SOPInstanceUID"] * (not all(x.uid for x in series.volumes[0].slices))
 
 
-def write_rtstruct(path: Path, series: Series, masks: Mapping[str, NDArray]) -> None:
-    """The first of the masks, which are on the series' grid, is the tumor; the others are CTVs."""
+def write_rtstruct(path: Path, series: Series, masks: Iterable[tuple[Roi, NDArray]]) -> None:
+    """The masks are on the series' grid. An empty one is listed, and not drawn."""
     from pydicom import FileMetaDataset, uid
 
     scan, now, frames = series.header, datetime.now(), series.volumes[0].slices
@@ -84,11 +92,11 @@ def write_rtstruct(path: Path, series: Series, masks: Mapping[str, NDArray]) -> 
         RTROIObservationsSequence=[],
     )
     dataset.update(_patient(series))
-    for n, (name, mask) in enumerate(masks.items(), 1):
+    for n, (roi, mask) in enumerate(masks, 1):
         dataset.StructureSetROISequence.append(
             _item(
                 ROINumber=n,
-                ROIName=name,
+                ROIName=roi.name,
                 ROIDescription=_RESEARCH,
                 ReferencedFrameOfReferenceUID=frame_of_reference,
                 ROIGenerationAlgorithm="AUTOMATIC",
@@ -99,15 +107,15 @@ def write_rtstruct(path: Path, series: Series, masks: Mapping[str, NDArray]) -> 
             for z, frame in enumerate(frames)
             for polygon in contours.outlines(mask[..., z])
         ]
-        colour = _COLOURS[(n - 1) % len(_COLOURS)]
+        sequence = {"ContourSequence": drawn} if drawn else {}
         dataset.ROIContourSequence.append(
-            _item(ReferencedROINumber=n, ROIDisplayColor=colour, ContourSequence=drawn)
+            _item(ReferencedROINumber=n, ROIDisplayColor=list(roi.colour), **sequence)
         )
         dataset.RTROIObservationsSequence.append(
             _item(
                 ObservationNumber=n,
                 ReferencedROINumber=n,
-                RTROIInterpretedType="GTV" if n == 1 else "CTV",
+                RTROIInterpretedType=roi.kind,
                 ROIInterpreter="",
             )
         )
