@@ -1,7 +1,7 @@
 """From a structure's cross-sections, in parallel planes at any distances, to a mask."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,15 +38,31 @@ class Sections:
 
     def filled(self, grid: Grid, name: str) -> NDArray:
         """Outlines are blended between planes, and each end reaches half way to the next one."""
-        gaps, usual = np.diff(self.heights), self._usual_gap()
-        breaks = [n + 1 for n in range(len(gaps)) if self._is_break(n, usual, name)]
         mask = np.zeros(grid.shape, bool)
+        for body in self._bodies():
+            body._add_to(mask, grid, name, (body if len(body.masks) > 2 else self)._usual_gap())
+        return mask
+
+    def _bodies(self) -> Iterator["Sections"]:
+        """Those that lie side by side. Each may have been drawn on planes of its own."""
+        from scipy import ndimage
+
+        labels = ndimage.label(np.logical_or.reduce(self.masks), np.ones((3, 3)))[0]
+        for label, box in enumerate(ndimage.find_objects(labels), 1):
+            masks = np.array([x[box] for x in self.masks]) & (labels[box] == label)
+            used, frame = masks.any(axis=(1, 2)), self.frame.copy()
+            frame[:3, 3] = transform(frame, [box[0].start, box[1].start, 0])
+            yield Sections(
+                list(masks[used]), self.heights[used], frame, self.series, self.thickness
+            )
+
+    def _add_to(self, mask: NDArray, grid: Grid, name: str, usual: float) -> None:
+        breaks = [n + 1 for n in range(len(self.heights) - 1) if self._is_break(n, usual, name)]
         for run in np.split(np.arange(len(self.heights)), breaks):
             own = self.heights[run]
             below, above = (own[1] - own[0], own[-1] - own[-2]) if len(own) > 1 else (usual, usual)
             levels = np.array([own[0] - below, *own, own[-1] + above])
             self._fill(mask, grid, [self.masks[n] for n in run], levels)
-        return mask
 
     def _usual_gap(self) -> float:
         """The structure's own, unless it has too few planes to tell."""
@@ -93,15 +109,12 @@ class Sections:
 
         pixel, reach = np.linalg.norm(self.frame[:3, :2], axis=0), np.diff(levels).max()
         used = np.argwhere(np.logical_or.reduce(masks))
-        if not len(used):
-            return
         low, high = used.min(axis=0), used.max(axis=0) + 1
         layers = []
         for own in masks:
             inside = np.pad(own[*map(slice, low, high)], 2)
             depth, gap = (ndimage.distance_transform_edt(x, pixel) for x in (inside, ~inside))
-            distance = (depth - gap - (inside - 0.5) * pixel.min()).clip(-reach, reach)
-            layers.append(distance if inside.any() else np.full(inside.shape, -reach))
+            layers.append((depth - gap - (inside - 0.5) * pixel.min()).clip(-reach, reach))
         layers = [-abs(layers[0]), *layers, -abs(layers[-1])]
         distances = Image(np.stack(layers, axis=-1, dtype=np.float32), np.eye(4))
 

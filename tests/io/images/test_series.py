@@ -111,6 +111,23 @@ def test_a_file_chooses_among_the_volumes_of_a_series(tmp_path, telling):
         read_image(tmp_path / "0_5")
 
 
+def test_slices_that_were_acquired_in_two_passes_are_one_volume(tmp_path):
+    for z in range(12):
+        dicoms.write(tmp_path / str(z), dicoms.image_file(SCAN, z, EchoTime=9.1 + z % 2 / 100))
+    assert_is(tmp_path / "0", SCAN)
+
+
+def test_last_slices_are_missed_if_the_structures_list_them(tmp_path, caplog):
+    series = Series.at(dicoms.write_series(tmp_path / "scan", SCAN))
+    drawn = Roi("GTV", "GTV", (9, 0, 0)), np.indices(SCAN.grid.shape)[2] < 3
+    write_rtstruct(tmp_path / "rs", series, [drawn])
+    read_lesion(tmp_path / "rs", scan=tmp_path / "scan")
+    assert not caplog.text
+    series.files[-1].write_bytes(b"")
+    read_lesion(tmp_path / "rs", scan=tmp_path / "scan")
+    assert "drawn on 12 images" in caplog.text and "11 are read" in caplog.text
+
+
 def test_a_key_chooses_among_the_volumes_of_one_file(tmp_path):
     made = dicoms.image_file(SCAN, [*range(12)] * 2)
     made.PixelData = b"".join(dicoms.image_file(x, range(12)).PixelData for x in (SCAN, LATE))

@@ -79,6 +79,15 @@ def test_two_tumors_one_above_the_other_stay_apart(apart, caplog):
     assert not caplog.text
 
 
+@pytest.mark.parametrize("planes", [np.r_[-8:10:2], np.r_[-9:10:4], [0]])
+def test_foci_side_by_side_keep_their_own_planes(planes):
+    first = dicoms.ball(np.array([-14, 0, 0]), 12, 2)
+    second = dicoms.ball(np.array([14, 0, 0]), 10, planes)
+    both = filled(first + second)
+    assert np.array_equal(both[:30], filled(first)[:30]) and not blank_slices(both[30:])
+    assert both[30:].sum() == pytest.approx(4189 if len(planes) > 1 else 628, rel=0.1)
+
+
 def test_a_slice_that_was_skipped_stays_empty_and_is_warned_of(caplog):
     heights = np.r_[-19:20:2]
     mask = filled(dicoms.ball(ORIGIN, 20, np.delete(heights, 9)), others=squares(heights))
@@ -168,6 +177,17 @@ def test_a_damaged_structure_matters_only_if_it_is_chosen(tmp_path):
     assert millilitres(read_lesion(path, roi=["GTV"])) == pytest.approx(0.52, rel=0.1)
     with pytest.raises(InputError, match="a contour has the coordinate"):
         read_lesion(path, roi=["BODY"])
+
+
+def test_a_contour_that_is_cut_off_and_a_number_that_is_shared(tmp_path):
+    path = dicoms.write_rtstruct(tmp_path / "rs", {"GTV": SMALL, "BODY": squares([0, 2])})
+    made = pydicom.dcmread(path)
+    made.ROIContourSequence[0].ContourSequence[2].NumberOfContourPoints = 200
+    with pytest.raises(InputError, match="cut off after 120 of its 200 points"):
+        read_lesion(dicoms.write(path, made), roi=["GTV"])
+    made.StructureSetROISequence[1].ROINumber = 1
+    with pytest.raises(InputError, match="several of its structures one number"):
+        read_lesion(dicoms.write(path, made), roi=["BODY"])
 
 
 def column(step):

@@ -232,7 +232,7 @@ def _slices(path: Path, header: Any) -> Iterator[Slice]:
         position = get(n, "PlanePosition", "ImagePositionPatient")
         turn = get(n, "PlaneOrientation", "ImageOrientationPatient")
         spacing = get(n, "PixelMeasures", "PixelSpacing")
-        if not (position and turn and any(turn) and spacing and whole("Rows")):
+        if not (position and turn and any(turn) and spacing and all(spacing) and whole("Rows")):
             continue
         kind = {
             name: next((x for x in (get(n, *place) for place in places) if x), "")

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 from fem_sibia.errors import InputError
 from fem_sibia.imaging.image import Grid
@@ -31,7 +32,8 @@ class Scan:
 class References:
     """What an RTSTRUCT or a SEG says of itself."""
 
-    series: frozenset[str]
+    series: dict[str, int]
+    """With the number of images that it lists of each."""
     frames: frozenset[str]
     names: tuple[str, ...]
     is_ours: bool
@@ -50,11 +52,16 @@ def of(entry: Entry) -> References:
         uids = [x.get("FrameOfReferenceUID") for x in (header, *frames)]
         uids += [x.get("ReferencedFrameOfReferenceUID") for x in rois]
         return References(
-            frozenset(filter(None, (x.get("SeriesInstanceUID") for x in series))),
+            {x.SeriesInstanceUID: _count(x) for x in series if x.get("SeriesInstanceUID")},
             frozenset(filter(None, uids)),
             tuple(str(x.get("ROIName") or x.get("SegmentLabel") or "") for x in rois),
             header.get("Manufacturer") == MAKER,
         )
+
+
+def _count(series: Any) -> int:
+    kinds = "ContourImageSequence", "ReferencedInstanceSequence"
+    return len({x.get("ReferencedSOPInstanceUID") for k in kinds for x in files.items(series, k)})
 
 
 def structure_sets(entries: Sequence[Entry], roi: Sequence[str] = ()) -> list[Entry]:

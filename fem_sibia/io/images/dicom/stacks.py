@@ -126,14 +126,15 @@ def _stacks(entries: tuple[Entry, ...]) -> list[Stack]:
 
 
 def _split(slices: list[Slice]) -> list[Stack]:
-    """Of parallel slices. Kinds that merely follow each other along the normal are one volume."""
+    """Of parallel slices. Kinds that follow each other, or alternate evenly, are one volume."""
     by_kind = defaultdict(list)
     for x in slices:
         by_kind[x.kind].append(x)
     kinds = list(by_kind.values())
     spans = [heights(own, slices[0]) for own in kinds if len(own) > _LOCALISER]
     overlap = (a.min() < b.max() and b.min() < a.max() for a, b in combinations(spans, 2))
-    if not spans or (len(planes(slices)) == len(slices) and not any(overlap)):
+    gaps = np.diff(np.sort(heights(slices, slices[0])))
+    if not spans or (gaps.min() > SAME_PLANE and (np.ptp(gaps) < SAME_PLANE or not any(overlap))):
         kinds = [slices]
     volumes = []
     for own in map(planes, kinds):

@@ -46,6 +46,11 @@ def read(entry: Entry, scan: Scan | None) -> tuple[Grid, list[Structure]]:
     path, header = entry.path, files.read_header(entry.path)
     drawn_on = references.of(entry).series
     on_grid = scan is not None and (not (scan.series and drawn_on) or scan.series in drawn_on)
+    if scan and (count := drawn_on.get(scan.series or "", 0)) > scan.grid.shape[2]:
+        logger.warning(
+            "%s was drawn on %d images of the series in %s, but %d are read; look for the rest",
+            *(path, count, scan.path, scan.grid.shape[2]),
+        )
     with files.reading(path):
         if entry.modality == "RTSTRUCT":
             grid, found = _contoured(path, header, scan.grid if scan else None, on_grid)
@@ -59,6 +64,8 @@ def read(entry: Entry, scan: Scan | None) -> tuple[Grid, list[Structure]]:
             ]
     if not found:
         raise InputError(f"{path} holds no structure with a volume; export it again")
+    if len({x.number for x in found}) < len(found):
+        raise InputError(f"{path} gives several of its structures one number; export it again")
 
     def mask(own: _Drawn) -> NDArray:
         if scan and scan.frame and own.frame and own.frame != scan.frame:
@@ -144,6 +151,10 @@ def _points(contour: Any) -> NDArray:
     stored = contour.get_item("ContourData")
     text = (stored.value or b"").strip(b"\0 ") if stored is not None else b""
     points = np.array(text.split(b"\\") if text else [], float).reshape(-1, 3)
+    # Some programs count the coordinates, or the first point twice.
+    stated = int(files.value(contour, "NumberOfContourPoints") or 0)
+    if stated > len(points) + 1 and stated != points.size:
+        raise ValueError(f"a contour is cut off after {len(points)} of its {stated} points")
     if not (abs(points) < _LONGEST).all():
         raise ValueError(f"a contour has the coordinate {abs(points).max():g}")
     return transform(LPS_TO_RAS, points)
