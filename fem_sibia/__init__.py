@@ -33,6 +33,8 @@ _EXPORTS = {
     "warp": "workflows.public",
     "margin": "workflows.public",
     "MarginSettings": "settings.margin",
+    "evaluate": "workflows.public",
+    "EvaluateSettings": "settings.evaluate",
     "transfer": "workflows.public",
     "TransferResult": "workflows.transfer.command",
 }

@@ -6,6 +6,7 @@ from typing import Any
 from fem_sibia.cli.arguments import named_path
 from fem_sibia.settings.base import Settings
 from fem_sibia.settings.couple import DEFAULT_ATLAS, CoupleSettings
+from fem_sibia.settings.evaluate import EvaluateSettings
 from fem_sibia.settings.fit import FitSettings
 from fem_sibia.settings.grow import GrowSettings
 from fem_sibia.settings.margin import MarginSettings
@@ -68,6 +69,11 @@ _PLAN = {
 _COHORT = {
     "folder": _path("patients as in BraTS or BIDS, or as DICOM", "FOLDER"),
     "--strict": _switch("end with the status 1 unless every patient is done"),
+}
+_EVALUATE = {
+    "plans": _path("masks, a structure set, or the OUT of plan or margin", "PLAN", nargs="+"),
+    "--recurrence": _path("the later tumor, aligned with the plans", "FILE", required=True),
+    "--seg": _path("the earlier tumor, to score the new growth (default: a plan's GTV)", "FILE"),
 }
 _GROW = {
     "parameters": _path("from couple or fit, or your own", "PARAMETERS.json"),
@@ -158,6 +164,12 @@ COMMANDS = {
         _COHORT | _FIBRE_ATLAS,
         PlanSettings,
         (*_LABELS, "margin_mm", "resolution"),
+    ),
+    "evaluate": Command(
+        "score plans by the share of a recurrence that they cover",
+        _EVALUATE,
+        EvaluateSettings,
+        ("recurrence_scheme", "recurrence_labels", "recurrence_roi"),
     ),
     "couple": Command(
         "find a tumor's seed in an atlas, and the map from atlas to patient",

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from fem_sibia.report import coverage
 from fem_sibia.settings.couple import DEFAULT_ATLAS
 
 NAMES = {
@@ -44,6 +45,7 @@ def sentences(record: Mapping[str, Any]) -> Iterator[str]:
         interval = f" ({_round(ends[0])} to {_round(ends[1])})" if ends else ""
         return f"{_round(metrics[key])} {NAMES[key][1]}{interval}"
 
+    yield from coverage.sentences(metrics)
     if "observed_tumor_ml" in metrics:
         foci = f", in {count} foci" if (count := metrics.get("foci", 1)) > 1 else ""
         yield f"The segmented tumor measures {amount('observed_tumor_ml')}{foci}."

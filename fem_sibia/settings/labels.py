@@ -2,7 +2,9 @@
 
 from typing import Literal
 
-Scheme = Literal["brats2021", "brats2023", "brats2024", "decathlon", "glia", "fast", "freesurfer"]
+Scheme = Literal[
+    "brats2021", "brats2023", "brats2024", "decathlon", "gliodil", "glia", "fast", "freesurfer"
+]
 
 SCHEME_HELP = "the label scheme of the segmentation, where its labels leave a doubt"
 ROI_HELP = "the tumor's structures in an RTSTRUCT, a DICOM SEG or a .seg.nrrd"

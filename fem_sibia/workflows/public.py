@@ -16,6 +16,7 @@ MODULES = {
     "demo": "demo",
     "plan": "plan.command",
     "cohort": "plan.cohort",
+    "evaluate": "evaluate",
     "fit": "tumor.fit",
     "grow": "tumor.grow",
     "register": "register",

@@ -33,6 +33,7 @@ SCHEMES = {
     "brats2023": "core=1+3,oedema=2",
     "brats2024": "core=1+3,oedema=2,cavity=4",
     "decathlon": "core=2+3,oedema=1",
+    "gliodil": "core=1+4,oedema=2+3",
     "glia": "core=1+4,oedema=2,gm=5,wm=6,csf=7+8",
     "fast": "csf=1,gm=2,wm=3",
     "freesurfer": (
@@ -45,10 +46,21 @@ SCHEMES = {
     ),
 }
 
+ENHANCING = {
+    "brats2021": 4,
+    "brats2023": 3,
+    "brats2024": 3,
+    "decathlon": 3,
+    "gliodil": 1,
+    "glia": 4,
+}
+"""The label of the part of the core that takes up contrast agent."""
+
 # The challenge's own file names tell the years in which label 4 is tumor from the later ones.
 _NAMED = {
     r"brats(17|18|19|20|2021)_": ("brats2021",),
     r"brats-gli-": ("brats2023", "brats2024"),
+    r"recurrence_preop\.": ("brats2024",),  # PredictGBM
 }
 
 
@@ -323,14 +335,7 @@ def _readings(
             )
         return [meanings]
 
-    names = [name for name in SCHEMES if f"{needed}=" in SCHEMES[name] and _fits(name, present)]
-    named = [
-        name
-        for pattern, years in _NAMED.items()
-        for name in names
-        if name in years and re.match(pattern, path.name.lower())
-    ]
-    names = named or names
+    names = schemes_of(path, present, needed)
     if not names:
         kind = "a tumor" if needed == "core" else "tissues"
         raise InputError(
@@ -346,16 +351,32 @@ def _readings(
             f"{path}: label {doubtful[0]} is {readings}; choose one with {flags}scheme"
         )
     # Other data sets use the same numbers for parts of the tumor, as BraTS-PED does with 4.
-    if not named and (dropped := _having(tables[0], "cavity", present)):
+    if names[0] not in _named(path) and (dropped := _having(tables[0], "cavity", present)):
         raise InputError(
             f"{path}: its labels ({_listed(present)}) fit {names[0]}, which leaves out "
             f"{_listed(dropped)} as a resection cavity, but elsewhere that is tumor; give "
             f"{flags}scheme {names[0]}, or {flags}labels tumor={'+'.join(map(str, present))}"
+            + f"; GliODIL's labels need {flags}scheme gliodil"
+            * _fits("gliodil", present)
         )
     if present != [1]:
         logger.info("%s: labels %s read as %s", path, _listed(present), " or ".join(names))
         note_reading(path, inferred_schemes=names)
     return tables
+
+
+def schemes_of(path: Path, present: list[int], needed: str) -> list[str]:
+    """Those that have a file's labels and the role `needed`; its collection's, if they are some."""
+    names = [name for name in SCHEMES if f"{needed}=" in SCHEMES[name] and _fits(name, present)]
+    # GliODIL's numbers are BraTS's with other meanings, so only its files' names speak for it.
+    return [x for x in names if x in _named(path)] or [x for x in names if x != "gliodil"]
+
+
+def _named(path: Path) -> tuple[str, ...]:
+    name = path.name.lower()
+    if re.match(r"segm(_rec)?\.", name) and any(path.parent.glob("segm_rec.*")):
+        return ("gliodil",)
+    return next((x for pattern, x in _NAMED.items() if re.match(pattern, name)), ())
 
 
 def _fits(scheme: str, present: list[int]) -> bool:

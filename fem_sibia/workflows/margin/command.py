@@ -159,7 +159,7 @@ def _compute(
         contours, scores = _validate(tumor, later, ranks, plans)
         tables["Validation against the follow-up"] = scores
         metrics["new_growth_ml"] = (later & ~tumor).sum() * millilitres
-        for key in ("jaccard", "growth_covered"):
+        for key in ("jaccard", "growth_jaccard", "growth_covered"):
             metrics |= {f"{key}_{row['plan']}": row[key] for row in scores}
     elif later is not None:
         logger.warning("%s shows no growth, so there is nothing to validate", files.follow_up)
@@ -283,6 +283,7 @@ def _validate(
         {
             "plan": name,
             "jaccard": jaccard(contour, reference),
+            "growth_jaccard": jaccard(contour & ~tumor, growth),
             "growth_covered": (growth & plans[name]).sum() / growth.sum(),
         }
         for name, contour in contours.items()

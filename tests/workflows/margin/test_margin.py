@@ -211,6 +211,12 @@ def test_validation_against_growth_along_the_fibres(run):
     assert "no growth" in run(follow_up=seed).warnings[0]
 
 
+def test_the_earlier_tumor_does_not_count_for_the_new_growth(run):
+    tumor = RADIUS < 9
+    metrics = run(tumor, follow_up=tumor | (np.hypot(np.hypot(X, Y - 10), Z) < 2)).metrics
+    assert metrics["jaccard_geodesic"] > 0.95 and metrics["growth_jaccard_geodesic"] == 0
+
+
 def test_a_follow_up_in_another_position_is_aligned(data, tmp_path):
     case = data / "glioma_du7294"
     t1, seg = read_image(case / "t1.nii.gz"), read_image(case / "seg.nii.gz")
