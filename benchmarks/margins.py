@@ -59,9 +59,11 @@ def left_out(data: Path, scorer: Path, out: Path) -> Iterator[dict[str, Any]]:
     scores: dict[str, list[float]] = {}
     for name, t1, seg, oedema in cases(data):
         labels, carried = read_labels(seg), CarriedAtlas.of(out / name / "atlas", read_scan(t1))
-        grid, walls = carried.brain.grid, carried.walls().data
+        grid = carried.brain.grid
         whole = carry_mask(labels.with_data(labels.data > 0), grid)
         core = carry_mask(labels.with_data((labels.data > 0) & (labels.data != oedema)), grid)
+        parts = carried.parcellation(Image(core, grid.affine))
+        walls = parts.dura | parts.ventricles
         near = ndimage.distance_transform_edt(~whole) < REACH
         domain, distances = (carried.brain.data & ~walls & near) | core, []
         for settings in SETTINGS:

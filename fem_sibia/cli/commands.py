@@ -59,12 +59,29 @@ _FIBRE_ATLAS = {"--fibre-atlas": _path("diffusion tensors in MNI152 space", "FIL
 _RUN = {"run": _path("the OUT of register or couple", "RUN")}
 _INVERSE = {"--inverse": _switch("go from the fixed (patient) space to the moving")}
 _LABELS = ("roi", "scheme", "labels")
+_GRADIENTS = {
+    "bval": "its b-values (default: the .bval beside it)",
+    "bvec": "its directions, in FSL's frame (default: the .bvec beside it)",
+}
 
 _PLAN = {
     "scan": _path(
         "an image or a DICOM folder: a T1, with its skull or not, or a stripped T2 or FLAIR", "SCAN"
     ),
     "--seg": _path("its tumor: labels, RTSTRUCT or DICOM SEG", required=True),
+    **_paths(
+        "the patient's other scans",
+        tensor="diffusion tensors, which are aligned to SCAN; needs --tensor-format",
+        dwi="or a diffusion-weighted scan to fit them to",
+        **_GRADIENTS,
+    ),
+    "--barrier": _path(
+        "masks or label images, in the space of SCAN, that no target enters",
+        "PATH",
+        group="the patient's other scans",
+        nargs="+",
+        action="extend",
+    ),
 }
 _COHORT = {
     "folder": _path("patients as in BraTS or BIDS, or as DICOM", "FOLDER"),
@@ -125,12 +142,12 @@ _MARGIN = {
     "tumor": _path("mask, probabilities, labels or structures", "TUMOR"),
     **_paths(
         "metric (one of --t1, --tensor, --dwi and --tissues)",
-        t1="a scan to register the atlas with, or the OUT of couple; needs no DTI",
+        t1="a scan to register the atlas with, or the OUT of couple; needs no DTI, and "
+        "beside --tensor or --dwi gives the walls",
         fibre_atlas="with --t1: tensors in MNI152 space; needs --tensor-format",
         tensor="diffusion tensors; needs --tensor-format",
         dwi="diffusion-weighted scan to fit tensors to",
-        bval="its b-values (default: the .bval beside it)",
-        bvec="its directions, in FSL's frame (default: the .bvec beside it)",
+        **_GRADIENTS,
         tissues="folder of gm, wm and csf maps, or a label image, for an isotropic metric",
     ),
     **_paths("barriers", mask="the brain (default: where the tensor is valid)"),
@@ -153,17 +170,17 @@ _MARGIN = {
 COMMANDS = {
     "demo": Command("run everything on a synthetic patient, with no download"),
     "plan": Command(
-        "go from a scan and its segmentation to a margin, meshes and a report",
+        "go from a scan and its segmentation to target volumes, meshes and a report",
         _PLAN | _FIBRE_ATLAS,
         PlanSettings,
-        (*_LABELS, "margin_mm", "resolution"),
+        (*_LABELS, "ctv_mm", "ptv_mm", "oedema", "resolution"),
         resumes=True,
     ),
     "cohort": Command(
         "run plan on each patient of a folder",
         _COHORT | _FIBRE_ATLAS,
         PlanSettings,
-        (*_LABELS, "margin_mm", "resolution"),
+        (*_LABELS, "ctv_mm", "ptv_mm", "oedema", "resolution"),
     ),
     "evaluate": Command(
         "score plans by the share of a recurrence that they cover",

@@ -5,7 +5,11 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from fem_sibia.geodesic.distance import geodesic_distance
+from fem_sibia.imaging import background
 from fem_sibia.imaging.image import Image
+
+ROUNDING = 1 + 1e-5
+"""A factor on a margin: voxels at exactly its distance belong to it, however that was rounded."""
 
 
 def uniform_distances(
@@ -20,7 +24,7 @@ def uniform_distances(
     longest = np.linalg.norm(grid.shape * grid.spacing)
     slack = 0.5 * grid.voxel_volume ** (1 / 3)
     while True:
-        straight = _straight(source, reach)
+        straight = straight_distance(source, reach)
         around = geodesic_distance(source, domain & np.isfinite(straight))
         # A detour this short is the marching's own error, and the straight line is exact.
         direct = around <= straight + slack
@@ -34,7 +38,8 @@ def uniform_distances(
         reach *= 1.6
 
 
-def _straight(source: Image, reach: float) -> NDArray:
+def straight_distance(source: Image, reach: float) -> NDArray:
+    """Millimetres from a mask that is not empty; infinite beyond `reach`."""
     axes = source.affine[:3, :3]
     extra = np.ceil(reach * np.linalg.norm(np.linalg.inv(axes), axis=1)).astype(int)
     tight = ndimage.find_objects(source.data.view(np.uint8))[0]
@@ -65,6 +70,29 @@ def lowest(values: NDArray, voxels: int) -> NDArray:
     tied, missing = np.flatnonzero(values == level), voxels - int(mask.sum())
     mask.flat[tied[np.arange(missing) * len(tied) // missing]] = True
     return mask
+
+
+def solid(mask: NDArray, hollow: NDArray) -> NDArray:
+    """A mask that is not empty with what it encloses, but for what is `hollow`."""
+    return mask | (background.filled(mask.copy()) & ~hollow)
+
+
+def solid_ranking(
+    values: NDArray, voxels: int, hollow: NDArray, anchors: NDArray | None = None
+) -> NDArray:
+    """Changed so that its `lowest` voxels are `solid`, with no island away from any `anchors`."""
+    values = values.copy()
+    # Each round moves the outline by what the last one has added or dropped, and so by ever less.
+    for _ in range(20):
+        mask = kept = lowest(values, voxels)
+        if anchors is not None:
+            pieces = ndimage.label(mask)[0]
+            kept = np.isin(pieces, np.unique(pieces[anchors & mask]))
+        kept = solid(kept, hollow)
+        if np.array_equal(kept, mask):
+            break
+        values[kept & ~mask], values[mask & ~kept] = values.min(), np.inf
+    return values
 
 
 def jaccard(first: NDArray, second: NDArray) -> float:

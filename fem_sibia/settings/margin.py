@@ -9,6 +9,10 @@ from fem_sibia.settings.labels import LABELS_HELP, ROI_HELP, SCHEME_HELP, STRIP_
 from fem_sibia.settings.tensors import WEIGHTING, TensorSettings
 
 MARGIN_MM = 20.0
+BARRIER_LABELS_HELP = (
+    "an entry for each --barrier: its labels that are barriers, as in 4+5+14-15, or the word mask "
+    "for a mask or a probability map"
+)
 _TISSUE_RATIOS = {"tissues": 10.0, "t1": 4.0}
 
 
@@ -35,11 +39,7 @@ class MarginSettings(TensorSettings):
         minimum=1,
         maximum=1e4,
     )
-    barrier_labels: tuple[str, ...] = option(
-        (),
-        "an entry for each --barrier: its labels that are barriers, as in 4+5+14-15, or the word "
-        "mask for a mask or a probability map",
-    )
+    barrier_labels: tuple[str, ...] = option((), BARRIER_LABELS_HELP)
     scheme: Scheme | None = option(None, f"of TUMOR and --tissues: {SCHEME_HELP}")
     labels: str | None = option(None, f"of TUMOR and --tissues: {LABELS_HELP}")
     roi: tuple[str, ...] = option((), f"of TUMOR: {ROI_HELP}")

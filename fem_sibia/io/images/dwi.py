@@ -1,6 +1,5 @@
 """Diffusion-weighted scans with FSL's gradient files, and the tensors that DIPY fits to them."""
 
-import logging
 import math
 import re
 from pathlib import Path
@@ -18,8 +17,6 @@ from fem_sibia.io.images.names import SUFFIXES
 from fem_sibia.io.images.tensors import Repairs, axes_to_world, in_true_frame, repair
 from fem_sibia.io.images.volumes import read_image
 from fem_sibia.io.text import read_text
-
-logger = logging.getLogger(__name__)
 
 _UNWEIGHTED = 50.0
 """The largest b-value, in s/mm², that counts as no weighting."""
@@ -108,7 +105,6 @@ def fit_tensors(
     scan = read_image(dwi, channels=True)
     baseline = scan.data[..., unweighted].mean(axis=3)
     if mask is None:
-        logger.warning("the brain in %s was found by a threshold; a --mask is more exact", dwi)
         inside = _find_brain(scan.with_data(scan.data[..., used].mean(axis=3)))
     else:
         inside = carry_wall(mask, scan.grid)

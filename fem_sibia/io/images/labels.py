@@ -152,7 +152,8 @@ def read_lesion(
 ) -> Lesion:
     """The tumor, from 0 to 1, in a mask, a probability map, a label image or a list of structures.
 
-    Any cavity comes with it, and if `divided` its core. With `resected`, a cavity alone will do.
+    Any cavity comes with it, and if `divided` its core. With `resected`, a cavity alone will do,
+    and one with nothing but oedema around it has an empty core.
     `roi` names the structures, which belong to `scan`. `flags` begins the flags that errors name.
     """
     segments = Segments.of(Path(path), scan, roi)
@@ -164,9 +165,9 @@ def read_lesion(
         meanings = (
             _readings(Path(path), numbers, "core", scheme, labels, flags)[0] if chosen else None
         )
-        lesion = segments.lesion(meanings, flags)
+        lesion = segments.lesion(meanings, flags, resected)
     else:
-        lesion = _read_image(path, scheme, labels, divided, flags)
+        lesion = _read_image(path, scheme, labels, divided, resected, flags)
     data = lesion.tumor.data
     if not (data.max() >= 0.5 or (resected and lesion.cavity)):
         raise InputError(
@@ -183,7 +184,12 @@ def read_lesion(
 
 
 def _read_image(
-    path: str | Path, scheme: str | None, labels: str | None, divided: bool, flags: str
+    path: str | Path,
+    scheme: str | None,
+    labels: str | None,
+    divided: bool,
+    resected: bool,
+    flags: str,
 ) -> Lesion:
     image = read_image(path)
     inside = image.data > 0
@@ -210,7 +216,7 @@ def _read_image(
         readings = _readings(Path(path), present, "core", scheme, labels, flags)
         numbers = np.zeros(image.grid.shape, np.int32)
         numbers[inside] = whole
-        return _lesion(path, image.with_data(numbers), present, readings, divided)
+        return _lesion(path, image.with_data(numbers), present, readings, divided, resected)
     data = np.zeros_like(image.data, np.float32)
     if values.size:
         data[inside] = np.minimum(values / probability_scale(float(values.max()), path), 1)
@@ -244,6 +250,7 @@ def _lesion(
     present: list[int],
     readings: list[Meanings],
     divided: bool = True,
+    resected: bool = False,
 ) -> Lesion:
     """The `readings` of a label image agree on the whole tumor, but may differ on its parts."""
     inside = image.data != 0
@@ -255,8 +262,8 @@ def _lesion(
         return image.with_data(data)
 
     whole = [label for label in present if readings[0].get(label) in TUMOR_ROLES]
-    resected = _having(readings[0], "cavity", present)
-    cavity = mask(resected) if resected else None
+    removed = _having(readings[0], "cavity", present)
+    cavity = mask(removed) if removed else None
     if not divided:
         return Lesion(mask(whole), cavity=cavity)
     # Beside `core`, the rest of `tumor` is oedema, and the other way round.
@@ -272,7 +279,8 @@ def _lesion(
             logger.info("%s: label %s is read as oedema, since it surrounds the rest", path, oedema)
     if 0 < len(core) < len(whole):
         note_reading(Path(path), core_labels=core)
-    return Lesion(mask(whole), mask(core) if 0 < len(core) < len(whole) else None, cavity)
+    told_apart = len(core) < len(whole) and (core or (resected and cavity))
+    return Lesion(mask(whole), mask(core) if told_apart else None, cavity)
 
 
 def _innermost(image: Image, whole: list[int], cores: list[tuple[int, ...]]) -> list[int]:

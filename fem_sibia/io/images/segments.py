@@ -78,8 +78,8 @@ class Segments:
     def drawn(self) -> list[Segment]:
         return [x for x in self.members if x.mask]
 
-    def lesion(self, meanings: dict[int, str] | None, flags: str) -> Lesion:
-        """By the `meanings` of their numbers, or else by their names."""
+    def lesion(self, meanings: dict[int, str] | None, flags: str, resected: bool = False) -> Lesion:
+        """By the `meanings` of their numbers, or else by their names; as in `read_lesion`."""
         self._check_undrawn(meanings, flags)
         meanings = meanings or self._by_name(flags)
 
@@ -95,7 +95,8 @@ class Segments:
         # Oedema is often drawn around all that it encloses.
         core = (core if core.any() else rest) & whole
         parts = {"tumor": whole, "cavity": cavity, "core": core}
-        kept = {"tumor": True, "cavity": cavity.any(), "core": 0 < core.sum() < whole.sum()}
+        kept = {"tumor": True, "cavity": cavity.any(), "core": core.sum() < whole.sum()}
+        kept["core"] &= core.any() or (resected and cavity.any())
         images = {
             n: Image(x.astype(np.float32), self.grid.affine) for n, x in parts.items() if kept[n]
         }

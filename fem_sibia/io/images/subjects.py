@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -100,12 +100,21 @@ def read_scans(
     labels: str | None = None,
     roi: Sequence[str] = (),
     strip: bool = False,
+    resected: bool = False,
 ) -> tuple[Image, Lesion]:
-    """A skull-stripped scan and, on its grid, the lesion; both checked."""
-    lesion = read_lesion(Path(seg), scheme=scheme, labels=labels, roi=roi, scan=t1)
+    """A skull-stripped scan and, on its grid, the lesion, as in `read_lesion`; both checked."""
+    lesion = read_lesion(
+        Path(seg), scheme=scheme, labels=labels, roi=roi, scan=t1, resected=resected
+    )
     scan = read_scan(t1, strip=strip, lesion=union(lesion.tumor, lesion.cavity) if strip else None)
     intensity.check_brain(scan, t1)
-    return scan, _within(lesion, maps.place_tumor(lesion.tumor, scan, seg, t1))
+    if lesion.cavity and lesion.tumor.data.max() < 0.5:
+        cavity = maps.place_tumor(lesion.cavity, scan, seg, t1)
+        return scan, Lesion(cavity.with_data(np.zeros_like(cavity.data)), cavity=cavity)
+    placed = _within(lesion, maps.place_tumor(lesion.tumor, scan, seg, t1))
+    if lesion.core and not lesion.core.data.any():
+        placed = replace(placed, core=placed.tumor.with_data(np.zeros_like(placed.tumor.data)))
+    return scan, placed
 
 
 def read_atlas(

@@ -3,20 +3,23 @@
 import logging
 import shutil
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_sibia.anatomy.parcellation import Parcellation
 from fem_sibia.errors import InputError
 from fem_sibia.imaging import background, pyramid, tensors
-from fem_sibia.imaging.image import Image
-from fem_sibia.imaging.walls import Walls
+from fem_sibia.imaging.anatomy import TISSUES
+from fem_sibia.imaging.image import Grid, Image
+from fem_sibia.imaging.masks import carry_wall
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import subjects
-from fem_sibia.io.images.volumes import write_image
-from fem_sibia.io.runs.folder import RunFolder, open_run
+from fem_sibia.io.images.volumes import read_image, write_image
+from fem_sibia.io.runs.folder import Run, RunFolder, open_run
 from fem_sibia.io.runs.staging import RECORD
 from fem_sibia.runtime import guest
 from fem_sibia.runtime.ranks import on_root
@@ -37,8 +40,6 @@ FLUID = 0.1
 _FIBRES = 0.5
 """The share of a fibre atlas's tensor beside an isotropic one of its size."""
 _RESOLUTION = 2.0
-_FALX = 1.5
-"""Its thickness in voxels: the map must not tear it."""
 
 
 def is_run(path: PathLike) -> bool:
@@ -83,6 +84,8 @@ class CarriedAtlas:
     warp: Image
     tissues: Image
     """In the atlas's own space."""
+    own: Image | None
+    """The patient's tissues, if the run has estimated them."""
 
     @classmethod
     def of(cls, folder: PathLike, scan: Image | None) -> "CarriedAtlas":
@@ -96,18 +99,19 @@ class CarriedAtlas:
             scan = warp.with_data(tissues.sample(warp.grid.points() + warp.data).sum(axis=3) > 0.5)
         inside = pyramid.binned(scan.with_data(scan.data > 0).cropped(), 1.0)
         inside = pyramid.padded(inside, 3.0)
-        return cls(inside.with_data(background.filled(inside.data > 0.5)), warp, tissues)
+        brain = inside.with_data(background.filled(inside.data > 0.5))
+        return cls(brain, warp, tissues, _own_tissues(run, brain.grid))
 
     def mapped(self, points: NDArray) -> NDArray:
         return points + self.warp.sample(points)
 
-    def walls(self) -> Image:
-        """The ventricles and the falx."""
-        points, wall = self._points(), np.zeros_like(self.brain.data)
-        spacing = _FALX * self.brain.grid.spacing.max()
-        found = Walls.of(self.tissues).shares(points, self.tissues.sample(points), spacing)
-        wall[self.brain.data] = found[1]
-        return self.brain.with_data(wall)
+    @cached_property
+    def points(self) -> NDArray:
+        """Where each voxel lies in the atlas."""
+        return self.mapped(self.brain.grid.points())
+
+    def parcellation(self, lesion: Image) -> Parcellation:
+        return Parcellation(self.brain, self.points, carry_wall(lesion, self.brain.grid), self.own)
 
     def speed(self, ratio: float, blur: float = BLUR, fluid: float = FLUID) -> Image:
         """1 in white matter, and as in a tissue of 1 / `ratio` its diffusivity in grey."""
@@ -115,7 +119,7 @@ class CarriedAtlas:
         excess = pyramid.binned(self.tissues.with_data(self.tissues.data @ relative), 2.0)
         speed = np.zeros(self.brain.grid.shape, np.float32)
         smooth = pyramid.padded(excess, 3 * blur).blurred(blur)
-        speed[self.brain.data] = fluid + smooth.sample(self._points())
+        speed[self.brain.data] = fluid + smooth.sample(self.points[self.brain.data])
         return self.brain.with_data(speed)
 
     def tensors(self, speed: Image, fibres: Image | None) -> Image:
@@ -133,5 +137,10 @@ class CarriedAtlas:
         shape *= np.square(speed.data)[..., None]
         return speed.with_data(shape)
 
-    def _points(self) -> NDArray:
-        return self.mapped(self.brain.grid.points()[self.brain.data])
+
+def _own_tissues(run: Run, grid: Grid) -> Image | None:
+    names = [f"patient/{name}.nii.gz" for name in TISSUES]
+    if not set(names) <= set(run.files):
+        return None
+    maps = [read_image(run.folder / name).resampled(grid).data for name in names]
+    return Image(np.stack(maps, axis=3), grid.affine)

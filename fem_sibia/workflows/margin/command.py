@@ -1,7 +1,6 @@
 """Invasion margins along the brain's fibres (Mosayebi et al.), beside the uniform ones."""
 
 import logging
-import os
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -13,7 +12,14 @@ from scipy import ndimage
 
 from fem_sibia.errors import InputError
 from fem_sibia.geodesic.distance import geodesic_distance
-from fem_sibia.geodesic.plans import jaccard, lowest, uniform_distances
+from fem_sibia.geodesic.plans import (
+    ROUNDING,
+    jaccard,
+    lowest,
+    solid,
+    solid_ranking,
+    uniform_distances,
+)
 from fem_sibia.imaging.image import Image, transform
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.scans import write_mask
@@ -24,7 +30,7 @@ from fem_sibia.runtime import progress
 from fem_sibia.runtime.ranks import on_root
 from fem_sibia.settings.margin import MarginSettings
 from fem_sibia.workflows.margin import atlas, outputs
-from fem_sibia.workflows.margin.files import Files
+from fem_sibia.workflows.margin.files import Files, listed
 from fem_sibia.workflows.margin.inputs import (
     Scene,
     read_concentration,
@@ -68,8 +74,9 @@ def margin(
     """Write the geodesic distance from `tumor`, and the margin with a uniform margin's volume.
 
     The metric comes from one of `t1` (a scan, or a run with the default atlas; with a `fibre_atlas`
-    or without), `tensor`, `dwi` (with `bval` and `bvec`) and `tissues`. Paths stay
-    inside `mask` and out of each `barrier`. A simulated `concentration` is cut to the same volume.
+    or without), `tensor`, `dwi` (with `bval` and `bvec`) and `tissues`. Beside `tensor` or `dwi`,
+    `t1` gives only the walls. Paths stay inside `mask` and out of each `barrier`. A simulated
+    `concentration` is cut to the same volume.
     Each plan is scored against a `follow_up` segmentation, which is first aligned by way of
     `follow_up_scan` and `scan` if they are given. Under MPI, rank 0 does the work.
     """
@@ -84,7 +91,7 @@ def margin(
         bvec=bvec,
         tissues=tissues,
         mask=mask,
-        barrier=[barrier] if isinstance(barrier, str | os.PathLike) else list(barrier or ()),
+        barrier=listed(barrier),
         concentration=concentration,
         follow_up=follow_up,
         follow_up_scan=follow_up_scan,
@@ -135,15 +142,21 @@ def _compute(
         simulated = read_concentration(files.concentration, scene)
 
     logger.info("marching through %s voxels", f"{scene.domain.sum():,}")
-    # Voxels at exactly the margin's distance belong to it, however that was rounded.
-    reach = (settings.margin_mm or _FIRST_REACH_MM) * (1 + 1e-5)
+    reach = (settings.margin_mm or _FIRST_REACH_MM) * ROUNDING
     wanted = max(voxels, 0 if later is None else int((later | tumor).sum()))
     ranks = _rankings(scene, reach, wanted, simulated)
     uniform = {}
     if not voxels:
         uniform = {name: ranks[name] <= reach for name in ("euclidean", "euclidean_no_barriers")}
+        if scene.hollow is not None:
+            uniform["euclidean"] = solid(uniform["euclidean"], scene.hollow)
         voxels = int(uniform["euclidean"].sum())
-    plans = {name: lowest(values, voxels) for name, values in ranks.items()} | uniform
+    plans, levels = {}, {}
+    for name, values in ranks.items():
+        if name not in uniform and scene.hollow is not None:
+            values = solid_ranking(values, voxels, scene.hollow)
+        plans[name] = uniform[name] if name in uniform else lowest(values, voxels)
+        levels[name] = float(values[plans[name]].max())
     _check(files, scene, plans, voxels)
     frame = outputs.Window.holding(scene.own, scene.tumor.grid, plans)
     if frame.is_enlarged:
@@ -152,7 +165,7 @@ def _compute(
         )
     plans = {name: frame.within(plan) for name, plan in plans.items()}
 
-    metrics = _metrics(scene, plans, float(ranks["geodesic"][plans["geodesic"]].max()))
+    metrics = _metrics(scene, plans, levels["geodesic"])
     tables = {"Plans": _compare(plans, millilitres)}
     contours: Volumes = {}
     if later is not None and (later & ~tumor).any():

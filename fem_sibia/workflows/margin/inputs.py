@@ -43,7 +43,9 @@ class Scene:
     domain: NDArray
     """Where cells can go: the brain and the tumor, less the barriers."""
     walls: NDArray
-    """The barriers that were given as such."""
+    """The barriers that were given as such, and the atlas's."""
+    hollow: NDArray | None
+    """With the atlas's walls: all that a margin may enclose without taking it in."""
     field: Image
     """The tensors of tumor cells all over the domain, on the part `box` of the grid."""
     box: tuple[slice, ...]
@@ -63,25 +65,25 @@ class Scene:
 
 
 def read_scene(files: Files, settings: MarginSettings, registered: PathLike | None) -> Scene:
-    """`registered` is the run that has the map from the atlas, for the metric of `t1`."""
+    """`registered` is the run with the map from the atlas, for the walls and the metric of `t1`."""
     lesion = read_present(files.tumor, files.tissues, files.own_scan, settings)
     stored, scan = lesion.tumor.grid, _read_scan(files, settings, registered, lesion.tumor)
     own, cavity = lesion.tumor.with_data(lesion.tumor.data >= 0.5).canonical(), lesion.cavity
     _require_memory(own.grid, files.tumor)
     del lesion
     mask = None if files.mask is None else read_mask(files.mask)
-    fitted, repairs, anatomical = None, Repairs(0, 0), None
-    if files.t1 is not None:
-        assert registered is not None and settings.tissue_ratio is not None
-        origin, fibres = files.t1, None
-        if files.fibre_atlas is not None:
-            fibres, repairs = read_counting(files.fibre_atlas, settings.tensor_format)
+    fitted, repairs, carried = None, Repairs(0, 0), None
+    if registered is not None:
         if scan is not None and files.scan is not None:
             intensity.check_brain(scan, files.scan)
         carried = atlas.CarriedAtlas.of(registered, scan)
-        background, anatomical = carried.speed(settings.tissue_ratio), carried.walls()
+    if files.metric == "t1":
+        assert files.t1 is not None and carried and settings.tissue_ratio is not None
+        origin, fibres = files.t1, None
+        if files.fibre_atlas is not None:
+            fibres, repairs = read_counting(files.fibre_atlas, settings.tensor_format)
+        background = carried.speed(settings.tissue_ratio)
         extent, cells = carried.warp.grid, carried.tensors(background, fibres)
-        del carried
     elif files.tissues is not None:
         assert settings.tissue_ratio is not None
         origin = files.tissues
@@ -92,6 +94,7 @@ def read_scene(files: Files, settings: MarginSettings, registered: PathLike | No
         del anatomy
     else:
         assert settings.weighting is not None
+        mask = mask or (carried.brain if carried else None)
         if files.tensor is not None:
             origin = files.tensor
             water, repairs = read_counting(origin, settings.tensor_format)
@@ -101,6 +104,10 @@ def read_scene(files: Files, settings: MarginSettings, registered: PathLike | No
             logger.info("fitting tensors to %s", origin)
             fitted, repairs = dwi.fit_tensors(origin, files.bval, files.bvec, mask)
             water = fitted
+            if mask is None:
+                logger.warning(
+                    "the brain in %s was found by a threshold; a --mask is more exact", origin
+                )
         extent, water = water.grid, water.cropped()
         background = water.with_data(tensors.fractional_anisotropy(water.data))
         cells = tensors.weighted(water, settings.weighting)
@@ -129,13 +136,12 @@ def read_scene(files: Files, settings: MarginSettings, registered: PathLike | No
             files.mask or origin,
             millilitres,
         )
-    walls = _read_walls(files.barrier, settings.barrier_labels, grid)
-    if anatomical is not None:
-        carried_walls = carry_wall(anatomical, grid)
-        # A tumor may fill a ventricle. One that only touches the falx must not open it.
-        walls |= (
-            carried_walls & ~tumor.data if carried_walls[tumor.data].mean() > 0.5 else carried_walls
-        )
+    walls, hollow = read_walls(files.barrier, settings.barrier_labels, grid), None
+    if carried:
+        parts = carried.parcellation(tumor)
+        hollow = walls | (carry_mask(parts.brain.with_data(parts.ventricles), grid) & ~tumor.data)
+        walls = hollow | carry_wall(parts.brain.with_data(parts.dura), grid)
+        del carried, parts
     domain = (brain | tumor.data) & ~walls
     if not (tumor.data & domain).any():
         raise InputError(f"{files.tumor} lies wholly in a barrier; check --barrier and its labels")
@@ -159,9 +165,8 @@ def read_scene(files: Files, settings: MarginSettings, registered: PathLike | No
         "voxels_filled": gaps,
     }
     field = tensors.filled(field, domain[box])
-    return Scene(
-        tumor, domain, walls, field, box, extent, background, fitted, counts, resected, stored, scan
-    )
+    found = field, box, extent, background, fitted, counts, resected, stored, scan
+    return Scene(tumor, domain, walls, hollow, *found)
 
 
 def _read_scan(
@@ -248,7 +253,8 @@ def _require_memory(grid: Grid, tumor: PathLike) -> None:
     machine.require_memory(needed / machine.local_ranks(), f"a margin around {tumor}", remedy)
 
 
-def _read_walls(paths: list[PathLike], labels: tuple[str, ...], grid: Grid) -> NDArray:
+def read_walls(paths: list[PathLike], labels: tuple[str, ...], grid: Grid) -> NDArray:
+    """The files of `--barrier`, with their `--barrier-labels`."""
     walls = np.zeros(grid.shape, bool)
     for path, entry in zip_longest(paths, labels):
         carried = carry_wall(read_barrier(path, entry), grid)

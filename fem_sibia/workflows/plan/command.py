@@ -1,7 +1,9 @@
-"""`plan`: every step from a scan and its segmentation to the margins, the meshes and a report."""
+"""`plan`: every step from a scan and its segmentation to the targets, the meshes and a report."""
 
 import logging
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,6 +11,7 @@ from typing import Any
 from mpi4py import MPI
 
 from fem_sibia.errors import InputError, SolverError
+from fem_sibia.imaging.image import Grid
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.dicom.files import is_dicom
 from fem_sibia.io.images.subjects import list_atlas
@@ -21,10 +24,14 @@ from fem_sibia.runtime.ranks import on_root
 from fem_sibia.settings.couple import CoupleSettings
 from fem_sibia.settings.margin import MarginSettings
 from fem_sibia.settings.plan import PlanSettings
+from fem_sibia.workflows.margin.atlas import FOLDER
 from fem_sibia.workflows.margin.command import margin
+from fem_sibia.workflows.margin.files import listed
+from fem_sibia.workflows.margin.inputs import read_walls
 from fem_sibia.workflows.plan import outputs
 from fem_sibia.workflows.plan import scan as first
-from fem_sibia.workflows.plan.steps import Step
+from fem_sibia.workflows.plan.steps import Extras, Step
+from fem_sibia.workflows.plan.targets import Targets
 from fem_sibia.workflows.transfer.command import transfer
 from fem_sibia.workflows.tumor.couple import couple
 
@@ -40,109 +47,148 @@ def plan(
     *,
     seg: PathLike,
     fibre_atlas: PathLike | None = None,
+    tensor: PathLike | None = None,
+    dwi: PathLike | None = None,
+    bval: PathLike | None = None,
+    bvec: PathLike | None = None,
+    barrier: PathLike | Sequence[PathLike] | None = None,
     settings: PlanSettings | None = None,
     force: bool = False,
     resume: bool = False,
     comm: MPI.Comm | None = None,
 ) -> Result:
-    """From a `scan`, with its skull or without, and its `seg` to a margin and a report in `out`.
+    """From a `scan`, with its skull or without, and its `seg` to targets and a report in `out`.
 
     Each step has a run folder there: `scan`, `couple` with its estimates and push, `margin` through
-    that map, and the template `meshes` in the patient. A DICOM scan also gets an RTSTRUCT.
+    that map, and the template `meshes` in the patient. A DICOM scan also gets an RTSTRUCT. The
+    patient's `tensor` or `dwi` is aligned to the scan, and a `barrier` must be in its space.
     """
     settings, comm = settings or PlanSettings(), comm or MPI.COMM_SELF
-    if settings.tensor_format and fibre_atlas is None:
-        raise InputError("--tensor-format needs --fibre-atlas; add that, or drop --tensor-format")
+    extras = Extras(
+        fibre_atlas=fibre_atlas,
+        tensor=tensor,
+        dwi=dwi,
+        bval=bval,
+        bvec=bvec,
+        barrier=listed(barrier),
+    ).completed(settings)
     scan, seg, grid = on_root(comm, partial(first.inputs, scan, seg, settings))
     with RunFolder(
         out,
         command="plan",
         settings=settings,
-        inputs={"scan": scan, "seg": seg, "fibre_atlas": fibre_atlas},
+        inputs={"scan": scan, "seg": seg, **vars(extras)},
         force=force,
         resume=resume,
         comm=comm,
         disk_bytes=3e8 + 4 * math.prod(grid.shape),
     ) as run:
-        steps = _steps(run, scan, seg, fibre_atlas, settings, resume, comm)
+        saved = None if run.finished else run.load_checkpoint()
+        state = saved[0] if saved else {"done": [], "resolution": settings.resolution}
+        # A plan that an earlier release began has no such entry, and estimates at 1 mm.
+        resolution = state.get("resolution", settings.resolution or 1)
+        listing = partial(_steps, run, scan, seg, extras, settings, resolution, resume, comm)
+        steps = listing()
         if run.finished:
-            on_root(comm, lambda: _require_unmixed(steps))
+            on_root(comm, lambda: _require_unmixed(list(steps.values())))
             return run.finished
-        saved = run.load_checkpoint()
-        done: list[str] = saved[0]["done"] if saved else []
         if not saved:
-            on_root(comm, lambda: _check(steps, run.forced, resume, fibre_atlas, settings))
+            on_root(comm, lambda: _check(steps, run.forced, resume, extras, settings, grid))
         # A scan straight from the scanner has its skull, and that takes a while.
-        ends = [0, 0.35 if is_dicom(Path(scan)) else 0.03, 0.78, 0.84, 0.94]
-        for n, (name, step) in enumerate(zip(_STEPS, steps, strict=True)):
-            if resume and (earlier := on_root(comm, step.done)):
-                logger.info("step %d of %d, %s, is done already", n + 1, len(steps), name)
+        ends = [0, 0.35 if is_dicom(Path(scan)) else 0.03, 0.78, 0.84, 0.92]
+        for n, name in enumerate(_STEPS):
+            if (step := steps.get(name)) is None:
+                logger.info("step %d of %d, %s, has no tumor to invert", n + 1, len(_STEPS), name)
+            elif resume and (earlier := on_root(comm, step.done)):
+                logger.info("step %d of %d, %s, is done already", n + 1, len(_STEPS), name)
                 run.recall(earlier.record["warnings"])
             else:
-                logger.info("step %d of %d: %s", n + 1, len(steps), name)
-                if name in done:
+                logger.info("step %d of %d: %s", n + 1, len(_STEPS), name)
+                if name in state["done"]:
                     on_root(comm, step.make_room)
                 with progress.part(ends[n], ends[n + 1]):
                     step.work(step.folder)
-            done += [name] * (name not in done)
-            run.save_checkpoint({"done": done}, {})
+                steps = listing()
+            state["done"] += [name] * (name in steps and name not in state["done"])
+            run.save_checkpoint(state, {})
 
-        logger.info("writing the plan and its report")
-        runs = {step.folder.name: open_run(step.folder) for step in steps}
-        outputs.write_push(run, runs["couple"], grid, comm)
-        return run.finish(on_root(comm, lambda: outputs.write(run, runs, scan, grid)))
+        logger.info("drawing the targets, and writing the plan and its report")
+        runs = {name: open_run(step.folder) for name, step in steps.items()}
+        if "couple" in runs:
+            outputs.write_push(run, runs["couple"], grid, comm)
+        targets = partial(Targets.of, runs, extras, settings, grid)
+        return run.finish(on_root(comm, lambda: outputs.write(run, runs, targets(), scan, grid)))
 
 
 def _steps(
     run: RunFolder,
     scan: PathLike,
     seg: PathLike,
-    fibre_atlas: PathLike | None,
+    extras: Extras,
     settings: PlanSettings,
+    resolution: float | None,
     resume: bool,
     comm: MPI.Comm,
-) -> list[Step]:
+) -> dict[str, Step]:
+    """Collective. Once the first has shown that no tumor is left, they are without `couple`."""
     scanned, coupled, planned, meshed = map(run.step, _STEPS)
     brain, labels = scanned / first.BRAIN, scanned / first.SEG
     coupling = CoupleSettings(
-        estimate=settings.estimate, resolution=settings.resolution or 1, labels=first.LABELS
+        estimate=settings.estimate, resolution=resolution, labels=first.LABELS
     )
     margins = MarginSettings(
-        margin_mm=settings.margin_mm, tensor_format=settings.tensor_format, labels=first.LABELS
+        margin_mm=settings.margin_mm,
+        tensor_format=settings.tensor_format,
+        barrier_labels=settings.barrier_labels,
+        labels=first.LABELS,
     )
-    again: dict[str, Any] = {"force": True, "comm": comm}
-    return [
-        Step(
+    tensor, shared = None, [brain, labels]
+    if extras.own_tensors:
+        tensor = scanned / first.TENSOR
+        shared.append(tensor)
+        margins = replace(margins, tensor_format="mrtrix")
+        # Half of the diffusion follows the fibres.
+        half = coupling.diffusivity / 2
+        coupling = replace(
+            coupling, tensor_format="mrtrix", diffusivity=half, anisotropic_diffusivity=half
+        )
+    resected = on_root(comm, partial(first.is_resected, scanned))
+    mapped = planned / FOLDER if resected else coupled
+    again: dict[str, Any] = {"tensor": tensor, "force": True, "comm": comm}
+    steps = {
+        "scan": Step(
             scanned,
-            lambda out: first.prepare(scan, seg, out, settings, comm),
+            lambda out: first.prepare(scan, seg, extras, out, settings, comm),
             settings.as_dict(),
-            hashes=run.hashes("scan") + run.hashes("seg"),
+            hashes=[x for role in ("scan", "seg", *extras.own_tensors) for x in run.hashes(role)],
         ),
-        Step(
+        "couple": Step(
             coupled,
             lambda out: couple(
                 None, out, t1=brain, seg=labels, settings=coupling, resume=resume, **again
             ),
             coupling.as_dict(),
-            [brain, labels, *list_atlas(None).files],
+            [*shared, *list_atlas(None).files],
         ),
-        Step(
+        "margin": Step(
             planned,
             lambda out: margin(
                 labels,
                 out,
-                t1=coupled,
+                t1=brain if resected else coupled,
                 scan=brain,
-                fibre_atlas=fibre_atlas,
+                fibre_atlas=extras.fibre_atlas,
+                barrier=extras.barrier,
                 settings=margins,
                 **again,
             ),
             {name: x for name, x in margins.as_dict().items() if x is not None},  # it fills those
-            [brain, labels, coupled / "warp.nii.gz"],
-            run.hashes("fibre_atlas"),
+            shared if resected else [*shared, coupled / "warp.nii.gz"],
+            run.hashes("fibre_atlas") + run.hashes("barrier"),
         ),
-        Step(meshed, lambda out: _meshes(coupled, out, comm), {}, [coupled / _INVERSE]),
-    ]
+        "meshes": Step(meshed, lambda out: _meshes(mapped, out, comm), {}, [mapped / _INVERSE]),
+    }
+    return {name: step for name, step in steps.items() if not (resected and name == "couple")}
 
 
 def _require_unmixed(steps: list[Step]) -> None:
@@ -157,18 +203,20 @@ def _require_unmixed(steps: list[Step]) -> None:
 
 
 def _check(
-    steps: list[Step],
+    steps: dict[str, Step],
     force: bool,
     resume: bool,
-    fibre_atlas: PathLike | None,
+    extras: Extras,
     settings: PlanSettings,
+    grid: Grid,
 ) -> None:
     """What would otherwise show only after minutes of work."""
-    for step in () if force else steps:
+    for step in () if force else steps.values():
         if step.folder.exists() and not (resume and step.done()):
             raise InputError(f"{step.folder} exists already; pass --force, or choose another -o")
-    if fibre_atlas is not None:
-        read_tensors(fibre_atlas, settings.tensor_format)
+    if extras.fibre_atlas is not None:
+        read_tensors(extras.fibre_atlas, settings.tensor_format)
+    read_walls(extras.barrier, settings.barrier_labels, grid)
 
 
 def _meshes(coupled: Path, out: Path, comm: MPI.Comm) -> None:

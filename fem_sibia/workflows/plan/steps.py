@@ -1,7 +1,7 @@
 """A step of a plan, and whether the run in its folder is that step."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,52 @@ from fem_sibia.io.files import PathLike
 from fem_sibia.io.runs.folder import Run, open_run
 from fem_sibia.io.runs.hashes import hashes_of
 from fem_sibia.io.runs.staging import RECORD, listed_files, set_aside
+from fem_sibia.settings.plan import PlanSettings
+from fem_sibia.workflows.margin.atlas import FOLDER
+from fem_sibia.workflows.margin.files import gradient_files, require_labels, require_partners
+
+
+@dataclass(frozen=True, kw_only=True)
+class Extras:
+    """The files that `plan` may be given for its metric and its walls, by its arguments' names."""
+
+    fibre_atlas: PathLike | None = None
+    tensor: PathLike | None = None
+    dwi: PathLike | None = None
+    bval: PathLike | None = None
+    bvec: PathLike | None = None
+    barrier: list[PathLike] = field(default_factory=list)
+
+    @property
+    def own_tensors(self) -> dict[str, PathLike]:
+        """The files that the patient's own tensors come from, if any."""
+        files = {name: vars(self)[name] for name in ("tensor", "dwi", "bval", "bvec")}
+        return {name: path for name, path in files.items() if path is not None}
+
+    def completed(self, settings: PlanSettings) -> "Extras":
+        """With the implied paths filled in, if the given ones belong together."""
+        if sum(x is not None for x in (self.fibre_atlas, self.tensor, self.dwi)) > 1:
+            raise InputError("give only one of --tensor, --dwi and --fibre-atlas")
+        require_partners(
+            ("--bval", self.bval, "--dwi", self.dwi),
+            ("--bvec", self.bvec, "--dwi", self.dwi),
+            (
+                "--tensor-format",
+                settings.tensor_format,
+                "--fibre-atlas or --tensor",
+                self.tensor or self.fibre_atlas,
+            ),
+        )
+        require_labels(self.barrier, settings.barrier_labels)
+        if self.dwi is None:
+            return self
+        bval, bvec = gradient_files(self.dwi, self.bval, self.bvec)
+        return replace(self, bval=bval, bvec=bvec)
+
+
+def map_of(steps: Mapping[str, Run]) -> Path:
+    """The run with the map from the atlas. With no tumor to invert, the margin has made one."""
+    return steps["couple"].folder if "couple" in steps else steps["margin"].folder / FOLDER
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from unittest.mock import Mock
 import dicoms
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import fem_sibia
 from fem_sibia import InputError, MarginSettings, PlanSettings
@@ -115,6 +116,32 @@ def test_the_plan_of_a_dicom_scan(cohort, tissues):
     ventricles = read_mesh(out / "meshes/ventricles.xdmf").points.mean(axis=0)
     original = read_mesh(fem_sibia.meshes.template("ventricles")).points.mean(axis=0)
     assert ventricles - original == pytest.approx(SHIFT, abs=2)
+
+
+def masks(out, *names):
+    return [read_image(out / f"{name}.nii.gz").data > 0 for name in names]
+
+
+def test_the_targets_and_the_organs(cohort, tissues):
+    out = cohort / "=007"
+    gtv, ctv, model, ptv = masks(out, "gtv", "ctv", "ctv_model", "ptv")
+    away = ndimage.distance_transform_edt(~TUMOR, 3)
+    assert np.array_equal(gtv, TUMOR) and away[ctv].max() == pytest.approx(15)
+    solid = tissues[..., :2].sum(axis=3) > 0.8
+    assert ctv[solid & (away <= 13) & (POINTS[..., 0] > 3)].mean() > 0.98
+    across = (POINTS[..., 0] < -2) & (POINTS[..., 2] > 36)
+    assert (ptv & across).any() and not ((ctv | model) & across).any()
+    assert np.array_equal(ptv, ndimage.distance_transform_edt(~ctv, 3) <= 3)
+    assert model.sum() == ctv.sum() and model[ctv & (away <= 5)].all()
+    assert tissues[model & ~ctv, 1].mean() > tissues[ctv & ~model, 1].mean() + 0.2
+    left, right, stem = masks(out / "organs", "hippocampus_left", "hippocampus_right", "brainstem")
+    for organ, centre in (left, (-27, -21, -14)), (right, (27, -21, -14)), (stem, (0, -28, -30)):
+        assert POINTS[organ].mean(axis=0) == pytest.approx(centre, abs=4)
+    place = open_run(out).record["location"]
+    assert (place["side"], next(iter(place["lobes"]))) == ("right", "frontal_lobe")
+    assert list(place["organs_mm"]) == ["ventricles"]
+    drawn = dicoms.rasterised(cohort / "Roe_X-4711/rtstruct.dcm", "CTV", GRID)
+    assert np.array_equal(drawn, *masks(cohort / "Roe_X-4711", "ctv"))
 
 
 def test_a_finished_plan_is_returned_or_refused(cohort, folder, monkeypatch):

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from fem_sibia.anatomy.mixture import CSF, GM, WM
 from fem_sibia.imaging.anatomy import Anatomy
 from fem_sibia.imaging.image import Image
-from fem_sibia.segmentation.mixture import CSF, GM, WM
 
 _REACH = 2.0  # mm over which the surroundings carry on into the tumor
 _WHITE = 0.85  # the share of white matter deep in a tumor

@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from fem_sibia.anatomy.filling import fill_under_tumor
+from fem_sibia.anatomy.tissues import estimate_tissues
 from fem_sibia.imaging import pyramid
 from fem_sibia.imaging.anatomy import Anatomy
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.io.images import subjects
 from fem_sibia.io.images.volumes import read_image
-from fem_sibia.segmentation import estimate_tissues, fill_under_tumor
 
 
 @pytest.fixture(scope="module")

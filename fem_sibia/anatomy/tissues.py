@@ -5,12 +5,12 @@ import logging
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_sibia.anatomy.mixture import CSF, GM, WM, fit_mixture
 from fem_sibia.errors import InputError
 from fem_sibia.imaging import intensity, pyramid
 from fem_sibia.imaging.anatomy import T1_CONTRAST, Anatomy
 from fem_sibia.imaging.image import Image, transform
 from fem_sibia.registration import contrasts
-from fem_sibia.segmentation.mixture import CSF, GM, WM, fit_mixture
 
 logger = logging.getLogger(__name__)
 

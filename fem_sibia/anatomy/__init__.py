@@ -1,0 +1,1 @@
+"""What is known of a brain: its tissues, regions, compartments, walls and organs."""
