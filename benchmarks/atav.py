@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from fem_sibia.coupling.matching import PAPER_UNIT
 from mpi4py import MPI
 from numpy.typing import NDArray
 
@@ -21,9 +22,8 @@ import fem_sibia
 from fem_sibia.backends.choice import Backend
 from fem_sibia.backends.matrix_free.space import MatrixFreeSpace
 from fem_sibia.backends.transport import Transport
-from fem_sibia.coupling.matching import PAPER_UNIT
 from fem_sibia.growth.habitat import Brain
-from fem_sibia.growth.tumor import GrowthModel, Seed, Tumor
+from fem_sibia.growth.model import Model, Seed, Tumor
 from fem_sibia.imaging.image import Image, transform
 from fem_sibia.imaging.pyramid import binned, padded
 from fem_sibia.io.images.subjects import read_atlas
@@ -113,8 +113,8 @@ def experiment(
     # Two neighbours at the centre of the grid, which for eight Gaussians lies between them.
     offsets = [[0, 0, 0], [0, 1, 0]] if case.gaussians % 2 else [[0.5, -0.5, 0.5], [0.5, 0.5, 0.5]]
     seed = Seed(middle + 1.5 * sigma * np.array(offsets), np.full(2, sigma), np.full(2, case.peak))
-    model = GrowthModel(
-        rho=case.rho, diffusivity=case.k * PAPER_UNIT**2, grey_growth=0, grey_diffusion=0
+    model = Model(
+        rho=case.rho, diffusivity=case.k * PAPER_UNIT**2, grey_growth=0, grey_diffusion=0, sulci=0
     )
     tumor = Tumor(model, seed, resolution=1.0)
 

@@ -16,8 +16,7 @@ from measure import table
 from scipy.special import expit, logit
 
 import fem_sibia
-from fem_sibia.growth.search import given_model
-from fem_sibia.growth.tumor import Levels, Seed, Tumor, volume_changes
+from fem_sibia.growth.model import Levels, Model, Seed, Tumor, volume_changes
 from fem_sibia.imaging.image import Image, transform
 from fem_sibia.imaging.pyramid import binned
 from fem_sibia.io.images.subjects import read_atlas
@@ -29,7 +28,7 @@ SETTINGS = fem_sibia.CoupleSettings(resolution=2.0, estimate=True, profile=False
 
 
 def patient(number: int, brain: Image) -> synthetic.SyntheticPatient:
-    random, model = np.random.default_rng(number), given_model(SETTINGS)
+    random, model = np.random.default_rng(number), Model.of(SETTINGS)
     rho, travel = random.uniform((11, 30), (16, 38))
     grey = model.grey_diffusion * np.exp(random.normal(0, 0.3))
     model = replace(model, rho=rho, diffusivity=travel**2 / 4 / rho, grey_diffusion=grey)
@@ -39,7 +38,7 @@ def patient(number: int, brain: Image) -> synthetic.SyntheticPatient:
     seed = Seed(centre[None] + random.uniform(-1, 1, 3), np.array([2.0]), np.array([1.0]))
     low, high = expit(logit([0.5, 0.9]) + random.normal(0, 0.3, 2))
     levels = Levels(threshold=low, core_threshold=high)
-    tumor = Tumor(model, seed, 1.0, levels, mass_effect=random.uniform(0.3, 1.2))
+    tumor = Tumor(replace(model, mass_effect=random.uniform(0.3, 1.2)), seed, 1.0, levels)
     grid = synthetic.cube_around(brain, 112, 2.0)
     noise = Image(random.standard_normal((*grid.shape, 3), np.float32), grid.affine).blurred(4.0)
     error = noise.with_data(noise.data / noise.data.std())
@@ -56,7 +55,7 @@ def truths(made: synthetic.SyntheticPatient) -> dict[str, float]:
         "total_diffusivity": tumor.model.total_diffusivity,
         "infiltration_length_mm": tumor.model.infiltration_length,
         "front_travel_mm": tumor.model.front_travel,
-        "displaced_ml": float(core * np.expm1(volume_changes(tumor.mass_effect)[0, 0])),
+        "displaced_ml": float(core * np.expm1(volume_changes(tumor.model.mass_effect)[0, 0])),
         "largest_push_mm": float(np.linalg.norm(made.push.forth.data, axis=3).max()),
     }
 

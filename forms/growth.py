@@ -18,10 +18,9 @@ def by_tissue(wm: Any, gm: Any, grey_ratio: float) -> Any:
     return wm + grey_ratio * gm
 
 
-def diffusivity(k0: Expr, dimension: int, ka: float = 0.0, tensor: Expr | None = None) -> Expr:
-    """k = k₀I + kₐT."""
-    isotropic = k0 * ufl.Identity(dimension)
-    return isotropic if tensor is None else isotropic + ka * tensor
+def diffusivity(k0: Any, identity: Any, ka: float, tensor: Any) -> Any:
+    """k = k₀I + kₐT, of arrays as well."""
+    return k0 * identity + ka * tensor
 
 
 def gradient_in_tissue(c: Expr, inside: Expr, cell: ufl.AbstractCell) -> Expr:

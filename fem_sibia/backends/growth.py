@@ -44,10 +44,10 @@ def spectral_bound(box: Box, k: NDArray) -> float:
 
 
 class Growth:
-    """(c(0), (ρ, k)) → c(1), for ∂c/∂t = k Lc + ρ ρ₀(x) f(c).
+    """(c, (ρ, k)) → c at the end of a `span` of time, for ∂c/∂t = k Lc + ρ ρ₀(x) f(c, x, t).
 
-    `bound` is the `spectral_bound` of L. All ranks give the
-    same (ρ, k), and get the same derivative by it.
+    `bound` is the `spectral_bound` of L. All ranks give the same (ρ, k), and get the same
+    derivative by it.
     """
 
     def __init__(
@@ -58,9 +58,10 @@ class Growth:
         bound: float,
         steps: int,
         budget: float = 1e9,
+        span: tuple[float, float] = (0.0, 1.0),
     ) -> None:
         self._columns, self._diffusion, self._bound = box.vertex_columns, diffusion, bound
-        self.steps = steps
+        self.steps, self._start, self._tau = steps, span[0], (span[1] - span[0]) / steps
         self._reaction, self._shape, self._dtype = reaction, box.vertex_shape, reaction.dtype
         self._work = [self._zeros() for _ in range(4)]
         size = self._columns.max(self._work[0].nbytes)
@@ -74,15 +75,15 @@ class Growth:
         self._set(*map(float, inputs[1]))
         return self._trajectory.run(inputs[0].copy(), self.steps + 1)
 
-    def evolve(self, seed: NDArray, rho: float, k: float) -> Iterator[NDArray]:
-        """The concentration after each step, with nothing stored."""
+    def evolve(self, seed: NDArray, rho: float, k: float) -> Iterator[tuple[float, NDArray]]:
+        """The time and the concentration after each step, with nothing stored."""
         self._set(rho, k)
         state, after = seed.copy(), self._zeros()
         for n in range(self.steps):
             self._step(n, state, after)
             state, after = after, state
-            self._step(self.steps, state, after)
-            yield after
+            self._reaction.step(state, rho * self._enter(n + 1, last=True), after)
+            yield self._start + (n + 1) * self._tau, after
 
     def tangent(self, directions: Partials) -> NDArray:
         seed, coefficients = directions
@@ -90,7 +91,7 @@ class Growth:
         d_rho, d_k = (0.0, 0.0) if coefficients is None else map(float, coefficients)
         reacted = self._work[0]
         for n, state in self._trajectory.forwards():
-            time = self._time(n)
+            time = self._enter(n)
             self._reaction.tangent(state, self._rho * time, tangent, d_rho * time, reacted)
             if n == self.steps:
                 break
@@ -104,7 +105,7 @@ class Growth:
         adjoint, diffused = self._columns.masked(cotangent).copy(), self._work[0]
         by_rho = by_k = 0.0
         for n, state in self._trajectory.backwards():
-            time = self._time(n)
+            time = self._enter(n)
             if n == self.steps:
                 diffused[:] = adjoint
             else:
@@ -121,16 +122,21 @@ class Growth:
 
     def _set(self, rho: float, k: float) -> None:
         self._rho, self._k = rho, k
-        needed = k * self._bound / self.steps / _STABILITY_MARGIN
+        needed = k * self._bound * self._tau / _STABILITY_MARGIN
         self.stages = max(math.ceil((math.sqrt(9 + 8 * needed) - 1) / 2), 2)
 
-    def _time(self, n: int) -> float:
-        """Of a reaction step. The half steps of neighbouring Strang steps join into whole ones."""
-        return (1 if 0 < n < self.steps else 0.5) / self.steps
+    def _enter(self, n: int, last: bool = False) -> float:
+        """Set the reaction's clock for its n-th step, and return that step's length.
+
+        The half steps of neighbouring Strang steps join into whole ones.
+        """
+        before, after = 0.5 * (n > 0), 0.5 * (n < self.steps and not last)
+        self._reaction.span = tuple(self._start + self._tau * x for x in (n - before, n + after))
+        return (before + after) * self._tau
 
     def _step(self, n: int, state: NDArray, out: NDArray) -> None:
         last = n == self.steps
-        self._reaction.step(state, self._rho * self._time(n), out if last else self._work[0])
+        self._reaction.step(state, self._rho * self._enter(n), out if last else self._work[0])
         if not last:
             self._diffuse(self._work[0], out)
 
@@ -143,7 +149,7 @@ class Growth:
             out[:] = c
             return out
         s, combine = self.stages, self._diffusion.combine
-        w, b = 4 / (s * s + s - 2) / self.steps, (s * s + s - 2) / (2 * s * (s + 1))
+        w, b = 4 / (s * s + s - 2) * self._tau, (s * s + s - 2) / (2 * s * (s + 1))
         _, *spare, slope = self._work
         older = old = c
         for j in range(1, s + 1):

@@ -123,9 +123,11 @@ class Diffusion(Protocol):
 
 
 class Reaction(Protocol):
-    """A step of ∂c/∂t = ρρ₀(x) f(c) at each vertex. Its `amount` is ρ times its length."""
+    """A step of ∂c/∂t = ρρ₀(x) f(c, x, t) at each vertex. Its `amount` is ρ times its length."""
 
     dtype: np.dtype
+    span: tuple[float, ...]
+    """The times at which the next step begins and ends."""
     stiffness: float
     """The steepest slope of f, if that is above 1."""
 

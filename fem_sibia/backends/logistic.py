@@ -14,6 +14,7 @@ class Logistic:
     """See `Reaction`."""
 
     stiffness = 1.0
+    span: tuple[float, ...] = (0.0, 1.0)
 
     def __init__(self, rate: NDArray) -> None:
         self._rate = np.ascontiguousarray(rate)

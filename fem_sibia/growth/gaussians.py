@@ -1,12 +1,12 @@
-"""Sums of Gaussians on a habitat's vertices, and where to put them for an observed tumor."""
+"""Sums of Gaussians on the tissue's vertices, and where to put them for an observed tumor."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.errors import InputError
-from fem_sibia.growth.habitat import Habitat
-from fem_sibia.growth.observation import Focus
+from fem_sibia.growth.scan import Focus
 from fem_sibia.imaging.image import transform
+from fem_sibia.parallel.box import Box
 from fem_sibia.runtime.pool import product
 
 SPACING = 1.5
@@ -20,8 +20,10 @@ _TAIL = 1e-10
 class Gaussians:
     """Φ. Each Gaussian is a product of three factors, and those in one layer share the first."""
 
-    def __init__(self, habitat: Habitat, centres: NDArray, sigmas: NDArray) -> None:
-        self._habitat, box = habitat, habitat.box
+    def __init__(
+        self, box: Box, inside: NDArray, dtype: np.dtype, centres: NDArray, sigmas: NDArray
+    ) -> None:
+        self._comm, self._inside, self._dtype = box.comm, inside, dtype
         if len(sigmas) and sigmas.min() < _NARROWEST * box.spacing:
             raise InputError(
                 f"a mesh of {box.spacing:g} mm cannot hold a Gaussian of σ = {sigmas.min():g} mm; "
@@ -43,27 +45,26 @@ class Gaussians:
             ) / sigmas[:, None]
             factor = np.exp(-(offset**2) / 2)
             factor[factor < _TAIL] = 0
-            self._factors.append(factor.astype(habitat.dtype))
-            self._slopes.append((factor * offset / sigmas[:, None]).astype(habitat.dtype))
+            self._factors.append(factor.astype(dtype))
+            self._slopes.append((factor * offset / sigmas[:, None]).astype(dtype))
 
     def field(self, weights: NDArray, moved: int | None = None) -> NDArray:
         """Φp; or with `moved`, its derivative as every centre moves along that axis of the box."""
         if not self._groups:
-            return np.zeros(self._habitat.inside.shape, self._habitat.dtype)
+            return np.zeros(self._inside.shape, self._dtype)
         x, y, z = self._axes(moved)
         weighted = y * weights.astype(y.dtype)[:, None]
         planes = np.stack([(weighted[members].T @ z[members]).ravel() for members in self._groups])
-        inside = self._habitat.inside
-        return product(x[self._leaders].T, planes).reshape(inside.shape) * inside
+        return product(x[self._leaders].T, planes).reshape(self._inside.shape) * self._inside
 
     def transpose(self, values: NDArray, moved: int | None = None) -> NDArray:
         """Φᵀ, summed over the ranks."""
         x, y, z = self._axes(moved)
-        planes = product(x[self._leaders], (values * self._habitat.inside).reshape(len(values), -1))
+        planes = product(x[self._leaders], (values * self._inside).reshape(len(values), -1))
         out = np.empty(len(x))
         for members, plane in zip(self._groups, planes, strict=True):
             out[members] = np.sum(y[members] @ plane.reshape(values.shape[1:]) * z[members], axis=1)
-        return self._habitat.box.comm.allreduce(out)
+        return self._comm.allreduce(out)
 
     def shares(self, values: NDArray) -> NDArray:
         """Φᵀ, over the mass that each Gaussian would have if nothing cut it off."""

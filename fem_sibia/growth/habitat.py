@@ -1,5 +1,6 @@
-"""The tissue that a tumor grows in, on a box around the place of interest."""
+"""The model in the tissue that a tumor grows in, on a box around the place of interest."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,8 +10,9 @@ from numpy.typing import NDArray
 
 from fem_sibia.backends.choice import Backend
 from fem_sibia.backends.growth import Growth, spectral_bound, splitting_steps
-from fem_sibia.forms.growth import by_tissue
-from fem_sibia.growth.tumor import GrowthModel
+from fem_sibia.forms.growth import by_tissue, diffusivity
+from fem_sibia.growth.gaussians import Gaussians
+from fem_sibia.growth.model import Model, Seed
 from fem_sibia.imaging import tensors as tensor_fields
 from fem_sibia.imaging.image import Image
 from fem_sibia.imaging.pyramid import binned
@@ -27,7 +29,7 @@ class Habitat:
         self,
         box: Box,
         tissue: NDArray,
-        model: GrowthModel,
+        model: Model,
         backend: Backend,
         tensors: NDArray | None = None,
     ) -> None:
@@ -46,59 +48,75 @@ class Habitat:
         k = np.ascontiguousarray(((1 - share) * k.T * self.inside.T).T)
         if tensors is not None and share:
             turned = tensors @ tensor_fields.congruence(box.frame[:3, :3].T).astype(self.dtype)
-            turned *= share * self.inside[..., None]
-            k = k[..., None, None] * np.eye(3, dtype=self.dtype) if k.ndim == 3 else k
-            k += tensor_fields.to_matrices(turned)
+            turned = tensor_fields.to_matrices(turned * self.inside[..., None])
+            k0, identity = (k[..., None, None], np.eye(3)) if k.ndim == 3 else (k, 1)
+            k = diffusivity(k0, identity, share, turned).astype(self.dtype)
         self._diffusion = backend.diffusion(box, self.inside, k)
         self._bound = spectral_bound(box, k)
 
-    def growth(self, model: GrowthModel, until: float = 1.0) -> Growth:
-        """A solver whose steps suit coefficients near the model's, times `until`."""
-        rho, k = model.rho * max(model.grey_growth, 1), model.total_diffusivity
-        peak = self._bound * self.box.spacing**2 / 12
-        steps = splitting_steps(rho * self._reaction.stiffness * until, k * peak * until)
-        return Growth(self.box, self._diffusion, self._reaction, self._bound, steps, self._budget)
+    def growth(self, model: Model, start: float = 0.0, end: float = 1.0) -> Growth:
+        """A solver from one time to another, whose steps suit coefficients near the model's."""
+        rho = model.rho * max(model.grey_growth, 1) * self._reaction.stiffness
+        k = model.total_diffusivity * self._bound * self.box.spacing**2 / 12
+        steps = splitting_steps(rho * (end - start), k * (end - start))
+        parts = self.box, self._diffusion, self._reaction, self._bound
+        return Growth(*parts, steps, self._budget, (start, end))
+
+    def run(
+        self, model: Model, state: NDArray, start: float, end: float
+    ) -> Iterator[tuple[float, NDArray]]:
+        """The time and the concentration after each step. Each is valid until the next."""
+        return self.growth(model, start, end).evolve(state, model.rho, model.total_diffusivity)
+
+    def gaussians(self, centres: NDArray, sigmas: NDArray) -> Gaussians:
+        return Gaussians(self.box, self.inside, self.dtype, centres, sigmas)
+
+    def seeded(self, seed: Seed) -> NDArray:
+        return self.gaussians(seed.centres, seed.sigmas).field(seed.weights)
 
     @cached_property
     def points(self) -> NDArray:
         """The vertices (N, 3) of this rank's patch, in the world."""
         return self.box.local_grid.points().reshape(-1, 3)
 
-    def slabs(self, values: NDArray) -> Slabs:
-        """Values at the vertices, as an image in the world."""
-        return Slabs(self.box.vertex_columns, values[..., None], self.box.grid.affine)
+    def image(self, state: NDArray) -> Image:
+        """A concentration, whole on every rank."""
+        values = self.box.vertex_columns.gather(state.clip(0, 1).astype(np.float32, copy=False))
+        return Image(values, self.box.grid.affine)
 
 
 @dataclass(frozen=True, eq=False)
 class Brain:
     """A healthy brain's tissues, shared among the ranks, at several resolutions."""
 
-    frame: NDArray
-    corners: NDArray
+    tissues: Image
+    """Whole, cropped and turned to RAS."""
     levels: dict[float, Slabs]
     walls: Walls
+    comm: MPI.Comm
 
     @classmethod
-    def share(cls, tissues: Image, resolutions: set[float], comm: MPI.Comm) -> "Brain":
-        def prepare() -> tuple[NDArray, NDArray, dict[float, Image], Walls]:
+    def share(cls, tissues: Image, resolutions: Iterable[float], comm: MPI.Comm) -> "Brain":
+        def prepare() -> tuple[Image, dict[float, Image], Walls]:
             own = tissues.cropped(0).canonical()
-            images = {voxel: binned(own, voxel) for voxel in sorted(resolutions)}
-            return lattice_frame(own), own.grid.corners(), images, Walls.of(own)
+            return own, {voxel: binned(own, voxel) for voxel in sorted(resolutions)}, Walls.of(own)
 
-        frame, corners, images, walls = on_root(comm, prepare)
-        levels = {voxel: Slabs.share(image, comm) for voxel, image in images.items()}
-        return cls(frame, corners, levels, walls)
+        own, images, walls = on_root(comm, prepare)
+        return cls(own, {voxel: Slabs.share(x, comm) for voxel, x in images.items()}, walls, comm)
+
+    @cached_property
+    def frame(self) -> NDArray:
+        return lattice_frame(self.tissues)
 
     def box(self, resolution: float, around: NDArray | None = None, margin: float = 0.0) -> Box:
         """The brain's box, or its part within `margin` of some points, on the same lattice."""
-        comm = self.levels[resolution].columns.comm
-        extent = Extent.around(self.frame, self.corners, resolution, resolution)
+        extent = Extent.around(self.frame, self.tissues.grid.corners(), resolution, resolution)
         if around is not None:
             extent = extent.part(around, margin, resolution)
-        return extent.box(comm, resolution)
+        return extent.box(self.comm, resolution)
 
     def habitat(
-        self, box: Box, model: GrowthModel, backend: Backend, tensors: NDArray | None = None
+        self, box: Box, model: Model, backend: Backend, tensors: NDArray | None = None
     ) -> Habitat:
         points = box.local_grid.points().reshape(-1, 3)
         tissue = self.levels[box.spacing].sample(points)

@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_sibia.growth.estimate import OriginSearch
+from fem_sibia.growth.model import Levels, Model
 from fem_sibia.growth.observation import Observation
-from fem_sibia.growth.origins import Origins
-from fem_sibia.growth.search import SeedSearch
-from fem_sibia.growth.tumor import GrowthModel, Levels
+from fem_sibia.growth.problem import Problem
 from fem_sibia.imaging.image import Grid, Image
 
 logger = logging.getLogger(__name__)
@@ -36,14 +36,14 @@ _ANATOMY_LENGTH = 25.0
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    model: GrowthModel
+    model: Model
     origins: NDArray
     """A point for each focus, in the brain that the tumor grows in."""
     scan_origins: NDArray
     """The same in the patient's."""
 
 
-def refits(search: SeedSearch, observations: Observations) -> tuple[Estimate, list[Estimate]]:
+def refits(search: OriginSearch, observations: Observations) -> tuple[Estimate, list[Estimate]]:
     """On the coarsest mesh: the estimate, and eight more with the assumptions moved. Collective.
 
     Their signs are a Hadamard matrix's, so that the mean square of the changes is the sum of each
@@ -51,38 +51,25 @@ def refits(search: SeedSearch, observations: Observations) -> tuple[Estimate, li
     """
     from scipy.linalg import hadamard
 
-    assert isinstance(search.unknowns, Origins)
-    starts, seen = [(search.unknowns, search.control), *search.rivals], observations(0.0)
-    pushed = {sign: observations(sign) for sign in (-1.0, 1.0)}
-    first, varied = _fit(search, starts[0], seen, seen, search.given, search.levels), []
-    for n, signs in enumerate(hadamard(8, float)[:, 1:]):
+    starts, given = [(search.problem.unknowns, search.control), *search.rivals], search.given
+
+    def fit(n: int, seen: Observation, unmoved: Observation, model: Model) -> Estimate:
+        unknowns, control = starts[n % len(starts)]
+        habitat = search.habitat(max(search.brain.levels), model)
+        problem = Problem(habitat, unknowns, [seen], search.settings.beta_p)
+        control = problem.solve(control, search.optimiser(habitat)).control
+        there = seen.to_scan(unknowns.points(control).astype(np.float32))
+        return Estimate(problem.model(control), unmoved.from_scan(there), there)
+
+    pushed, varied = {sign: observations(sign) for sign in (-1.0, 0.0, 1.0)}, []
+    for n, (outline, core, low, high, grey, push) in enumerate(hadamard(8, float)[:, 1:7]):
         logger.info("fitting again under other assumptions, %d of 8", n + 1)
-        outline, core, low, high, grey, push, _ = signs
-        model = replace(
-            search.given, grey_diffusion=search.given.grey_diffusion * np.exp(_GREY * grey)
-        )
+        model = replace(given, grey_diffusion=given.grey_diffusion * np.exp(_GREY * grey))
         moved = _displaced(pushed[push], np.random.default_rng(n))
-        moved = replace(moved, margins=(_OUTLINE * outline, _OUTLINE * core))
-        levels = _shifted(search.levels, low, high)
-        varied.append(_fit(search, starts[n % len(starts)], moved, pushed[push], model, levels))
-    return first, varied
-
-
-def _fit(
-    search: SeedSearch,
-    start: tuple[Origins, NDArray],
-    observation: Observation,
-    unmoved: Observation,
-    model: GrowthModel,
-    levels: Levels,
-) -> Estimate:
-    unknowns, control = start
-    habitat = search.habitat(max(search.brain.levels), model)
-    problem = replace(search.problem, habitat=habitat, unknowns=unknowns, levels=levels)
-    observed = search.observed(observation, habitat)
-    control = problem.solve(observed, control, search.optimiser(habitat)).control
-    there = observation.to_scan(unknowns.points(control).astype(np.float32))
-    return Estimate(problem.model(control), unmoved.from_scan(there), there)
+        levels = _shifted(moved.levels, low, high)
+        moved = replace(moved, levels=levels, margins=(_OUTLINE * outline, _OUTLINE * core))
+        varied.append(fit(n, moved, pushed[push], model))
+    return fit(0, pushed[0], pushed[0], given), varied
 
 
 def _shifted(levels: Levels, low: float, high: float) -> Levels:

@@ -1,113 +1,60 @@
-"""What a scan shows of a tumor, and how that looks from the brain that the tumor grows in."""
+"""A scan as an observation of the model: a time, a map to the patient, and an operator on c."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.imaging.anatomy import Lesion
-from fem_sibia.imaging.image import Image, transform
-
-logger = logging.getLogger(__name__)
+from fem_sibia.growth.habitat import Habitat
+from fem_sibia.growth.model import Levels
+from fem_sibia.growth.scan import Focus, Scan
+from fem_sibia.imaging.image import Image
+from fem_sibia.inverse.tape import Field, Term, apply
+from fem_sibia.inverse.terms import Squares, Visibility
+from fem_sibia.parallel.box import Box
 
 PointMap = Callable[[NDArray], NDArray]
 """Of points (N, 3). It may be collective."""
 
-_SPECK = 10.0
-"""Cubic millimetres: a ball of 3 mm is a focus, and anything less is a stray mark."""
-_MOST_POINTS = 15_000
+SHARPNESS = 4
+"""Of `forms.observation`: 90% of its step lies within a factor 2 of the threshold's odds."""
+
+
+def shown(concentration: Image, levels: Levels, sharpness: int = SHARPNESS) -> list[Image]:
+    """What a scan would show of the tumor and, if it has one, of its core."""
+    steps = (t and Visibility(t, sharpness) for t in levels.thresholds)
+    return [concentration.with_data(x([concentration.data])) if x else concentration for x in steps]
 
 
 @dataclass(frozen=True, eq=False)
-class Focus:
-    """One connected part of a tumor, as an even sample of its points."""
+class Target:
+    """An observation at the vertices of a box: what it has `shown`, and how much each counts."""
 
-    points: NDArray
-    depths: NDArray
-    """Below its surface, in mm."""
-    in_core: NDArray
-    volume: float
-    """In mm³."""
-    middle: NDArray
-    """The centre of its core in the scan, or without a core its own."""
+    box: Box
+    levels: Levels
+    shown: list[NDArray]
+    weight: NDArray
 
-    @property
-    def heart(self) -> NDArray:
-        """Its point deepest inside, in its core if it has one."""
-        weights = self.depths**4 * (self.in_core if self.in_core.any() else 1)
-        middle = weights @ self.points / weights.sum()
-        return self.points[np.linalg.norm(self.points - middle, axis=1).argmin()]
+    def misfits(self, c: Field, sharpness: int, emphasis: Callable[[float], float]) -> list[Term]:
+        """`forms.observation.misfit` at each level, with the vertex rule."""
+        whole, core = (self._volume(x) for x in self.shown)
+        scales, terms = (1.0, emphasis(whole / max(core, 1e-9))), list[Term]()
+        for threshold, target, scale in zip(
+            self.levels.thresholds, self.shown, scales, strict=False
+        ):
+            seen = c if threshold is None else apply(Visibility(threshold, sharpness), c)
+            terms.append(
+                (Squares(c.comm, scale * self.box.cell_volume * self.weight, target), [seen])
+            )
+        return terms
 
+    def excess(self, c: NDArray) -> float:
+        """The volume of a concentration, less the tumor's."""
+        return self._volume(c - self.shown[0])
 
-@dataclass(frozen=True, eq=False)
-class Scan:
-    """A lesion in the patient's world, cropped, and whole on every rank."""
-
-    image: Image
-    """Three channels: the whole tumor, its core and any cavity."""
-    numbers: Image
-    """Of each voxel's focus, from 1."""
-    foci: list[Focus]
-    """The largest first."""
-
-    @classmethod
-    def of(cls, lesion: Lesion) -> "Scan":
-        parts = lesion.tumor, lesion.core, lesion.cavity
-        extent = lesion.tumor.with_data(np.sum([x.data for x in parts if x], axis=0)).cropped(3)
-        grid = extent.canonical().grid
-        data = [x.resampled(grid, nearest=True).data if x else np.zeros(grid.shape) for x in parts]
-        image = Image(np.stack(data, axis=-1, dtype=np.float32), grid.affine)
-        return cls(image, *_foci(image))
-
-    @property
-    def has_core(self) -> bool:
-        return bool(self.image.data[..., 1].any())
-
-    @property
-    def has_cavity(self) -> bool:
-        return bool(self.image.data[..., 2].any())
-
-    @property
-    def is_mask(self) -> bool:
-        """A concentration has a tail; a mask ends within two voxels, even after resampling."""
-        from scipy import ndimage
-
-        tumor = self.image.data[..., 0]
-        near = ndimage.binary_dilation(tumor >= 0.5, np.ones((3, 3, 3)), iterations=2)
-        return bool(tumor[~near].sum() < 1e-3 * tumor.sum())
-
-    def swelling_parts(self) -> Image:
-        """Two channels: what swells as a core, and what swells as oedema."""
-        whole, core = self.image.data[..., 0], self.image.data[..., int(self.has_core)]
-        return self.image.with_data(np.stack([core, whole - core], axis=-1))
-
-
-def _foci(image: Image) -> tuple[Image, list[Focus]]:
-    """The connected parts above half of the tumor's peak."""
-    from scipy import ndimage
-
-    tumor, grid = image.data[..., 0], image.grid
-    mask = tumor >= min(tumor.max(), 1) / 2
-    labels, _ = ndimage.label(mask, np.ones((3, 3, 3)))
-    volumes = np.bincount(labels[mask]) * grid.voxel_volume
-    order = np.argsort(-volumes, kind="stable")[: max(np.count_nonzero(volumes >= _SPECK), 1)]
-    depth = ndimage.distance_transform_edt(np.pad(mask, 1), grid.spacing)[1:-1, 1:-1, 1:-1]
-    index, numbers, foci = np.argwhere(mask), np.zeros(len(volumes), np.int32), []
-    numbers[order], owners = np.arange(len(order)) + 1, labels[mask]
-    for label in order:
-        own = index[owners == label]
-        stride = int(np.ceil((len(own) / _MOST_POINTS) ** (1 / 3)))
-        even = (own % stride == 0).all(axis=1)
-        own = own[even] if even.any() else own
-        in_core = image.data[*own.T, 1] >= 0.5
-        points = transform(grid.affine, own)
-        middle = (points[in_core] if in_core.any() else points).mean(axis=0)
-        foci.append(Focus(points, depth[*own.T], in_core, volumes[label], middle))
-    if (dropped := volumes.sum() - volumes[order].sum()) > 100:
-        logger.warning("%.1f mL of the tumor is in specks too small to get a seed", dropped / 1000)
-    return image.with_data(numbers[labels]), foci
+    def _volume(self, values: NDArray) -> float:
+        return self.box.vertex_columns.sum((values * self.weight).sum()) * self.box.cell_volume
 
 
 def _same(points: NDArray) -> NDArray:
@@ -125,6 +72,8 @@ class Observation:
     scan: Scan
     image: Image
     """The scan's, at the resolution of the run."""
+    levels: Levels = Levels()
+    time: float = 1.0
     to_scan: PointMap = _same
     from_scan: PointMap = _same
     swelling: PointMap = _ones
@@ -132,9 +81,8 @@ class Observation:
     margins: tuple[float, float] = (0.0, 0.0)
     """Millimetres by which the outlines of the tumor and of its core are moved outwards."""
 
-    def __call__(self, points: NDArray) -> NDArray:
-        """(N, 3): the tumor, its core, and how much each point counts."""
-        there, image = self.to_scan(points), self.image
+    def on(self, habitat: Habitat) -> Target:
+        box, there, image = habitat.box, self.to_scan(habitat.points), self.image
         values = image.sample(there)
         for channel, margin in enumerate(self.margins):
             outermost = np.maximum if margin > 0 else np.minimum
@@ -142,8 +90,10 @@ class Observation:
                 moved = image.sample(there + offset.astype(there.dtype))[:, channel]
                 values[:, channel] = outermost(values[:, channel], moved)
         # Nobody knows what was in a cavity.
-        values[:, 2] = (1 - values[:, 2]) * self.swelling(points)
-        return values
+        values[:, 2] = (1 - values[:, 2]) * self.swelling(habitat.points)
+        values = box.vertex_columns.masked(values.reshape(*box.vertex_shape, 3))
+        *parts, weight = np.array(np.moveaxis(values, -1, 0), habitat.dtype, order="C")
+        return Target(box, self.levels, parts, weight)
 
     def foci(self) -> list[Focus]:
         """The scan's, in the brain that the tumor grows in."""

@@ -2,24 +2,24 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.backends.interface import Partials
-from fem_sibia.growth.gaussians import Gaussians
 from fem_sibia.growth.habitat import Habitat
-from fem_sibia.growth.observation import Focus
-from fem_sibia.growth.tumor import GrowthModel, Seed
+from fem_sibia.growth.model import Model, Seed
+from fem_sibia.growth.scan import Focus
 from fem_sibia.inverse.tape import Field, Term, apply
 
 RHO_RANGE = (0.5, 60.0)
 DIFFUSIVITY_RANGE = (0.5, 500.0)
-_TETHER = 3e-4
-"""Per mm: Gaussians 10 mm from their group's centre cost as much as missing 0.6% of the focus."""
+_TETHER = 1e-4
+"""Per mm: Gaussians 10 mm from their group's centre cost as much as missing 0.2% of the focus."""
 _SLACK = 2.0
 """Millimetres, within which the tether is a spring."""
-_PATCHES = 3
+_PATCHES = 6
 """The independent observations that an outline is taken to be worth, where the model misses it."""
 _STRIDE = 20.0
 """Millimetres that a centre moves for a unit of its control: about what a factor e in ρ does."""
@@ -27,7 +27,7 @@ _DECAY = 8.0
 """The same for the logarithm of a weight."""
 _FAINTEST = 40.0
 """How far the logarithm of a weight may move."""
-_LOBE = 3000.0
+_LOBE = 2000.0
 """Cubic millimetres of a focus for each of its Gaussians."""
 
 
@@ -38,6 +38,9 @@ class Origins:
     The weights keep their sum, since a heavier seed would only be an older tumor. A light Gaussian
     is a place that the tumor reached later.
     """
+
+    SHARPNESS: ClassVar[int] = 8
+    """With a softer step, a blurred front would hedge wherever the outline cannot be followed."""
 
     centres: NDArray
     sigmas: NDArray
@@ -85,8 +88,8 @@ class Origins:
                 np.zeros(()),
             )
 
-    def start(self, model: GrowthModel) -> NDArray:
-        coefficients = np.log(np.maximum([model.rho, model.total_diffusivity], 1e-9))
+    def start(self, k: float, rho: float = 1.0) -> NDArray:
+        coefficients = np.log([rho, k])
         return np.clip(np.append(coefficients, np.zeros(4 * len(self.sigmas))), *self.bounds())
 
     def bounds(self) -> tuple[NDArray, NDArray]:
@@ -109,7 +112,7 @@ class Origins:
         seed = self.seed(control)
         return np.array([seed.part(self.focus == n).centre for n in range(len(self.stiffness))])
 
-    def model(self, control: NDArray, given: GrowthModel) -> GrowthModel:
+    def model(self, control: NDArray, given: Model) -> Model:
         rho, k = map(float, np.exp(control[:2]))
         share = given.anisotropic_share
         return replace(
@@ -119,8 +122,9 @@ class Origins:
     def size(self, change: NDArray) -> float:
         return float(abs(change).max()) / 0.1
 
-    def slopes(self, control: NDArray) -> NDArray:
-        return np.ones_like(control)
+    def emphasis(self, ratio: float) -> float:
+        """To miss a core, however small, costs as much as to miss a quarter of the tumor."""
+        return 1 + min(ratio, 400.0) / 4
 
     def record(self, habitat: Habitat, control: Field) -> tuple[Field, Field, list[Term]]:
         seed = apply(_PlacedSum(habitat, self), control, comm=habitat.box.comm)
@@ -173,10 +177,8 @@ class _PlacedSum:
 
     def __call__(self, inputs: Sequence[NDArray]) -> NDArray:
         seed = self._unknowns.seed(inputs[0])
-        self._basis, self._weights = (
-            Gaussians(self._habitat, seed.centres, seed.sigmas),
-            seed.weights,
-        )
+        self._basis = self._habitat.gaussians(seed.centres, seed.sigmas)
+        self._weights = seed.weights
         return self._basis.field(seed.weights)
 
     def tangent(self, directions: Partials) -> NDArray:
@@ -227,7 +229,7 @@ class _Tether:
 class _Anchor:
     """A prior: a tumor began near the middle of its core.
 
-    Six Gaussians fit a real outline about equally well in many ways, whose centres of mass lie a
+    A few Gaussians fit a real outline about equally well in many ways, whose centres of mass lie a
     centimetre apart. The prior is weighed against the misfit, so it vanishes where the model is
     right, and otherwise chooses among those.
     """

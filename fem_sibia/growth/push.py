@@ -1,22 +1,22 @@
 """The push of a swelling tumor: the flow of a few velocities, each an elastic solve.
 
 A flow, and not one displacement, since a core may swell tenfold. Everything here is on coarse
-lattices, and whole on every rank.
+lattices in the brain's own world, and whole on every rank.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fem_sibia.growth.tumor import volume_changes
-from fem_sibia.imaging.image import Grid, Image, transform
+from fem_sibia.growth.habitat import Brain
+from fem_sibia.growth.model import Levels, volume_changes
+from fem_sibia.growth.observation import shown
+from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.imaging.pyramid import binned, padded
-from fem_sibia.imaging.walls import Walls
 from fem_sibia.maps.flows import Shift
 
 _SPACING = 6.0
@@ -26,145 +26,141 @@ _BULK = 20.0, 0.01
 """Moduli of tissue and of CSF, over tissue's shear modulus."""
 _MOST_DRAINED = 0.5
 """The share of a tumor's new volume that the sulci under it may give up."""
-_STRENGTHS = (0.0, 0.46, 0.92, 1.38, 1.84, 2.3, 3.9, 5.5, 7.1)
+_BLUR = 1.0
+"""Millimetres, against aliasing on the lattice."""
+_SHARPNESS = 16
+"""Of the parts' edges. With a softer step, a wide oedema would outweigh a small core in it."""
+STRENGTHS = (0.0, 0.46, 0.92, 1.38, 1.84, 2.3, 3.9, 5.5, 7.1, 8.7, 10.3, 12.0)
 """The γ at which a path is computed: up to the core's limit, and then on with the oedema."""
-_LONGEST_STEP = 0.46
-"""In the logarithm of a swelling."""
+
+Parts = Callable[[NDArray], NDArray]
+"""At points (..., 3): the share of core, and that of oedema."""
+
+
+def swelling_parts(concentration: Image, levels: Levels) -> Parts:
+    """Of a simulated tumor: those that a scan would show. With no core, all of it swells as one."""
+    near = concentration.with_data(concentration.data * (concentration.data > 1e-3)).cropped()
+    seen = shown(near, levels, _SHARPNESS)
+    parts = near.with_data(np.stack([seen[-1].data, seen[0].data - seen[-1].data], axis=-1))
+    return padded(parts, 3 * _BLUR).blurred(_BLUR).sample
 
 
 @dataclass(frozen=True, eq=False)
+class Push:
+    shift: Shift
+    strength: float
+    """γ."""
+    swelling: float
+    """Cubic millimetres that the tumor has gained."""
+    volume: float
+    """Those that it has driven out of its place: the gain, less the sulci that closed under it."""
+
+
 class PushPath:
-    """The pushes of growing strength that all end in one tumor, as a smooth family.
+    """The pushes of growing strength, each computed when it is first needed. Collective.
 
     A `place` along the path counts its steps, and so grows about evenly with the displacement.
     """
 
-    strengths: NDArray
-    shifts: Sequence[Shift]
+    def __init__(self, steps: Iterator[Push]) -> None:
+        self._steps, self._known = steps, list[Push]()
 
-    def at(self, place: float) -> Shift:
-        weights = self._basis(place)
-        return Shift(self._blend("back", weights), self._blend("forth", weights))
+    def around(self, place: float) -> tuple[Push, Push, float]:
+        """The steps before and after a place, and its share of the way between them."""
+        n = min(int(place), len(STRENGTHS) - 2)
+        return self._step(n), self._step(n + 1), place - n
 
-    def back(self, place: float) -> Image:
-        """Six channels: `at(place).back`, and its derivative by the place."""
-        both = [self._blend("back", self._basis(place, order)) for order in (0, 1)]
-        return both[0].with_data(np.concatenate([image.data for image in both], axis=3))
+    def at(self, place: float) -> Push:
+        first, second, share = self.around(place)
 
-    def strength(self, place: float) -> float:
-        """γ."""
-        return float(np.interp(place, np.arange(len(self.strengths)), self.strengths))
+        def between(a: Any, b: Any) -> Any:
+            return a + float(share) * (b - a)
 
-    def place(self, strength: float) -> float:
-        return float(np.interp(strength, self.strengths, np.arange(len(self.strengths))))
+        pairs = zip(first.shift.fields, second.shift.fields, strict=True)
+        shift = Shift(*(a.with_data(between(a.data, b.data)) for a, b in pairs))
+        numbers = (np.array([x.strength, x.swelling, x.volume]) for x in (first, second))
+        return Push(shift, *between(*numbers).tolist())
 
-    def end(self, least_determinant: float) -> float:
-        """The last place where the way back keeps det J above a bound."""
-        least = np.minimum.accumulate([shift.least_determinant for shift in self.shifts])
-        return float(np.interp(-least_determinant, -least, np.arange(len(least))))
+    def place(self, measure: Callable[[Push], float], value: float, end: float = math.inf) -> float:
+        """The first at which a measure has risen to a value, or else the end."""
+        end = min(end, len(STRENGTHS) - 1)
+        for n in range(math.ceil(end)):
+            if (low := measure(self._step(n))) >= value:
+                return n
+            if (high := measure(self._step(n + 1))) > value:
+                return min(n + (value - low) / (high - low), end)
+        return end
 
-    @cached_property
-    def _basis(self) -> Any:
-        from scipy.interpolate import CubicSpline
+    def of_strength(self, strength: float) -> Push:
+        return self.at(float(np.interp(strength, STRENGTHS, range(len(STRENGTHS)))))
 
-        return CubicSpline(np.arange(len(self.shifts)), np.eye(len(self.shifts)))
-
-    def _blend(self, name: str, weights: NDArray) -> Image:
-        images = [getattr(shift, name) for shift in self.shifts]
-        data = np.zeros_like(images[0].data)
-        for weight, image in zip(weights.astype(np.float32), images, strict=True):
-            data += weight * image.data
-        return images[0].with_data(data)
+    def _step(self, n: int) -> Push:
+        while len(self._known) <= n:
+            self._known.append(next(self._steps))
+        return self._known[n]
 
 
 class Mechanics:
-    """A brain as an elastic body in its skull. Methods are collective; `close` it when done.
+    """A brain as an elastic body in its skull. Methods are collective; `close` it when done."""
 
-    `frame` takes the coordinates to work in to the world of `tissues`.
-    """
-
-    def __init__(
-        self,
-        tissues: Image,
-        walls: Walls,
-        frame: NDArray,
-        comm: MPI.Comm,
-        law: Callable[..., Any] | None = None,
-    ) -> None:
+    def __init__(self, brain: Brain, law: Callable[..., Any] | None = None) -> None:
         from fem_sibia.backends.assembled.elasticity import Elasticity
 
-        tissues, step = binned(tissues.cropped(0), _SPACING / 2), _SPACING / 2
-        corners = transform(np.linalg.inv(frame), tissues.grid.corners()) / _SPACING
-        low, high = (
-            np.floor(corners.min(axis=0) + 1e-3) - 1,
-            np.ceil(corners.max(axis=0) - 1e-3) + 1,
-        )
-        self.grid = Grid((1, 1, 1), np.diag([step] * 3 + [1.0])).part(2 * low, 2 * high + 1)
+        tissues, step = binned(brain.tissues, _SPACING / 2), _SPACING / 2
+        corners = tissues.grid.corners() / _SPACING
+        low, high = np.floor(corners.min(axis=0) + 1e-3), np.ceil(corners.max(axis=0) - 1e-3)
+        self.grid = Grid((1, 1, 1), np.diag([step] * 3 + [1.0])).part(2 * low - 2, 2 * high + 3)
         """The fine lattice."""
         self._points = self.grid.points()
-        world = transform(frame, self._points)
-        solid = tissues.sample(world)[..., :2].sum(axis=3)
-        brain = np.maximum(walls.zones.sample(world)[..., 2], solid)
-        self._fluid = brain - solid
-        brain, fluid = _cell_means(brain), _cell_means(self._fluid)
-        inside = np.round(brain, 3) > 0.25
-        fluid = (fluid / np.maximum(brain, 0.25)).clip(0, 1)
+        solid = tissues.sample(self._points)[..., :2].sum(axis=3)
+        filled = np.maximum(brain.walls.zones.sample(self._points)[..., 2], solid)
+        self._fluid = filled - solid
+        filled, fluid = _cell_means(filled), _cell_means(self._fluid)
+        inside = np.round(filled, 3) > 0.25
+        fluid = (fluid / np.maximum(filled, 0.25)).clip(0, 1)
         # Fluid yields before the tissue beside it does, so their compliances add.
         mu, bulk = (1 / ((1 - fluid) / firm + fluid / soft) for firm, soft in (_SHEAR, _BULK))
-        self._elasticity = Elasticity(comm, _SPACING, inside, mu, bulk - 2 / 3 * mu, law)
+        self._elasticity = Elasticity(brain.comm, _SPACING, inside, mu, bulk - 2 / 3 * mu, law)
 
     def close(self) -> None:
         self._elasticity.close()
 
-    def undo(self, parts: Image) -> PushPath:
-        """The pushes that end in a tumor, whose core and oedema are the channels of `parts`.
+    def play(self, parts: Parts) -> PushPath:
+        """The model: the pushes of a tumor that has these parts in the unmoved brain."""
+        return PushPath(self._steps(parts, 1))
 
-        They are found backwards in time, so that each is the start of the next stronger one.
-        """
-        steps = np.diff([volume_changes(strength) for strength in _STRENGTHS], axis=0)
-        sources = (parts.with_data(parts.data @ -step) for step in steps)
-        shifts = [Shift(shift.forth, shift.back) for shift in self._flows(sources)]
-        return PushPath(np.array(_STRENGTHS), shifts)
+    def undo(self, parts: Parts) -> PushPath:
+        """The pushes that all end in a tumor with these parts, found backwards in time."""
+        return PushPath(self._steps(parts, -1))
 
-    def play(self, stages: Sequence[Image]) -> Iterator[Shift]:
-        """The push at each stage: both `volume_changes` so far, where the tissue was at first."""
-        reached = [
-            binned(padded(stage, _SPACING), _SPACING / 2).resampled(self.grid).data
-            for stage in stages
-        ]
-        changes = np.diff(reached, axis=0, prepend=np.float32(0))
-        counts = [int(np.ceil(abs(change[..., 0]).max() / _LONGEST_STEP)) for change in changes]
-        shifts = self._flows(
-            Image(change / count, self.grid.affine)
-            for change, count in zip(changes, counts, strict=True)
-            for _ in range(count)
-        )
-        shift = next(shifts)
-        for count in counts:
-            for _ in range(count):
-                shift = next(shifts)
-            yield shift
-
-    def _flows(self, sources: Iterator[Image]) -> Iterator[Shift]:
-        """No motion, and then the motion after each source. Sources move with the tissue."""
+    def _steps(self, parts: Parts, sign: int) -> Iterator[Push]:
+        """No motion, and then the motion at each strength. The parts move with the tissue."""
         still = Image(np.zeros_like(self._points), self.grid.affine)
-        shift, velocity = Shift(still, still), None
-        yield shift
-        for source in sources:
-            # The source acts from where it will be half way, going by the last velocity.
-            for _ in range(2 if velocity is None else 1):
-                middle = self._points if velocity is None else self._points - velocity.data / 2
-                velocity = self._velocity(*np.moveaxis(source.sample(shift.pull(middle)), -1, 0))
-            assert velocity is not None
-            shift = shift.then(velocity)
-            yield shift
+        shift, velocity, volume = Shift(still, still), still, 0.0
+        yield Push(shift, 0.0, 0.0, volume)
+        for before, strength in zip(STRENGTHS, STRENGTHS[1:], strict=False):
+            change = sign * (volume_changes(strength) - volume_changes(before))
+            # The parts act from where they will be half way, going by the last velocity.
+            for _ in range(1 if before else 2):
+                source = self._source(parts(shift.pull(self._points - velocity.data / 2)) @ change)
+                velocity = self._velocity(source)
+            shift, volume = shift.then(velocity), volume + sign * self._integral(source)
+            swollen = parts(self._points + shift.back.data * (sign > 0))
+            gained = self._integral(swollen @ -np.expm1(-volume_changes(strength)[:, 0]))
+            yield Push(Shift(*shift.fields[::sign]), strength, gained, volume)
 
-    def _velocity(self, swelling: NDArray, closing: NDArray) -> Image:
+    def _integral(self, values: NDArray) -> float:
+        return float(values.sum(dtype=float)) * self.grid.voxel_volume
+
+    def _source(self, changes: NDArray) -> NDArray:
+        swelling, drained = changes[..., 0], self._fluid * changes[..., 1]
+        share = min(_MOST_DRAINED * abs(swelling.sum()) / max(abs(drained.sum()), 1e-9), 1.0)
+        return swelling - share * drained
+
+    def _velocity(self, source: NDArray) -> Image:
         from scipy import ndimage
 
-        drained = self._fluid * closing
-        share = min(_MOST_DRAINED * abs(swelling.sum()) / max(abs(drained.sum()), 1e-9), 1.0)
-        coarse = self._elasticity.velocity(_cell_means(swelling - share * drained))
+        coarse = self._elasticity.velocity(_cell_means(source))
         fine = Image(coarse, self.grid.affine @ np.diag([2, 2, 2, 1])).resampled(self.grid)
         # Without the kinks at the faces of the cubes, which would show in det J.
         for axis in range(3):

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.growth.observation import Scan
+from fem_sibia.growth.scan import Scan
 from fem_sibia.imaging.image import Image, transform
 
 _REACH = 25.0
@@ -42,8 +42,8 @@ def _share_of_cheapest(cost: NDArray, region: NDArray) -> float:
     return float(region[below].sum() + (count - below.sum()) * region[cost == limit].mean()) / count
 
 
-def by_focus(scan: Scan, concentration: Image, threshold: float) -> tuple[list[float], int]:
-    """Each focus's Dice, and the number of foci in which the threshold is nowhere passed.
+def by_focus(scan: Scan, concentration: Image, threshold: float) -> NDArray:
+    """The Dice of each focus and speck.
 
     A simulated voxel outside the tumor counts against the focus nearest to it.
     """
@@ -59,5 +59,4 @@ def by_focus(scan: Scan, concentration: Image, threshold: float) -> tuple[list[f
     rim = (numbers.data > 0) & ~ndimage.binary_erosion(numbers.data > 0)
     _, nearest = spatial.KDTree(transform(numbers.affine, np.argwhere(rim))).query(stray)
     extra = np.bincount(numbers.data[rim][nearest], minlength=count)
-    dice = 2 * shared[1:] / (sizes + shared + extra)[1:]
-    return dice.round(4).tolist(), int(np.count_nonzero(shared[1:] == 0))
+    return 2 * shared[1:] / (sizes + shared + extra)[1:]

@@ -123,17 +123,3 @@ void slopes(ptrdiff_t start, ptrdiff_t stop, const lattice *l, const real (*poin
         }
     }
 }
-
-void spread(ptrdiff_t start, ptrdiff_t stop, const lattice *l, const real (*points)[3],
-            const real *values) {
-    for (ptrdiff_t m = start; m < stop; m++) {
-        double index[3];
-        pair p[3];
-        locate(l, points[m][0], points[m][1], points[m][2], index);
-        neighbours(l, index, p);
-        for (int c = 0; c < l->channels; c++) {
-            const real value = values[m * l->channels + c];
-            CORNERS VALUE(l, p) += p[0].weight[i] * p[1].weight[j] * p[2].weight[k] * value;
-        }
-    }
-}

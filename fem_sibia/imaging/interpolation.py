@@ -21,7 +21,6 @@ LIBRARY = Library(
     void at_points(ptrdiff_t, ptrdiff_t, lattice *, void *, void *);
     void on_lattice(ptrdiff_t, ptrdiff_t, lattice *, ptrdiff_t, ptrdiff_t, void *);
     void slopes(ptrdiff_t, ptrdiff_t, lattice *, void *, void *, void *);
-    void spread(ptrdiff_t, ptrdiff_t, lattice *, void *, void *);
     """,
 )
 
@@ -43,14 +42,6 @@ def on_lattice(data: NDArray, matrix: NDArray, shape: tuple[int, int, int]) -> N
     """Values (*shape, C) at the index positions `matrix @ (i, j, k, 1)`."""
     out = np.empty((*shape, data.shape[3]), data.dtype)
     return _fill(out, shape[0] * shape[1], "on_lattice", data, matrix, *shape[1:])
-
-
-def spread(values: NDArray, matrix: NDArray, points: NDArray, data: NDArray) -> None:
-    """Add the transpose of `at_points`, applied to `values` (N, C), to `data`."""
-    values = np.ascontiguousarray(values, data.dtype).reshape(len(points), data.shape[3])
-    LIBRARY[data.dtype].spread(
-        0, len(points), _lattice(data, matrix), _rows(points, data), address(values)
-    )
 
 
 def _fill(

@@ -6,6 +6,17 @@ from numpy.typing import NDArray
 from fem_sibia.imaging.image import Image
 from fem_sibia.runtime.jit import Part, threaded
 
+FINE, COARSE, COARSEST = 1.4, 2.8, 5.6
+"""Millimetres: the bounds between the levels of about 1, 2, 4 and 8 mm."""
+
+
+def resolutions(finest: float, coarsest: float = COARSEST) -> list[float]:
+    """Those that halve down to `finest`, from no coarser than `coarsest` if it can."""
+    levels = [finest]
+    while 2 * levels[0] <= coarsest:
+        levels.insert(0, 2 * levels[0])
+    return levels
+
 
 def binned(image: Image, spacing: float) -> Image:
     """Means over blocks of whole voxels, each side as near to `spacing` millimetres as can be."""

@@ -54,10 +54,7 @@ class Offset:
 
 
 class Visibility:
-    """What a segmentation shows of a concentration: a smooth step from 0 to 1 at `threshold`.
-
-    The odds of being seen are those of c, over those of the threshold, to the power `sharpness`.
-    """
+    """`forms.observation.visibility`, at each entry of an array."""
 
     def __init__(self, threshold: float, sharpness: int) -> None:
         self._odds, self._power = (threshold / (1 - threshold)) ** sharpness, sharpness

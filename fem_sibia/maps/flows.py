@@ -67,6 +67,16 @@ class Shift:
     """From where tissue is to where it was."""
     forth: Image
 
+    @property
+    def fields(self) -> tuple[Image, Image]:
+        return self.back, self.forth
+
+    def seen_from(self, frame: NDArray) -> "Shift":
+        """For `pull` and `push` in the coordinates that `frame` takes to this one's."""
+        into = np.linalg.inv(frame)
+        axes = into[:3, :3].T.astype(np.float32)
+        return Shift(*(Image(x.data @ axes, into @ x.affine) for x in self.fields))
+
     def pull(self, points: NDArray) -> NDArray:
         return points + self.back.sample(points)
 

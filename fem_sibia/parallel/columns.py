@@ -106,18 +106,6 @@ class Columns:
             forest.fetch(np.ascontiguousarray(values), out, math.prod(values.shape[2:]))
         return out
 
-    def accumulate(self, window: NDArray, low: ArrayLike) -> NDArray:
-        """The transpose of `window`: add every rank's columns into their owners' patches."""
-        part = tuple(map(slice, np.asarray(low), np.add(low, window.shape[:2])))
-        out = np.zeros(self.shape + window.shape[2:])
-        if self.comm.size == 1:
-            out[part] = window
-        else:
-            with closing(self._forest(part)) as forest:
-                leaves = np.ascontiguousarray(window, float)
-                forest.store(leaves, out, math.prod(window.shape[2:]), add=True)
-        return out.astype(window.dtype, copy=False)
-
     def gather(self, values: NDArray) -> NDArray:
         """The whole array, on every rank."""
         return self.window(values, (0, 0), self.owners.shape)

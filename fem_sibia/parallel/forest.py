@@ -30,9 +30,9 @@ class Forest:
         self._forest.bcastBegin(*arguments)
         self._forest.bcastEnd(*arguments)
 
-    def store(self, leaves: NDArray, roots: NDArray, length: int, add: bool = False) -> None:
-        """Copy each leaf to its root, or `add` it, which PETSc does only in double precision."""
-        arguments = self._unit(roots.dtype, length), leaves, roots, MPI.SUM if add else MPI.REPLACE
+    def store(self, leaves: NDArray, roots: NDArray, length: int) -> None:
+        """Copy each leaf to its root."""
+        arguments = self._unit(roots.dtype, length), leaves, roots, MPI.REPLACE
         self._forest.reduceBegin(*arguments)
         self._forest.reduceEnd(*arguments)
 

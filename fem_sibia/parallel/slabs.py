@@ -54,13 +54,6 @@ class Slabs:
         data, matrix, _ = self.near(points)
         return interpolation.slopes(data, matrix, points, directions)
 
-    def spread(self, values: NDArray, points: NDArray) -> NDArray:
-        """The transpose of `sample`, on this rank's patch. Collective."""
-        data, matrix, low = self.near(points)
-        window = np.zeros_like(data)
-        interpolation.spread(values, matrix, points, window)
-        return self.columns.accumulate(window, low)
-
     def seen_from(self, affine: NDArray) -> "Slabs":
         """The same image, for points that `affine` takes to its present coordinates."""
         return Slabs(self.columns, self.data, np.linalg.solve(affine, self.affine))

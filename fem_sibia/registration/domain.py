@@ -110,14 +110,6 @@ class Domain:
         return Slabs.share(level, self.comm, self.backend.dtype)
 
 
-def pyramid(finest: float, coarsest: float = 5.6) -> list[float]:
-    """Resolutions that halve down to `finest`, from no coarser than `coarsest` if it can."""
-    levels = [finest]
-    while 2 * levels[0] <= coarsest:
-        levels.insert(0, 2 * levels[0])
-    return levels
-
-
 def cell_centres(box: Box) -> Grid:
     """Those of this rank's patch, in the box's coordinates."""
     start = box.first + 0.5

@@ -1,16 +1,26 @@
-"""Registration by a sequence of velocities, each minimised after the last (Zapf et al.)."""
+"""The one driver of the registration: a velocity at a time, after the map that is finished.
 
+`register` makes a sequence of them (Zapf et al.). `couple` solves (13) of Scheufele et al. for one,
+again and again from the last.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
+from fem_sibia.backends.interface import Functional, ImageSpace, Operator
 from fem_sibia.backends.smoothing import RoundSmoothing, Smoothing
-from fem_sibia.inverse.minimise import Optimiser, minimise
+from fem_sibia.imaging.image import Image
+from fem_sibia.inverse.joint import Joint
+from fem_sibia.inverse.minimise import Optimiser, Outcome, minimise
 from fem_sibia.inverse.tape import Field, Objective, Term, apply
 from fem_sibia.inverse.terms import Offset, Squares
-from fem_sibia.maps.flows import Deformation
+from fem_sibia.maps.flows import Deformation, Flow
 from fem_sibia.parallel.slabs import Slabs
 from fem_sibia.registration.correlation import LocalCorrelation
 from fem_sibia.registration.domain import BLUR, Domain, cell_centres
@@ -19,6 +29,8 @@ from fem_sibia.registration.meeting import Meeting
 _WINDOW_SIDE = 1 / 3
 _VARIANCE_FLOORS = {"correlation": 1e-2, "information": 1e-3}
 """Of intensities with white matter at 1."""
+_STIFFNESS = 1.0
+"""The weight of ½(div v)² where the tissue is firm."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +56,11 @@ class Stage:
     blur: float = BLUR
     source_length: float = 3.0
     """ℓ of the H1 norm of log det J, in millimetres."""
+    channels: tuple[float, ...] = (1.0,)
+    """The weight of each."""
+    method: str = "lbfgs"
+    prefix: str = "register_"
+    """Of PETSc's options."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,62 +73,153 @@ class Pair:
     fixed_lesion: Slabs | None = None
 
 
-class LevelRegistration:
+class Number(NamedTuple):
+    """An unknown beside the velocity, from 0 to `end`. TAO's control is `scale` times it."""
+
+    start: float
+    end: float
+    scale: float
+
+
+class Source:
+    """What a solve transports: here the moving image as it is."""
+
+    number: Number | None = None
+    firm: Image | None = None
+    """1 where the map is to keep volumes, in the box's coordinates."""
+
+    def values(self, image: Slabs, points: NDArray) -> NDArray:
+        return image.sample(points)
+
+    def operator(self, space: ImageSpace, image: Slabs, points: NDArray) -> Operator:
+        """In place of `values`, for a source that has a number: from that to the state."""
+        raise NotImplementedError
+
+    def take(self, number: float) -> None:
+        """The number that a solve has found."""
+        raise NotImplementedError
+
+    def met(self, space: ImageSpace, moved: Field, fixed: Field) -> Field:
+        """What is compared with the fixed state."""
+        return moved
+
+
+class Solved(NamedTuple):
+    deformation: Deformation
+    outcome: Outcome
+    misfit: float
+    time_steps: int
+
+
+class Registration:
     """The stages of one resolution, which share a space and their buffers."""
 
-    def __init__(self, domain: Domain, stage: Stage, pair: Pair) -> None:
-        self._level = domain.level(stage.voxel)
+    def __init__(self, domain: Domain, voxel: float, pair: Pair) -> None:
+        self.voxel, self._level, self._domain = voxel, domain.level(voxel), domain
         self._pair, self._comm = pair, domain.comm
-        self._own_misfit = domain.backend.forms.misfit is not None
         space = self._level.space
         self._fixed = Field(space.state(pair.fixed.sample(space.points)), self._comm)
-        self._meeting = Meeting(
-            space, 1, stage.voxel, domain.backend.budget, stage.symmetric, stage.time_steps
-        )
-        self._brains = domain.occupied(cell_centres(self._level.box), 4.0)
+        self._meetings: dict[tuple[bool, int | None], Meeting] = {}
 
-    def solve(self, stage: Stage, before: Deformation) -> tuple[Deformation, dict[str, Any]]:
-        """The deformation with one more velocity, and a line for the history."""
-        smoothing = self._smoothing(stage)
-        before = before.on(self._level.box)
-        objective = self.objective(stage, before, smoothing)
+    def solve(
+        self, stage: Stage, before: Deformation, source: Source, start: Flow | None = None
+    ) -> Solved:
+        """One more velocity, and at once the source's number, if it has one.
+
+        A velocity that had settled first would leave that number nothing to gain.
+        """
+        box, smoothing, number = self._level.box, self._smoothing(stage), source.number
+        before = before.on(box)
+        control = (
+            smoothing.control(start.velocity(box).astype(smoothing.zeros().dtype))
+            if start
+            else smoothing.zeros()
+        )
+        joint = Joint(self._comm, smoothing.shape, number.scale) if number else None
+        bounds = None
+        if joint and number:
+            free = np.full(smoothing.shape, np.inf)
+            control = joint.pack(control, number.start)
+            bounds = joint.pack(-free, 0.0), joint.pack(free, number.end)
+
+        def split(control: NDArray) -> tuple[NDArray, float]:
+            return (joint.array([control]), joint.number([control])[0]) if joint else (control, 0)
+
+        def size(change: NDArray) -> float:
+            velocity, number = split(change)
+            return max(2 * smoothing.reach(velocity), abs(number))
+
+        objective = self.objective(stage, before, source, smoothing, control, joint)
         optimiser = Optimiser(
-            iterations=stage.iterations, tolerance=stage.tolerance, prefix="register_"
+            method=stage.method,
+            iterations=stage.iterations,
+            tolerance=stage.tolerance,
+            few_bounds=True,
+            prefix=stage.prefix,
         )
-        outcome = minimise(objective, optimiser, size=lambda c: 2 * smoothing.reach(c))
-        row = {
-            "resolution_mm": stage.voxel,
-            "iterations": outcome.iterations,
-            "objective_before": outcome.values[0],
-            "objective_after": outcome.values[-1],
-            "misfit": objective.terms[0],
-            "time_steps": self._meeting.steps,
-            "stopped": outcome.stopped,
-        }
+        outcome = minimise(objective, optimiser, size=size, bounds=bounds)
+        misfit = objective.terms[0]
         objective.close()
-        return before.then(smoothing([outcome.control])), row
+        control, found = split(outcome.control)
+        if number:
+            source.take(float(found))
+        return Solved(
+            before.then(smoothing([control])), outcome, misfit, self._meeting(stage).steps
+        )
 
-    def objective(self, stage: Stage, before: Deformation, smoothing: Smoothing) -> Objective:
+    def objective(
+        self,
+        stage: Stage,
+        before: Deformation,
+        source: Source,
+        smoothing: Smoothing,
+        start: NDArray,
+        joint: Joint | None = None,
+    ) -> Objective:
         """The original image is resampled through all earlier flows, so no blur builds up."""
-        space, comm = self._level.space, self._comm
-        moving = Field(space.state(self._pair.moving.sample(before.pull(space.points))), comm)
+        space, comm, image = self._level.space, self._comm, self._pair.moving
 
         def build(control: Field) -> list[Term]:
+            if joint:
+                number = apply(joint.number, control, comm=MPI.COMM_SELF)
+                operator = source.operator(space, image, before.pull(space.points))
+                moving, control = apply(operator, number, comm=comm), apply(joint.array, control)
+            else:
+                moving = Field(space.state(source.values(image, before.pull(space.points))), comm)
             v = apply(smoothing, control)
-            states = self._meeting.record(moving, self._fixed, v)
-            terms = [self._misfit(stage, before, states)]
-            terms.append((Squares(comm, stage.gamma / stage.voxel**2), [control]))
-            # To first order the map becomes x + u − v, and its log det J falls by div v. So these
-            # two weigh the whole map, and a later velocity may undo an earlier one's distortion.
-            if stage.beta_v:
-                u = np.ascontiguousarray(np.moveaxis(before.displacement.data, -1, 2), space.dtype)
-                terms.append((Offset(space.roughness(stage.beta_v), u), [v]))
-            if stage.beta_w:
-                log_det = np.log(before.determinants.clip(0.02))
-                terms.append((space.compression(stage.beta_w, stage.source_length, log_det), [v]))
-            return terms
+            moved, fixed = self._meeting(stage).record(moving, self._fixed, v)
+            terms = [self._misfit(stage, before, [source.met(space, moved, fixed), fixed])]
+            if stage.gamma:
+                terms.append((Squares(comm, stage.gamma / stage.voxel**2), [control]))
+            return terms + [(penalty, [v]) for penalty in self._penalties(stage, before, source)]
 
-        return Objective(build, Field(smoothing.zeros(), comm))
+        return Objective(build, Field(start, comm))
+
+    def _penalties(self, stage: Stage, before: Deformation, source: Source) -> Iterator[Functional]:
+        """To first order the map becomes x + u − v, and its log det J falls by div v.
+
+        So these weigh the whole map, and a later velocity may undo an earlier one's distortion.
+        """
+        box, space, firm = self._level.box, self._level.space, source.firm
+        if stage.beta_v and before.flows:
+            u = np.ascontiguousarray(np.moveaxis(before.displacement.data, -1, 2), space.dtype)
+            yield Offset(space.roughness(stage.beta_v), u)
+        elif stage.beta_v:
+            yield space.roughness(stage.beta_v)
+        if stage.beta_w or firm:
+            log_det = np.log(before.determinants.clip(0.02)) if before.flows else None
+            stiffness = _STIFFNESS * firm.resampled(cell_centres(box)).data if firm else None
+            yield space.compression(stage.beta_w, stage.source_length, log_det, stiffness)
+
+    def _meeting(self, stage: Stage) -> Meeting:
+        if (key := (stage.symmetric, stage.time_steps)) not in self._meetings:
+            parts = self._level.space, len(stage.channels), self.voxel, self._domain.backend.budget
+            self._meetings = {key: Meeting(*parts, *key)}
+        return self._meetings[key]
+
+    @cached_property
+    def _brains(self) -> NDArray:
+        return self._domain.occupied(cell_centres(self._level.box), 4.0)
 
     def _smoothing(self, stage: Stage) -> Smoothing:
         def response(eigenvalue: NDArray) -> NDArray:
@@ -121,7 +229,7 @@ class LevelRegistration:
 
     def _misfit(self, stage: Stage, before: Deformation, states: list[Field]) -> Term:
         box, space = self._level.box, self._level.space
-        if stage.misfit in _VARIANCE_FLOORS and not self._own_misfit:
+        if stage.misfit in _VARIANCE_FLOORS and not self._domain.backend.forms.misfit:
             weight = self._brains.astype(space.dtype)
             healthy = self._healthy(cell_centres(box).points().reshape(-1, 3), before)
             if healthy is not None:
@@ -137,7 +245,7 @@ class LevelRegistration:
         healthy = self._healthy(space.points, before)
         delta = stage.delta if stage.misfit == "huber" else np.inf
         weights = None if healthy is None else space.state(healthy)
-        return space.misfit([1 / stage.delta], weights, delta), states
+        return space.misfit([x / stage.delta for x in stage.channels], weights, delta), states
 
     def _healthy(self, points: NDArray, before: Deformation) -> NDArray | None:
         pair, factors = self._pair, []

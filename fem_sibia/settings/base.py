@@ -19,14 +19,14 @@ def option(
     minimum: float | None = None,
     maximum: float | None = None,
     above: float | None = None,
-    released: Any = None,
+    released: Mapping[int, Any] | None = None,
 ) -> Any:
     """Declare a setting. The bounds apply to a number, or to each number of a tuple.
 
-    `released` is the value that runs of format 1 had by default, if that was another.
+    `released` has the default of each earlier format of result.json that had another.
     """
     details = {"help": help, "minimum": minimum, "maximum": maximum, "above": above}
-    return field(default=default, metadata=details | {"released": released})
+    return field(default=default, metadata=details | {"released": released or {}})
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -51,7 +51,7 @@ class Option:
     minimum: float | None = None
     maximum: float | None = None
     above: float | None = None
-    released: Any = None
+    released: Mapping[int, Any] = field(default_factory=dict)
 
     def validated(self, value: Any) -> Any:
         """`value` in this setting's own type, or an InputError."""
@@ -141,7 +141,7 @@ class Settings:
         """
         for name in names:
             described, value = self.options()[name], getattr(self, name)
-            if value != described.default and (value is None or value != described.released):
+            if value not in (described.default, *described.released.values()):
                 raise InputError(f"{name} has no effect {when}; leave it out")
             vars(self)["_unused"].add(name)
 
@@ -159,9 +159,9 @@ class Settings:
         return _options(cast(type, cls))
 
     @classmethod
-    def released(cls) -> dict[str, Any]:
-        """The defaults of format 1 that are no longer the defaults."""
-        return {name: x.released for name, x in cls.options().items() if x.released is not None}
+    def released(cls, version: int = 1) -> dict[str, Any]:
+        """The defaults of a format that are no longer the defaults."""
+        return {n: x.released[version] for n, x in cls.options().items() if version in x.released}
 
     @classmethod
     def validated(cls, values: Mapping[str, Any]) -> dict[str, Any]:

@@ -17,7 +17,9 @@ class CoupleSettings(TumorSettings):
     """Those of the tumor inversion, and of the registration and the Picard iteration."""
 
     mass_effect: bool = option(
-        True, "let the tumor push the brain; without it, the map takes up the push", released=False
+        True,
+        "let the tumor push the brain; without it, the map takes up the push",
+        released={1: False},
     )
     beta_v_start: float = option(2.0, "the first weight β_v of the velocity's H1 seminorm", above=0)
     beta_v: float = option(0.02, "the last β_v; it falls tenfold in each iteration", above=0)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from fem_sibia.errors import InputError
+from fem_sibia.settings import tissues
 from fem_sibia.settings.base import option
 from fem_sibia.settings.labels import LABELS_HELP, ROI_HELP, SCHEME_HELP, STRIP_HELP, Scheme
 from fem_sibia.settings.solver import SolverSettings
@@ -21,24 +22,32 @@ class TumorSettings(TensorSettings, SolverSettings):
         8.0, "growth rate ρ in white matter; --estimate finds its own start", minimum=0, maximum=50
     )
     diffusivity: float = option(
-        1.0, "k₀ in white matter, in mm²", minimum=0, maximum=2000, released=8.0
+        1.0, "k₀ in white matter, in mm²", minimum=0, maximum=2000, released={1: 8.0}
     )
     anisotropic_diffusivity: float = option(
         0.0, "kₐ, in mm², the factor of the tensors of --tensor", minimum=0, maximum=2000
     )
     grey_growth: float = option(
-        1.0, "ρ in grey matter over ρ in white", minimum=0, maximum=2, released=0.2
+        tissues.GREY_GROWTH,
+        "ρ in grey matter over ρ in white",
+        minimum=0,
+        maximum=2,
+        released={1: 0.2},
     )
     grey_diffusion: float = option(
-        0.6, "k₀ in grey matter over k₀ in white", minimum=0, maximum=2, released=0.1
+        tissues.GREY_DIFFUSION,
+        "k₀ in grey matter over k₀ in white",
+        minimum=0,
+        maximum=2,
+        released={1: 0.1, 2: 0.6},
     )
     sulci: float = option(
-        0.7,
+        tissues.SULCI,
         "the share of grey matter that CSF counts as, outside the ventricles and the falx; with 0, "
         "all CSF is a wall",
         minimum=0,
         maximum=1,
-        released=0.0,
+        released={1: 0.0},
     )
     weighting: Weighting = option(WEIGHTING, WEIGHTING_HELP)
     gaussians: int = option(
@@ -46,7 +55,7 @@ class TumorSettings(TensorSettings, SolverSettings):
         "about how many Gaussians lie within the tumor",
         minimum=1,
         maximum=20_000,
-        released=1000,
+        released={1: 1000},
     )
     sigma: float | None = option(
         None,
@@ -62,11 +71,11 @@ class TumorSettings(TensorSettings, SolverSettings):
     beta_p: float = option(2.5e-4, "the weight of the seed's L2 norm", minimum=0)
     estimate: bool = option(False, "estimate ρ and k too, with a sparse seed in place of the basis")
     seed_gaussians: int = option(
-        6,
+        8,
         "with --estimate: the most Gaussians in a focus's seed",
         minimum=1,
         maximum=20,
-        released=3,
+        released={1: 3, 2: 6},
     )
     seed_sigma: float = option(
         2.0, "with --estimate: their standard deviation, in mm", minimum=0.5, maximum=20
@@ -75,7 +84,7 @@ class TumorSettings(TensorSettings, SolverSettings):
     intervals: bool = option(
         True,
         "with --estimate: give intervals, by fitting again under other assumptions",
-        released=False,
+        released={1: False},
     )
     observation: Literal["auto", "concentration", "segmentation"] = option(
         "auto",

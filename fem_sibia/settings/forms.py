@@ -18,8 +18,11 @@ class Forms:
     derivative.
     """
 
-    reaction: Callable[[Any], Any] | None = None
-    """c → f, in ∂c/∂t = div(k∇c) + ρf. It must be 0 at c = 0. Ours is c(1 − c)."""
+    reaction: Callable[..., Any] | None = None
+    """c → f, in ∂c/∂t = div(k∇c) + ρf. It must be 0 at c = 0. Ours is c(1 − c).
+
+    It may have further parameters called x, for the place in RAS, and t, for the time.
+    """
     diffusivity: Callable[[Any, Any, Any], Any] | None = None
     """(wm, gm, x) → k over k₀: a number or a 3 × 3 tensor. x and the tensor are in RAS."""
     flux: Callable[[Any, Any, Any], Any] | None = None

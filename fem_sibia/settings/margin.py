@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from fem_sibia.errors import InputError
+from fem_sibia.settings import tissues
 from fem_sibia.settings.base import option
 from fem_sibia.settings.labels import LABELS_HELP, ROI_HELP, SCHEME_HELP, STRIP_HELP, Scheme
 from fem_sibia.settings.tensors import WEIGHTING, TensorSettings
@@ -13,7 +14,8 @@ BARRIER_LABELS_HELP = (
     "an entry for each --barrier: its labels that are barriers, as in 4+5+14-15, or the word mask "
     "for a mask or a probability map"
 )
-_TISSUE_RATIOS = {"tissues": 10.0, "t1": 4.0}
+_TISSUE_RATIOS = {"tissues": 10.0, "t1": tissues.FRONT_RATIO}
+"""With --t1 the metric is the growth model's. --tissues keeps the ratio that it always had."""
 
 
 @dataclass(frozen=True, kw_only=True)

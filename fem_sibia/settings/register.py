@@ -46,7 +46,7 @@ class RegisterSettings(SolverSettings):
     beta: float = option(4.0, "β of the smoothing, in voxels² of each level", minimum=0)
     gamma: float = option(0.01, "the weight of ½‖ṽ‖², with ṽ in voxels", minimum=0)
     beta_v: float = option(
-        0.02, "the weight of the H1 seminorm of the whole map", minimum=0, released=0.05
+        0.02, "the weight of the H1 seminorm of the whole map", minimum=0, released={1: 0.05}
     )
     beta_w: float = option(0.05, "the weight of the whole map's change of volume", minimum=0)
     min_determinant: float = option(

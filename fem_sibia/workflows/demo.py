@@ -1,15 +1,13 @@
 """`demo`: the whole way on a synthetic patient, with no download."""
 
 import logging
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from scipy.spatial.transform import Rotation
 
-from fem_sibia.growth.search import given_model
-from fem_sibia.growth.tumor import Levels, Seed, Tumor
+from fem_sibia.growth.model import Levels, Model, Seed, Tumor
 from fem_sibia.imaging.anatomy import T1_CONTRAST
 from fem_sibia.imaging.image import Image
 from fem_sibia.io.files import PathLike
@@ -29,11 +27,10 @@ logger = logging.getLogger(__name__)
 
 _SETTINGS = CoupleSettings(resolution=2.0, estimate=True)
 _TUMOR = Tumor(
-    replace(given_model(_SETTINGS), rho=12.0, diffusivity=22.0),
+    Model(rho=12.0, diffusivity=22.0, mass_effect=0.8),
     Seed(np.array([[28.0, -18.0, 30.0]]), np.array([2.0]), np.array([1.0])),
     resolution=1.0,
     levels=Levels(threshold=0.5, core_threshold=0.9),
-    mass_effect=0.8,
 )
 
 

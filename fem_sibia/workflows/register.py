@@ -26,7 +26,7 @@ from fem_sibia.maps.whole import Map
 from fem_sibia.parallel.slabs import Slabs
 from fem_sibia.registration import explained
 from fem_sibia.registration.domain import Domain
-from fem_sibia.registration.stages import LevelRegistration, Pair, Stage
+from fem_sibia.registration.stages import Pair, Registration, Source, Stage
 from fem_sibia.report import Layer, Panel, Viewer, write_report
 from fem_sibia.runtime import machine, progress
 from fem_sibia.runtime.ranks import dealt, on_root
@@ -239,11 +239,14 @@ def _solve(
     costs = [stage.iterations / stage.voxel**3 for stage in stages]
     deformation = Deformation(domain.box(stages[-1].voxel), flows)
     for voxel, group in groupby(stages[len(history) :], lambda stage: stage.voxel):
-        remaining = list(group)
-        level = LevelRegistration(domain, remaining[0], pairs.pop(voxel))
-        for stage in remaining:
-            deformation, row = level.solve(stage, deformation)
-            history.append({"stage": len(history) + 1} | row | {"resolution_mm": voxel / scale})
+        level = Registration(domain, voxel, pairs.pop(voxel))
+        for stage in group:
+            deformation, outcome, misfit, steps = level.solve(stage, deformation, Source())
+            row: dict[str, Any] = {"stage": len(history) + 1, "resolution_mm": voxel / scale}
+            row |= {"iterations": outcome.iterations, "objective_before": outcome.values[0]}
+            row |= {"objective_after": outcome.values[-1], "misfit": misfit, "time_steps": steps}
+            row["stopped"] = outcome.stopped
+            history.append(row)
             progress.reached(0.12 + 0.75 * sum(costs[: len(history)]) / sum(costs))
             logger.info(
                 "velocity %d of %d, at %g mm: objective down %.1f%% in %d iterations (%s)",
@@ -254,7 +257,7 @@ def _solve(
             fields = {f"flow_{n}": flow.collect() for n, flow in enumerate(deformation.flows)}
             run.save_checkpoint(state | {"history": history}, fields | {"affine": start.matrix})
             del fields
-        del level
+        del level, outcome
     whole = Map.of(start.matrix, deformation)
     lattice = Grid(whole.lattice.shape, np.linalg.solve(start.zoom, whole.lattice.affine))
     return replace(whole, lattice=lattice), history

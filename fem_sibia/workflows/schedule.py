@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from fem_sibia.registration.domain import pyramid
+from fem_sibia.imaging.pyramid import COARSE, COARSEST, FINE, resolutions
 from fem_sibia.registration.stages import Stage
 from fem_sibia.settings.register import RegisterSettings
 
@@ -21,8 +21,10 @@ def stages(
     if settings.preset == "paper":
         return _paper(settings, resolution)
     count = len(settings.stages)
-    coarsest = 1.01 * first if first else 5.6 if settings.misfit == "information" else 11.2
-    levels = [resolution * 2**n for n in reversed(range(count))] or pyramid(resolution, coarsest)
+    coarsest = 1.01 * first if first else COARSEST * (1 if settings.misfit == "information" else 2)
+    levels = [resolution * 2**n for n in reversed(range(count))] or resolutions(
+        resolution, coarsest
+    )
     found = []
     for n, voxel in enumerate(levels):
         velocities, iterations = _effort(voxel, last=voxel == resolution)
@@ -58,7 +60,7 @@ def _guiding(stage: Stage, first: bool) -> Stage:
         "beta": 3 * stage.beta,
         "gamma": 0.3 * stage.gamma,
         "beta_w": 2 * stage.beta_w,
-        "blur": 0.7 if stage.voxel > 2.8 else 0.5,
+        "blur": 0.7 if stage.voxel > COARSE else 0.5,
         "source_length": 3 * stage.voxel,
     }
     return replace(stage, time_steps=None if first else 1, **own)
@@ -79,11 +81,11 @@ def _stiffened(stage: Stage, settings: RegisterSettings) -> Stage:
 
 def _effort(voxel: float, last: bool) -> tuple[int, int]:
     """Velocities and iterations on a level. An iteration costs eight times that of the last."""
-    if voxel > 2.8:
-        return 4 if last else 1 if voxel > 5.6 else 2, 20
-    if voxel > 1.4:
+    if voxel > COARSE:
+        return 4 if last else 1 if voxel > COARSEST else 2, 20
+    if voxel > FINE:
         return 4, 20
-    return (3, 8) if voxel > 0.7 else (2, 8)
+    return (3, 8) if voxel > FINE / 2 else (2, 8)
 
 
 def _paper(settings: RegisterSettings, resolution: float) -> list[Stage]:

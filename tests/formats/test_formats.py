@@ -2,8 +2,8 @@
 
 The folder `1` is a run of `couple` on a phantom at 8 mm, with its checkpoint after two iterations.
 `1/register` is a run of `register`, with its checkpoint after two of three velocities.
-`2` is like `1`, for a tumor that pushes; its checkpoint was deflated. Their paths were made
-relative. A new version of a format gets a folder of its own.
+`2` is like `1`, for a tumor that pushes; its checkpoint was deflated. `3` is of the same patient.
+Their paths were made relative. A new version of a format gets a folder of its own.
 """
 
 import shutil
@@ -51,7 +51,7 @@ def test_the_checkpoint_resumes_to_the_same_result(tmp_path):
 
 def test_the_parameters_of_version_1_mean_what_they_did():
     tumor = read_parameters(STORED / "parameters.json").tumor
-    assert (tumor.model.sulci, tumor.mass_effect, tumor.levels.threshold) == (0, 0, None)
+    assert (tumor.model.sulci, tumor.model.mass_effect, tumor.levels.threshold) == (0, 0, None)
     assert not stored_settings().mass_effect
 
 
@@ -59,7 +59,7 @@ def test_the_command_that_began_a_run_resumes_it_with_the_defaults_it_had(tmp_pa
     (tmp_path / ".out.fem-sibia-partial").mkdir()
     shutil.copy(STORED / "checkpoint.npz", tmp_path / ".out.fem-sibia-partial")
     record, options = open_run(STORED).record, fem_sibia.CoupleSettings.options()
-    given = {n: x for n, x in record["settings"].items() if x != options[n].released}
+    given = {n: x for n, x in record["settings"].items() if x != options[n].released.get(1)}
     assert "grey_growth" not in given
     result = fem_sibia.couple(
         STORED / "patient.nii.gz",
@@ -72,18 +72,24 @@ def test_the_command_that_began_a_run_resumes_it_with_the_defaults_it_had(tmp_pa
     assert "displaced_ml" not in result.metrics
 
 
-def test_version_2_resumes_and_plays_its_push(tmp_path):
-    stored = STORED.with_name("2")
+@pytest.mark.parametrize("version", ["2", "3"])
+def test_a_run_with_a_push_resumes(tmp_path, version):
+    stored = STORED.with_name(version)
     (tmp_path / ".out.fem-sibia-partial").mkdir()
     shutil.copy(stored / "checkpoint.npz", tmp_path / ".out.fem-sibia-partial")
     record = open_run(stored).record
-    settings = fem_sibia.CoupleSettings.from_dict(record["settings"])
+    settings = fem_sibia.CoupleSettings(resolution=8, gaussians=8)
     options = {"atlas": STORED / "atlas.nii.gz", "settings": settings, "resume": True}
-    result = fem_sibia.couple(stored / "patient.nii.gz", tmp_path / "out", **options)
+    result = fem_sibia.couple(STORED.with_name("2") / "patient.nii.gz", tmp_path / "out", **options)
+    assert record["settings"].items() <= open_run(result).record["settings"].items()
     assert result.history[:3] == record["history"][:3]
     for name in ("dice_brain", "dice_tumor", "mass_effect"):
         assert result.metrics[name] == pytest.approx(record["metrics"][name], abs=0.01)
-    assert fem_sibia.grow(stored / "parameters.json", tmp_path / "grown").metrics["largest_push_mm"]
+
+
+def test_the_parameters_of_version_2_play_their_push(tmp_path):
+    grown = fem_sibia.grow(STORED.with_name("2") / "parameters.json", tmp_path / "grown")
+    assert grown.metrics["largest_push_mm"]
 
 
 def test_a_registration_resumes_to_the_same_result(tmp_path):

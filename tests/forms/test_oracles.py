@@ -10,10 +10,13 @@ from dolfinx import fem
 
 from fem_sibia.backends.assembled.lattice import BoxMesh
 from fem_sibia.backends.assembled.space import AssembledSpace
-from fem_sibia.forms import eikonal, misfit, regularisation
+from fem_sibia.forms import eikonal, misfit, observation, regularisation
 from fem_sibia.geodesic.distance import geodesic_distance
+from fem_sibia.growth.model import Levels
+from fem_sibia.growth.observation import Target
 from fem_sibia.imaging import tensors
 from fem_sibia.imaging.image import Image
+from fem_sibia.inverse.tape import Field, Objective
 from fem_sibia.inverse.terms import Squares
 from fem_sibia.parallel.box import Box
 from fem_sibia.registration import correlation, descent
@@ -38,6 +41,22 @@ def assert_close(found, expected):
 @pytest.fixture(scope="module")
 def mesh():
     return BoxMesh(BOX, simplices=False)
+
+
+@pytest.mark.parametrize("levels", [Levels(), Levels(threshold=0.4, core_threshold=0.8)])
+def test_the_misfit_of_a_tumor(mesh, levels):
+    c, weight, *seen = noise(4, *BOX.vertex_shape)
+    target = Target(BOX, levels, seen, weight * BOX.interior())
+    objective = Objective(lambda x: target.misfits(x, 4, lambda _: 3.0), Field(c, MPI.COMM_SELF))
+    vertices = mesh.vertices()
+    u, w, *shown = map(vertices.function, (c, target.weight, *seen))
+    form = sum(
+        scale * observation.misfit(u, part, w, level, 4, mesh.vertex_dx)
+        for scale, part, level in zip((1, 3), shown, levels.thresholds, strict=False)
+    )
+    assert_close(sum(objective.terms), fem.assemble_scalar(compiled(form)))
+    slope = vertices.assemble(compiled(ufl.derivative(form, u)))
+    assert_close(objective.derivative()[0].array, slope.reshape(c.shape))
 
 
 @pytest.mark.parametrize("information", [False, True])

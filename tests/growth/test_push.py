@@ -3,10 +3,10 @@ import phantoms
 import pytest
 from mpi4py import MPI
 
-from fem_sibia.growth.push import Mechanics
-from fem_sibia.growth.tumor import volume_changes
+from fem_sibia.growth.habitat import Brain
+from fem_sibia.growth.model import Levels
+from fem_sibia.growth.push import Mechanics, swelling_parts
 from fem_sibia.imaging.image import Image
-from fem_sibia.imaging.walls import Walls
 
 CENTRE = np.array([24.0, 12.0, 12.0])
 
@@ -15,7 +15,7 @@ CENTRE = np.array([24.0, 12.0, 12.0])
 def mechanics():
     grid = phantoms.grid(3.0)
     tissues = Image(phantoms.tissues(grid.points()), grid.affine)
-    body = Mechanics(tissues, Walls.of(tissues), np.eye(4), MPI.COMM_SELF)
+    body = Mechanics(Brain.share(tissues, [], MPI.COMM_SELF))
     yield body
     body.close()
 
@@ -27,7 +27,7 @@ def parts(grid, radius):
 
 def test_a_core_swells_by_its_strength_and_the_skull_stays(mechanics):
     core = parts(mechanics.grid, 12)
-    (push,) = mechanics.play([core.with_data(core.data @ volume_changes(0.9))])
+    push = mechanics.play(core.sample).of_strength(0.9).shift
     assert push.swelling(CENTRE[None]) == pytest.approx(np.exp(0.9), rel=0.1)
     assert abs(push.forth.sample([[0, 0, 66], [0, -84, 0]])).max() < 0.05
     points = CENTRE + np.random.default_rng(0).uniform(-25, 25, (200, 3))
@@ -36,9 +36,19 @@ def test_a_core_swells_by_its_strength_and_the_skull_stays(mechanics):
 
 def test_undoing_a_push_finds_the_push_that_was_played(mechanics):
     before = parts(mechanics.grid, 12)
-    (played,) = mechanics.play([before.with_data(before.data @ volume_changes(1.1))])
+    forwards = mechanics.play(before.sample).of_strength(1.1)
+    played = forwards.shift
     after = before.with_data(before.sample(played.pull(mechanics.grid.points())))
-    path = mechanics.undo(after)
+    backwards = mechanics.undo(after.sample).of_strength(1.1)
+    assert backwards.volume == pytest.approx(forwards.volume, rel=0.1)
     near = phantoms.ball(CENTRE, 30)(mechanics.grid.points()) > 0.5
-    difference = (path.at(path.place(1.1)).back.data - played.back.data)[near]
+    difference = (backwards.shift.back.data - played.back.data)[near]
     assert np.linalg.norm(difference) < 0.1 * np.linalg.norm(played.back.data[near])
+
+
+def test_a_wide_oedema_adds_nothing_to_a_small_core():
+    grid = phantoms.grid(2.0, 100.0)
+    radius = np.linalg.norm(grid.points(), axis=-1)
+    c = Image(np.select([radius < 8, radius < 40], [0.97, 0.8]).astype("f4"), grid.affine)
+    found = swelling_parts(c, Levels(threshold=0.5, core_threshold=0.9))(grid.points())
+    assert found[..., 0].sum() == pytest.approx(np.sum(radius < 8), rel=0.02)

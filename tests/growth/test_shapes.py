@@ -2,7 +2,7 @@ import numpy as np
 import phantoms
 import pytest
 
-from fem_sibia.growth.observation import Scan
+from fem_sibia.growth.scan import Scan
 from fem_sibia.growth.shapes import by_focus, equal_volume_dice
 from fem_sibia.imaging.anatomy import Lesion
 from fem_sibia.imaging.image import Image
@@ -38,6 +38,6 @@ def test_each_focus_has_its_dice_however_small():
     large, small, tiny = distance() < 20, distance((30, 0, 0)) < 4, distance((0, 30.5, 0.5)) < 1.6
     scan = Scan.of(Lesion(image(large | small | tiny)))
     wide = distance((30, 0, 0)) < 5
-    dice, missed = by_focus(scan, image(large | wide), 0.5)
+    dice = by_focus(scan, image(large | wide), 0.5)
     assert dice == pytest.approx([1, 2 * small.sum() / (small.sum() + wide.sum()), 0], abs=1e-3)
-    assert missed == 1
+    assert [focus.is_speck for focus in scan.foci] == [False, True, True]

@@ -29,11 +29,8 @@ def test_values_are_scipys_up_to_and_beyond_the_edge(channels, dtype):
     np.testing.assert_allclose(lattice, expected, atol=1e-5)
 
 
-def test_slopes_are_differences_and_spreading_is_the_transpose():
+def test_slopes_are_differences():
     data, directions = RANDOM.random((7, 8, 6, 3)), RANDOM.normal(size=POINTS.shape)
     ahead, behind = (scipys(data, POINTS + h * directions) for h in (1e-7, -1e-7))
     found = interpolation.slopes(data, MATRIX, POINTS, directions)
     np.testing.assert_allclose(found, (ahead - behind) / 2e-7, atol=1e-6)
-    spread = np.zeros_like(data)
-    interpolation.spread(directions, MATRIX, POINTS, spread)
-    assert np.vdot(spread, data) == pytest.approx(np.vdot(directions, scipys(data, POINTS)))

@@ -12,24 +12,25 @@ from fem_sibia.backends.choice import Backend
 from fem_sibia.backends.smoothing import RoundSmoothing, Smoothing
 from fem_sibia.backends.transport import Transport
 from fem_sibia.coupling.mass_effect import MassEffect
-from fem_sibia.coupling.matching import Brains, Matching
+from fem_sibia.coupling.schedule import Schedule, Step
 from fem_sibia.growth.gaussians import cubic_basis
 from fem_sibia.growth.habitat import Brain
-from fem_sibia.growth.observation import Scan
+from fem_sibia.growth.model import Levels, Model
+from fem_sibia.growth.observation import Observation
 from fem_sibia.growth.origins import Origins
-from fem_sibia.growth.problem import TumorProblem
-from fem_sibia.growth.tumor import GrowthModel, Levels
+from fem_sibia.growth.problem import Problem
+from fem_sibia.growth.scan import Scan
 from fem_sibia.growth.weights import Weights
 from fem_sibia.imaging.anatomy import Lesion
 from fem_sibia.imaging.image import Image
-from fem_sibia.imaging.walls import Walls
+from fem_sibia.inverse.joint import Joint
 from fem_sibia.inverse.tape import Field, Objective, apply
 from fem_sibia.inverse.terms import Offset, Squares, Visibility
 from fem_sibia.maps.flows import Deformation
 from fem_sibia.parallel.box import Box
 from fem_sibia.registration.correlation import LocalCorrelation
 from fem_sibia.registration.domain import Domain
-from fem_sibia.registration.stages import LevelRegistration, Pair, Stage
+from fem_sibia.registration.stages import Pair, Registration, Source, Stage
 
 COMM = MPI.COMM_SELF
 DOUBLE = Backend(precision="float64")
@@ -169,8 +170,8 @@ def habitat(request, atlas):
     brain = Brain.share(atlas, {4.0}, COMM)
     box = brain.box(4.0, np.array([[20.0, 10.0, 15.0]]), 24.0)
     if request.param == "isotropic":
-        return brain.habitat(box, GrowthModel(rho=5, diffusivity=70), DOUBLE)
-    model = GrowthModel(rho=5, diffusivity=20, anisotropic_diffusivity=40)
+        return brain.habitat(box, Model(rho=5, diffusivity=70), DOUBLE)
+    model = Model(rho=5, diffusivity=20, anisotropic_diffusivity=40)
     return brain.habitat(
         box, model, DOUBLE, np.tile([2, 1, 1, 0.8, 0.1, -0.3], (*box.vertex_shape, 1))
     )
@@ -188,11 +189,12 @@ def origins(habitat):
     unknowns = Origins(
         centres, np.full(2, 5.0), weights, np.full(2, 20.0), focus, one, middles, one, np.array(3.0)
     )
-    return unknowns, unknowns.start(habitat.model)
+    return unknowns, unknowns.start(habitat.model.total_diffusivity, habitat.model.rho)
 
 
-def seen(whole, core=0.0, weight=1.0):
-    return np.stack(np.broadcast_arrays(whole, core, weight), axis=-1)
+def seen(habitat, whole, core=0.0, cavity=0.0, **more):
+    channels = np.stack(np.broadcast_arrays(whole, core, cavity), axis=-1, dtype=float)
+    return Observation(None, Image(channels, habitat.box.grid.affine), **more)
 
 
 @pytest.mark.parametrize("levels", [Levels(), Levels(threshold=0.2, core_threshold=0.5)])
@@ -201,8 +203,9 @@ def test_tumor_objective(habitat, kind, levels):
     unknowns, control = kind(habitat)
     points = habitat.box.local_grid.points()
     whole, core = (phantoms.ball([24, 12, 15], radius)(points) for radius in (12, 6))
-    problem = TumorProblem(habitat, unknowns, 0.1, levels)
-    objective = problem.objective(seen(whole, core, 1 + core), control)
+    visits = [seen(habitat, core, core / 2, time=0.7, levels=levels)]
+    visits.append(seen(habitat, whole, core, core / 3, levels=levels))
+    objective = Problem(habitat, unknowns, visits, 0.1).objective(control)
     assert_taylor(objective, [noise(len(control), 2)], step=3e-4)
 
 
@@ -216,7 +219,9 @@ def test_the_priors_of_an_estimate(habitat):
 @pytest.mark.parametrize("index", [0, 1], ids=["rho", "k"])
 def test_growth_block_in_each_coefficient(habitat, index):
     unknowns, control = origins(habitat)
-    objective = TumorProblem(habitat, unknowns, 0.0).objective(seen(habitat.inside / 9), control)
+    objective = Problem(habitat, unknowns, [seen(habitat, habitat.inside / 9)], 0).objective(
+        control
+    )
     direction = np.eye(len(control))[index]
     assert_taylor(objective, [direction], step=1e-2)
 
@@ -224,8 +229,10 @@ def test_growth_block_in_each_coefficient(habitat, index):
 @pytest.mark.parametrize(("kind", "threshold"), [(weights, None), (origins, None), (origins, 0.3)])
 def test_tumor_hessian(habitat, kind, threshold):
     unknowns, control = kind(habitat)
-    problem = TumorProblem(habitat, unknowns, 0.0, Levels(threshold=threshold))
-    objective = problem.objective(seen(problem.forward(control)), control)
+    c = Problem(habitat, unknowns, [seen(habitat, habitat.inside)], 0).concentration(control)
+    shown = Visibility(threshold, unknowns.SHARPNESS)([c]) if threshold else c
+    observation = seen(habitat, shown, levels=Levels(threshold=threshold))
+    objective = Problem(habitat, unknowns, [observation], 0).objective(control)
     assert_gauss_newton(objective, noise(len(control), 2), noise(len(control), 3))
 
 
@@ -254,36 +261,22 @@ def patient(atlas):
     return atlas.with_data(np.concatenate([phantoms.tissues(points) * (1 - c), c], axis=3))
 
 
-def matching_on(domain, atlas, patient):
-    roomy = atlas.with_data(np.concatenate([atlas.data, atlas.data.sum(3, keepdims=True)], axis=3))
-    brains = Brains(domain.moving(roomy, 8.0), domain.fixed(patient, 8.0))
-    matching = Matching(domain, 8.0, brains, CoupleSettings())
-    matching.follow(())
-    return matching
-
-
 def test_objective_in_the_strength_of_the_push(atlas, patient):
     """The atlas is linear here, since an interpolated image has kinks."""
-    domain = Domain(atlas, patient, np.eye(4), [8.0], DOUBLE, COMM)
-    ramps = np.float32(0.4 + phantoms.grid(8.0, 240.0).points() / 50)
-    matching = matching_on(domain, Image(ramps, phantoms.grid(8.0, 240.0).affine), patient)
-    scan = Scan.of(Lesion(patient.with_data(patient.data[..., 3])))
-    path = MassEffect(domain, atlas, Walls.of(atlas), scan, 0.05).path(matching.base)
-    v = velocity(matching.box, 1) / 3
-    objective, joint = matching.pushed_objective(path, 1.2, v, 0.1)
-    shape = joint.array([objective.controls[0].control.array]).shape
-    assert_taylor(objective, [joint.pack(np.zeros(shape), 1.0)], step=1.6)
-    assert_taylor(objective, [joint.pack(noise(shape, 2), 1.0)], step=1.0)
-
-
-def test_coupled_objective(atlas, patient, habitat):
-    domain = Domain(atlas, patient, np.eye(4), [8.0], DOUBLE, COMM)
-    matching = matching_on(domain, atlas, patient)
-    unknowns, control = weights(habitat)
-    v = velocity(matching.box, 1) / 3
-    objective = matching.coupled(TumorProblem(habitat, unknowns, 0.01), control, v, 0.1)
-    assert_taylor(objective, [noise(8, 2), 0 * v])
-    assert_taylor(objective, [noise(8, 2), velocity(matching.box, 3)])
+    domain, wide = Domain(atlas, patient, np.eye(4), [8.0], DOUBLE, COMM), phantoms.grid(8.0, 240.0)
+    ramps = np.float32(0.4 + wide.points() / 50)
+    roomy = Image(np.concatenate([ramps, ramps.sum(3, keepdims=True)], axis=3), wide.affine)
+    level = Registration(domain, 8.0, Pair(domain.moving(roomy, 8.0), domain.fixed(patient, 8.0)))
+    scan, box = Scan.of(Lesion(patient.with_data(patient.data[..., 3]))), domain.box(8.0)
+    push = MassEffect(domain, Brain.share(atlas, [], COMM), scan, CoupleSettings())
+    push.prepare(Deformation(box), seeking=True)
+    stage = Schedule([8.0], CoupleSettings()).stage(Step(0.1, 8.0), pushing=True)
+    smoothing = Smoothing(box, lambda x: 1 / (1 + 100 * x), np.float64)
+    joint = Joint(COMM, smoothing.shape, push.number.scale)
+    start = joint.pack(noise(smoothing.shape, 1), 1.2)
+    objective = level.objective(stage, Deformation(box), push, smoothing, start, joint)
+    assert_taylor(objective, [joint.pack(smoothing.zeros(), 1.0)], step=0.6)
+    assert_taylor(objective, [joint.pack(noise(smoothing.shape, 2), 1.0)], step=0.6)
 
 
 @pytest.mark.parametrize("misfit", ["correlation", "l2"])
@@ -311,5 +304,20 @@ def test_objective_of_a_later_stage_with_a_lesion(atlas, patient, misfit):
     box = domain.box(8.0)
     smoothing = Smoothing(box, lambda x: 1 / (1 + 100 * x), np.float64)
     before = Deformation(box).then(velocity(box, 1))
-    objective = LevelRegistration(domain, stage, pair).objective(stage, before, smoothing)
+    objective = Registration(domain, 8.0, pair).objective(
+        stage, before, Source(), smoothing, smoothing.zeros()
+    )
     assert_taylor(objective, [noise(smoothing.shape, 2)], step=0.5)
+
+
+def test_the_model_runs_from_any_state_to_any_time(habitat):
+    unknowns, control = origins(habitat)
+    start = habitat.seeded(unknowns.seed(control))
+
+    def run(state, *span):
+        *_, (time, last) = habitat.run(habitat.model, state, *span)
+        assert time == pytest.approx(span[1])
+        return last.copy()
+
+    middle, end = run(start, 0, 0.4), run(start, 0, 1.3)
+    assert abs(run(middle, 0.4, 1.3) - end).max() < 0.01 < 0.3 < abs(middle - end).max()

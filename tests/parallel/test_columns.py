@@ -39,9 +39,6 @@ def check_halos_and_windows(box):
     low, high = (rank % 2, 1), (3 + rank % 2, 4)
     window = columns.window(own, low, high)
     assert np.array_equal(window, whole[low[0] : high[0], low[1] : high[1]])
-    weights = noise(window.shape, rank)
-    products = np.vdot(columns.accumulate(weights, low), own), np.vdot(weights, window)
-    assert np.isclose(*map(columns.sum, products))
     assert np.array_equal(columns.gather(own), whole)
 
 

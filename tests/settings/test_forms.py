@@ -48,6 +48,24 @@ def test_a_reaction_follows_its_exact_solution_and_has_its_gradient():
     assert_slope(lambda x: np.vdot(weights, growth([c, x])), by_coefficients, coefficients)
 
 
+@pytest.mark.parametrize("spelling", ["x", "SpatialCoordinate"])
+def test_a_reaction_takes_the_place_in_ras_and_the_time(spelling):
+    frame = np.array([[0, -1, 0, 9], [1, 0, 0, -30], [0, 0, 1, 4], [0, 0, 0, 1.0]])
+    box = Box(MPI.COMM_SELF, (4, 3, 3), 2.0, frame)
+
+    def law(c, x, t):
+        place = x if spelling == "x" else ufl.SpatialCoordinate(ufl.domain.extract_unique_domain(c))
+        return c * t * place[0] / 10
+
+    backend, inside = own(reaction=law), box.interior()
+    parts = backend.diffusion(box, inside, inside * 1.0), backend.reaction(box, inside * 1.0)
+    growth = Growth(box, *parts, 3.0, steps=8, span=(1.0, 2.0))
+    expected = 0.1 * inside * np.exp(1.5 * box.grid.points()[..., 0] / 10)
+    np.testing.assert_allclose(growth([0.1 * inside, np.array([1.0, 0])]), expected, rtol=1e-5)
+    with pytest.raises(InputError, match="may take x and t after c, but takes dose"):
+        own(reaction=lambda c, dose: c).reaction(box, inside * 1.0)
+
+
 def test_a_reaction_that_makes_cells_from_nothing_is_refused():
     with pytest.raises(InputError, match="must be 0 at c = 0"):
         own(reaction=lambda c: 1 - c).reaction(BOX, np.ones(BOX.vertex_shape))

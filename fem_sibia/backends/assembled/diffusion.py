@@ -17,10 +17,7 @@ class AssembledDiffusion:
     def __init__(self, box: Box, inside: NDArray, k: NDArray, *, simplices: bool = False) -> None:
         mesh = BoxMesh(box, simplices)
         self._vertices = vertices = mesh.vertices()
-        if k.ndim == box.dimension:
-            tensor = growth.diffusivity(vertices.function(k), box.dimension)
-        else:
-            tensor = mesh.vertices(k.shape[-2:]).function(k)
+        tensor = mesh.vertices(k.shape[box.dimension :]).function(k)
         self._c, q = fem.Function(vertices.space), ufl.TestFunction(vertices.space)
         form = growth.diffusion(self._c, q, tensor, vertices.function(inside), mesh.vertex_dx)
         self._form = compiled(form)

@@ -14,8 +14,8 @@ from fem_sibia.errors import InputError
 from fem_sibia.io.files import replacing
 from fem_sibia.io.text import plain
 
-FORMAT_VERSION = 2
-"""Of checkpoints alone. Every later release has to open those of this one."""
+FORMAT_VERSION = 3
+"""It keeps step with that of result.json, since both tell which defaults a run had."""
 
 _RESTART = "start again with --force in place of --resume"
 
@@ -44,7 +44,7 @@ def read_checkpoint(path: Path, out: Path) -> Checkpoint:
     try:
         with path.open("rb") as stream, np.load(stream) as archive:
             notes = json.loads(archive["notes"].item())
-            if (version := notes["format_version"]) in (1, FORMAT_VERSION):
+            if (version := notes["format_version"]) in range(1, FORMAT_VERSION + 1):
                 arrays = {n.removeprefix("array_"): archive[n] for n in archive if n != "notes"}
                 identity, state, warnings = (notes[n] for n in ("identity", "state", "warnings"))
                 return Checkpoint(identity, state, arrays, warnings, version)
@@ -52,7 +52,7 @@ def read_checkpoint(path: Path, out: Path) -> Checkpoint:
         raise InputError(f"the checkpoint of {out} is damaged; {_RESTART}") from None
     raise InputError(
         f"the checkpoint of {out} has format_version {notes['format_version']}, and this "
-        f"fem-sibia reads 1 and {FORMAT_VERSION}; upgrade fem-sibia, or {_RESTART}"
+        f"fem-sibia reads 1 to {FORMAT_VERSION}; upgrade fem-sibia, or {_RESTART}"
     )
 
 

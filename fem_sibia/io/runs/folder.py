@@ -34,8 +34,8 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-FORMAT_VERSION = 2
-"""Of result.json. A setting that version 1 lacks had its `released` value there."""
+FORMAT_VERSION = 3
+"""Of result.json. A setting that an earlier version lacks had its `released` value there."""
 
 type Inputs = Mapping[str, PathLike | Sequence[PathLike] | None]
 
@@ -358,10 +358,10 @@ def read_record(path: PathLike) -> dict[str, Any]:
     record = read_json(path)
     if record.get("package") != "fem-sibia" or not {"command", "settings"} <= record.keys():
         raise InputError(f"{path} is not the result.json of a fem-sibia run; check the path")
-    if record.get("format_version") not in (1, FORMAT_VERSION):
+    if record.get("format_version") not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{path} has format_version {record.get('format_version')}, and this fem-sibia reads "
-            f"1 and {FORMAT_VERSION}; upgrade fem-sibia"
+            f"1 to {FORMAT_VERSION}; upgrade fem-sibia"
         )
     return record
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fem_sibia.errors import InputError
-from fem_sibia.growth.tumor import GrowthModel, Levels, Seed, Tumor
+from fem_sibia.growth.model import Levels, Model, Seed, Tumor
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.text import read_json, write_json
 from fem_sibia.settings.base import suggestion
@@ -41,9 +41,11 @@ _LARGEST: dict[str, float] = {
     "resolution": 16,
 }
 _LARGEST |= {"sulci": 1, "mass_effect": 12, "threshold": 1, "core_threshold": 1}
-_MODEL = [item.name for item in fields(GrowthModel)]
+_MODEL = [item.name for item in fields(Model)]
+_ABSENT = {"grey_growth": 0.2, "grey_diffusion": 0.1, "sulci": 0.0}
+"""What a file without these keys has always meant."""
 _LEVELS = [item.name for item in fields(Levels)]
-_KEYS = ["format_version", "units", *_MODEL, "mass_effect", *_LEVELS]
+_KEYS = ["format_version", "units", *_MODEL, *_LEVELS]
 _KEYS += ["own_forms", "resolution", "atlas", "tensor", "seed"]
 
 
@@ -71,7 +73,7 @@ def write_parameters(path: PathLike, parameters: Parameters) -> None:
         for centre, sigma, weight in zip(seed.centres, seed.sigmas, seed.weights, strict=True)
     ]
     content = {"format_version": FORMAT_VERSION, "units": UNITS, **asdict(tumor.model)}
-    content |= {"mass_effect": tumor.mass_effect, **asdict(tumor.levels)}
+    content |= asdict(tumor.levels)
     content |= {"own_forms": tumor.own_forms} if tumor.own_forms else {}
     content |= {"resolution": tumor.resolution, "atlas": asdict(parameters.atlas)}
     write_json(path, content | {"tensor": parameters.tensor, "seed": gaussians})
@@ -99,9 +101,8 @@ def _parse(content: dict[str, Any], folder: Path) -> Parameters:
     for name, unit in units.items():
         if unit != UNITS[name]:
             raise InputError(f"the unit of {name} must be '{UNITS[name]}'; convert the value")
-    model = GrowthModel(**{name: _number(content, name) for name in _MODEL if name in content})
+    model = Model(**_ABSENT | {name: _number(content, name) for name in _MODEL if name in content})
     resolution = _number(content, "resolution", 0.1) if "resolution" in content else 1.0
-    push = _number(content, "mass_effect") if "mass_effect" in content else 0.0
     levels = Levels(**{n: _number(content, n, 1e-3) for n in _LEVELS if content.get(n) is not None})
     if levels.core_threshold and levels.core_threshold <= (levels.threshold or 1):
         raise InputError("core_threshold needs a threshold below it")
@@ -127,7 +128,7 @@ def _parse(content: dict[str, Any], folder: Path) -> Parameters:
 
     reference = parse_atlas(content.get("atlas") or {}, folder)
     tensor = _located(_text(content, "tensor"), folder)
-    return Parameters(Tumor(model, seed, resolution, levels, push, tuple(own)), reference, tensor)
+    return Parameters(Tumor(model, seed, resolution, levels, tuple(own)), reference, tensor)
 
 
 def parse_atlas(atlas: Any, folder: Path) -> AtlasReference:

@@ -32,8 +32,7 @@ def read_settings(path: PathLike, cls: type[Settings], command: str) -> dict[str
 
 def _recorded(record: Mapping[str, Any], cls: type[Settings]) -> dict[str, Any]:
     """A record's settings, with those that its release did not have yet."""
-    released = cls.released() if record["format_version"] == 1 else {}
-    return released | record["settings"]
+    return cls.released(record["format_version"]) | record["settings"]
 
 
 def resumed[S: Settings](settings: S, out: PathLike) -> S:
@@ -50,12 +49,9 @@ def resumed[S: Settings](settings: S, out: PathLike) -> S:
         record = read_record(out / RECORD)
     else:
         return settings
-    if record["format_version"] != 1:
-        return settings
     then, options = _recorded(record, type(settings)), settings.options()
-    unset = [
-        name for name in settings.released() if getattr(settings, name) == options[name].default
-    ]
+    changed = settings.released(record["format_version"])
+    unset = [name for name in changed if getattr(settings, name) == options[name].default]
     return replace(settings, **{name: then[name] for name in unset})
 
 

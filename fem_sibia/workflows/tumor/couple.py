@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from fem_sibia.backends.choice import Backend
 from fem_sibia.coupling.picard import Picard
 from fem_sibia.errors import InputError
-from fem_sibia.growth.observation import Scan
+from fem_sibia.growth.scan import Scan
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import subjects
@@ -221,7 +221,7 @@ def _read(
 
 @dataclass
 class _Checkpoint:
-    """For each atlas begun, the state after its last finished iteration."""
+    """For each atlas begun, the state after its last finished iteration but the very last."""
 
     run: RunFolder
     states: dict[str, Any] = field(default_factory=dict)
@@ -252,6 +252,7 @@ class _Checkpoint:
             progress.reached(picard.share_done)
             if truth:  # a synthetic patient is made anew each time, so there is nothing to resume
                 row |= truth.errors(picard)
+            if truth or picard.share_done == 1:
                 continue
             self.states[role], arrays = picard.checkpoint()
             self.arrays |= {prefix + name: array for name, array in arrays.items()}
@@ -261,9 +262,8 @@ class _Checkpoint:
 
 def _described(row: dict[str, Any]) -> str:
     text = "iteration {iteration} at {resolution_mm:g} mm: β_v {beta_v:.2g}, μ_B {mu_brain:.3f}"
-    text += ", push γ {mass_effect:.2f}" if "mass_effect" in row else ""
-    if row["tumor_iterations"] or row["dice_tumor"]:
-        text += ", μ_T {mu_tumor:.3f}, Dice {dice_brain:.3f} brain and {dice_tumor:.3f} tumor"
+    text += ", push γ {mass_effect:.2f}" if row["mass_effect"] else ""
+    text += ", μ_T {mu_tumor:.3f}, Dice {dice_brain:.3f} brain and {dice_tumor:.3f} tumor"
     return (text + ", gradient {relative_gradient:.1e}").format_map(row)
 
 

@@ -12,17 +12,16 @@ from numpy.typing import NDArray
 
 from fem_sibia.backends.choice import Backend
 from fem_sibia.coupling.agreement import agreement, distance
-from fem_sibia.coupling.mass_effect import MassEffect, Push
-from fem_sibia.coupling.matching import Brains
+from fem_sibia.coupling.influence import Influence, Seeding
+from fem_sibia.coupling.mass_effect import MassEffect, MeasuredPush
 from fem_sibia.coupling.picard import Picard
 from fem_sibia.errors import InputError
-from fem_sibia.growth import search as seed_search
-from fem_sibia.growth.habitat import Brain
-from fem_sibia.growth.observation import Scan
+from fem_sibia.growth.observation import Observation
+from fem_sibia.growth.scan import Scan
 from fem_sibia.imaging import coverage
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.imaging.masks import union
-from fem_sibia.imaging.pyramid import binned
+from fem_sibia.imaging.pyramid import binned, padded, resolutions
 from fem_sibia.imaging.walls import Walls
 from fem_sibia.io.images.volumes import write_image
 from fem_sibia.io.runs.parameters import AtlasReference, Parameters, write_parameters
@@ -31,7 +30,8 @@ from fem_sibia.maps.whole import Map
 from fem_sibia.parallel.columns import Columns
 from fem_sibia.parallel.slabs import Slabs
 from fem_sibia.registration import affine, overlap
-from fem_sibia.registration.domain import Domain, pyramid
+from fem_sibia.registration.domain import Domain
+from fem_sibia.registration.stages import Pair
 from fem_sibia.report import Layer, Panel, Viewer, write_report
 from fem_sibia.runtime import machine
 from fem_sibia.runtime.ranks import dealt, on_root
@@ -39,7 +39,7 @@ from fem_sibia.settings.couple import CoupleSettings
 from fem_sibia.workflows import outputs
 from fem_sibia.workflows.tumor import simulation
 from fem_sibia.workflows.tumor.findings import Findings
-from fem_sibia.workflows.tumor.patients import channel, levels, volumes
+from fem_sibia.workflows.tumor.patients import channel, levels, seed_search, volumes
 
 logger = logging.getLogger(__name__)
 
@@ -96,17 +96,19 @@ def set_up(
         )
     if not settings.affine:
         _require_aligned(atlas, patient)
-    voxels = pyramid(resolution)
+    voxels = resolutions(resolution)
     domain = Domain(atlas, patient, np.eye(4) if matrix is None else matrix, voxels, backend, comm)
-    brain = Brain.share(atlas, set(seed_search.resolutions(resolution, settings)), comm)
-    roomy = on_root(comm, lambda: _with_room(atlas, brain.walls))
+    search = seed_search(atlas, resolution, settings, backend, comm)
+    roomy = on_root(comm, lambda: _with_room(atlas, search.brain.walls))
     cavity = channel(case.scan.image, 2) if case.scan.has_cavity else None
     lacking = on_root(comm, lambda: overlap.region(atlas, patient, domain.affine, fixed=cavity))
     brains = {v: _brains(domain, roomy, patient, [cavity, lacking], v) for v in voxels}
-    search = seed_search.SeedSearch(brain, settings, levels(settings, case.scan), backend)
-    push = None
+    image = binned(padded(case.scan.image, resolution), resolution)
+    seen = Observation(case.scan, image, levels(settings, case.scan))
+    # A map that may reshape the tumor would explain away the front that ρ and k are read from.
+    influence = Influence() if settings.estimate else Seeding(domain.affine @ domain.frame)
     if settings.mass_effect:
-        push = MassEffect(domain, atlas, brain.walls, case.scan, settings.min_determinant)
+        influence = MassEffect(domain, search.brain, case.scan, settings)
 
     stride = np.maximum(np.floor(_PROBE_SPACING / patient.grid.spacing + 0.01), 1).astype(int)
     shape = -(-np.array(patient.grid.shape) // stride)
@@ -114,7 +116,7 @@ def set_up(
     to_box = np.linalg.solve(domain.frame, patient.affine) @ np.diag([*stride, 1])
     probes = Grid(patient.grid.shape, to_box).part((mine.start, 0, 0), (mine.stop, *shape[1:]))
     points = probes.points().reshape(-1, 3)
-    return Picard(domain, brains, search, settings, case.scan, points, push, case.tensors)
+    return Picard(domain, brains, search, influence, seen, settings, points, case.tensors)
 
 
 def _with_room(atlas: Image, walls: Walls) -> Image:
@@ -127,10 +129,10 @@ def _with_room(atlas: Image, walls: Walls) -> Image:
 
 def _brains(
     domain: Domain, atlas: Image, patient: Image, ignored: list[Image | None], voxel: float
-) -> Brains:
+) -> Pair:
     unseen = union(coverage.unseen(patient, reach=2 * voxel), *ignored)
     hidden = domain.fixed(unseen, voxel) if unseen else None
-    return Brains(domain.moving(atlas, voxel), domain.fixed(patient, voxel), hidden)
+    return Pair(domain.moving(atlas, voxel), domain.fixed(patient, voxel), None, hidden)
 
 
 def _require_aligned(atlas: Image, patient: Image) -> None:
@@ -150,7 +152,7 @@ class Coupled:
     case: Pairing
     whole: Map
     found: Findings
-    push: Push | None
+    push: MeasuredPush | None
     grown: simulation.Simulation
     tensors: Image | None
     patient: Image
@@ -168,7 +170,8 @@ class Coupled:
         comm: MPI.Comm,
     ) -> "Coupled":
         machine.release_memory()
-        push = picard.mass_effect.finish(picard.anatomy) if picard.mass_effect else None
+        influence = picard.influence
+        push = influence.finish(picard.anatomy) if isinstance(influence, MassEffect) else None
         varied = push.varied if push else {}
         found = Findings.of(
             picard.search, lambda n: picard.observation(varied.get(n)), settings, case.label

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.coupling.mass_effect import Push
+from fem_sibia.coupling.mass_effect import MeasuredPush
 from fem_sibia.errors import SolverError
 from fem_sibia.growth import intervals, shapes
-from fem_sibia.growth.observation import Observation, Scan
-from fem_sibia.growth.origins import DIFFUSIVITY_RANGE, RHO_RANGE, Origins
-from fem_sibia.growth.problem import SHARPNESS
+from fem_sibia.growth.estimate import OriginSearch
+from fem_sibia.growth.model import Model, Tumor
+from fem_sibia.growth.observation import Observation, shown
+from fem_sibia.growth.origins import DIFFUSIVITY_RANGE, RHO_RANGE
+from fem_sibia.growth.scan import Scan
 from fem_sibia.growth.search import SeedSearch
-from fem_sibia.growth.tumor import GrowthModel, Tumor
 from fem_sibia.imaging.image import Image
-from fem_sibia.inverse.terms import Visibility
 from fem_sibia.settings.fit import TumorSettings
 
 logger = logging.getLogger(__name__)
@@ -24,6 +24,8 @@ logger = logging.getLogger(__name__)
 _DISTINCT = 1.05
 """A parameter counts as identified if halving and doubling it both raise the misfit so much."""
 _POOR_DICE = 0.7
+_NEGLIGIBLE = 0.01
+"""The share of a tumor that may be missed in specks without a warning."""
 _DEVIATIONS = 2.0
 """To either end of an interval."""
 
@@ -47,29 +49,27 @@ class Findings:
     ) -> "Findings":
         """Collective."""
         observed = observations(0.0)
-        profile = search.profile(observed) if settings.estimate and settings.profile else []
+        profile = search.profile() if isinstance(search, OriginSearch) and settings.profile else []
         found = cls(search.tumor(), observed.scan, label, profile=profile)
         if not len(found.tumor.seed.weights):
             hint = "check --centre" if settings.centre else "check the tumor and the tissue maps"
             raise SolverError(f"no seed grows into anything like the tumor; {hint}")
         found.metrics["foci"] = len(search.cores)
         found._add_origins(search.origins(), observed)
-        if settings.estimate:
+        if isinstance(search, OriginSearch):
             found._add_estimates(search, settings)
+            if settings.intervals:
+                found._add_intervals(*intervals.refits(search, observations))
         else:
             found.notes.append(
                 "ρ and k were given, not estimated, and the seed is only the one that fits them."
             )
-        if settings.estimate and settings.intervals:
-            found._add_intervals(*intervals.refits(search, observations))
         found._add_limits(settings.estimate)
         return found
 
     def seen(self, concentration: Image) -> Image:
         """What a scan would show of a concentration."""
-        if (threshold := self.tumor.levels.threshold) is None:
-            return concentration
-        return concentration.with_data(Visibility(threshold, SHARPNESS)([concentration.data]))
+        return shown(concentration, replace(self.tumor.levels, core_threshold=None))[0]
 
     def cores(self, concentration: Image) -> dict[str, Image]:
         """The observed core and the simulated one, to be outlined, if the fit told them apart."""
@@ -91,8 +91,9 @@ class Findings:
             "Coefficients along the profile": self.profile,
         }
 
-    def add_push(self, push: Push) -> None:
-        self.tumor = replace(self.tumor, mass_effect=push.metrics["mass_effect"])
+    def add_push(self, push: MeasuredPush) -> None:
+        model = replace(self.tumor.model, mass_effect=push.metrics["mass_effect"])
+        self.tumor = replace(self.tumor, model=model)
         self.metrics |= push.metrics
         self.metrics["intervals"] = self.metrics.pop("intervals", {}) | push.intervals
         if push.on_bound:
@@ -109,8 +110,7 @@ class Findings:
     def compare(self, concentration: Image, brain: Image, dice: float) -> None:
         """Add how the simulated tumor, in the patient's world, fits beside plain geometry."""
         found = shapes.equal_volume_dice(self.scan, concentration, brain)
-        foci, missed = shapes.by_focus(self.scan, concentration, self.tumor.levels.threshold or 0.5)
-        self.metrics |= found | {"dice_foci": foci, "foci_missed": missed}
+        self.metrics |= found
         if dice < _POOR_DICE:
             self._warn("the simulated tumor fits poorly (Dice %.2f); look at the report", dice)
         if "dice_whole" in found and found["dice_whole"] <= found["dice_whole_ball"]:
@@ -119,8 +119,26 @@ class Findings:
                 "shape gives no support to what it says of the growth",
                 *(found["dice_whole"], found["dice_whole_ball"]),
             )
+        self._add_foci(
+            shapes.by_focus(self.scan, concentration, self.tumor.levels.threshold or 0.5)
+        )
+
+    def _add_foci(self, dice: NDArray) -> None:
+        volumes, speck = (
+            np.array([getattr(x, name) for x in self.scan.foci]) for name in ("volume", "is_speck")
+        )
+        foci, specks = dice[~speck], dice[speck]
+        missed = int(np.sum(foci == 0))
+        self.metrics |= {"dice_foci": foci.round(4).tolist(), "foci_missed": missed}
         if missed:
             self._warn("the simulated tumor misses %d of the %d foci", missed, len(foci))
+        if share := volumes[speck][specks == 0].sum() / volumes.sum():
+            text = f"misses {np.sum(specks == 0)} of the {len(specks)} specks beside the tumor"
+            text += f", which are {100 * share:.2g}% of its volume"
+            if share > _NEGLIGIBLE:
+                self._warn("the simulation %s", text)
+            else:
+                self.notes.append(f"The simulation {text}.")
 
     def _add_origins(self, origins: NDArray, observed: Observation) -> None:
         in_scan = observed.to_scan(origins.astype(np.float32)).astype(float)
@@ -159,7 +177,7 @@ class Findings:
                 "The origin may have been anywhere in it, and the brain has moved since surgery."
             )
 
-    def _add_estimates(self, search: SeedSearch, settings: TumorSettings) -> None:
+    def _add_estimates(self, search: OriginSearch, settings: TumorSettings) -> None:
         model, profile = self.tumor.model, self.profile
         self.metrics |= _coefficients(model)
         self.notes.append(
@@ -180,7 +198,7 @@ class Findings:
                     "the scan does not identify %s: half or twice it fits within 5%% as well",
                     name,
                 )
-        if isinstance(search.unknowns, Origins) and search.unknowns.at_reach(search.control):
+        if search.problem.unknowns.at_reach(search.control):
             bounded.append("seed")
             self._warn("the seed ended on a bound, as far from its focus as it may move")
         if search.stopped == "iteration limit":
@@ -202,7 +220,7 @@ class Findings:
         logger.warning(self.label + message, *values)
 
 
-def _coefficients(model: GrowthModel) -> dict[str, float]:
+def _coefficients(model: Model) -> dict[str, float]:
     return {
         "rho": model.rho,
         "total_diffusivity": model.total_diffusivity,

@@ -9,9 +9,8 @@ from mpi4py import MPI
 
 from fem_sibia.backends.choice import Backend
 from fem_sibia.coupling.agreement import tumor_agreement
-from fem_sibia.growth import search as seed_search
-from fem_sibia.growth.habitat import Brain
-from fem_sibia.growth.observation import Observation, Scan
+from fem_sibia.growth.observation import Observation
+from fem_sibia.growth.scan import Scan
 from fem_sibia.imaging import tensors as tensor_fields
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.volumes import write_image
@@ -77,23 +76,16 @@ def fit(
         if tensors:
             simulation.require_overlap(tensors, anatomy.brain(), tensor, "the patient's")
         scan, healthy = on_root(comm, lambda: (Scan.of(anatomy.lesion), fill_under_tumor(anatomy)))
-        voxels = seed_search.resolutions(resolution, settings)
-        brain, observed = (
-            Brain.share(healthy.tissues, set(voxels), comm),
-            Observation(scan, scan.image),
-        )
-        search = seed_search.SeedSearch(brain, settings, patients.levels(settings, scan), backend)
-        on_grid = partial(tensor_fields.resample, tensors) if tensors else None
-        search.begin(observed, on_grid)
-        history: list[dict[str, float]] = []
-        for voxel, outcome in zip(voxels, search.descend(observed, on_grid), strict=True):
-            history += [
-                {"iteration": len(history) + n, "resolution_mm": voxel, "objective": value}
-                for n, value in enumerate(outcome.values)
-            ]
-            logger.info("%g mm: %d iterations (%s)", voxel, outcome.iterations, outcome.stopped)
-            progress.reached(0.2 + 0.6 * (voxels[-1] / voxel) ** 2)
-        found = Findings.of(search, lambda _: observed, settings)
+        search = patients.seed_search(healthy.tissues, resolution, settings, backend, comm)
+        observed = Observation(scan, scan.image, patients.levels(settings, scan))
+        with progress.part(0.2, 0.8):
+            on_grid = partial(tensor_fields.resample, tensors) if tensors else None
+            outcome = search.follow(observed, resolution, on_grid, last=True)
+            logger.info(
+                "the last solve took %d iterations (%s)", outcome.iterations, outcome.stopped
+            )
+            found = Findings.of(search, lambda _: observed, settings)
+        brain, history = search.brain, search.history
         del search
 
         grown = simulation.simulate(found.tumor, brain, tensors, backend)

@@ -113,7 +113,7 @@ def grow(
             for time, frame in (grown.frames[n] for n in (0, len(grown.frames) // 2, -1))
         ]
         images = {"tumor": simulation.on_grid(grown.final, listing.grid)}
-        pushes = grown.pushes(tumor, tissues, backend, comm) if tumor.mass_effect else []
+        pushes = grown.pushes(tumor, brain, backend) if tumor.model.mass_effect else []
         if pushes:
             last = pushes[-1]
             if last.least_determinant <= 0 or determinants(last.forth).data.min() <= 0:

@@ -7,10 +7,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
+from fem_sibia.backends.choice import Backend
 from fem_sibia.errors import InputError
-from fem_sibia.growth.observation import Scan
-from fem_sibia.growth.tumor import Levels
+from fem_sibia.growth.estimate import OriginSearch
+from fem_sibia.growth.habitat import Brain
+from fem_sibia.growth.model import Levels
+from fem_sibia.growth.scan import Scan
+from fem_sibia.growth.search import BasisSearch, SeedSearch
 from fem_sibia.imaging.anatomy import T1_CONTRAST, TISSUES, Anatomy
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.imaging.pyramid import binned
@@ -137,6 +142,13 @@ def volumes(patient: Image) -> dict[str, float]:
         / 1000
         for c, name in enumerate((*TISSUES, "observed_tumor"))
     }
+
+
+def seed_search(
+    tissues: Image, finest: float, settings: TumorSettings, backend: Backend, comm: MPI.Comm
+) -> SeedSearch:
+    kind = OriginSearch if settings.estimate else BasisSearch
+    return kind(Brain.share(tissues, kind.meshes(finest, settings), comm), settings, backend)
 
 
 def levels(settings: TumorSettings, scan: Scan) -> Levels:

@@ -1,23 +1,22 @@
 """A tumor grown in a whole brain: what `grow` does, and how `couple` and `fit` get their output."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
-from mpi4py import MPI
 
 from fem_sibia.backends.choice import Backend
 from fem_sibia.errors import InputError, SolverError
-from fem_sibia.growth.gaussians import Gaussians
 from fem_sibia.growth.habitat import Brain
-from fem_sibia.growth.push import Mechanics
-from fem_sibia.growth.tumor import Tumor, volume_changes
+from fem_sibia.growth.model import Tumor
+from fem_sibia.growth.push import Mechanics, swelling_parts
 from fem_sibia.imaging import tensors as tensor_fields
 from fem_sibia.imaging.anatomy import TISSUES
 from fem_sibia.imaging.image import Grid, Image
-from fem_sibia.imaging.walls import Walls
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.compression import shortened
 from fem_sibia.io.images.tensors import read_tensors
@@ -54,17 +53,13 @@ class Simulation:
             fields["push"] = push.forth
         write_series(path, "concentration", frames, region=tissues, static=static, compact=True)
 
-    def pushes(self, tumor: Tumor, tissues: Image, backend: Backend, comm: MPI.Comm) -> list[Shift]:
-        """The push at each frame, in the world of the tissues. Collective."""
-        changes, stages = volume_changes(tumor.mass_effect), []
-        for _, frame in self.frames:
-            seen = [frame.data if t is None else frame.data >= t for t in tumor.levels.thresholds]
-            parts = np.stack([seen[-1], np.subtract(seen[0], seen[-1], dtype=np.float32)], axis=-1)
-            stages.append(frame.with_data(parts @ changes))
-        mechanics = Mechanics(tissues, Walls.of(tissues), np.eye(4), comm, backend.forms.elasticity)
-        pushes = list(mechanics.play(stages))
-        mechanics.close()
-        return pushes
+    def pushes(self, tumor: Tumor, brain: Brain, backend: Backend, last: int = 0) -> list[Shift]:
+        """The push at each frame, or at the `last` few. Collective."""
+        with closing(Mechanics(brain, backend.forms.elasticity)) as mechanics:
+            paths = (
+                mechanics.play(swelling_parts(x, tumor.levels)) for _, x in self.frames[-last:]
+            )
+            return [path.of_strength(tumor.model.mass_effect).shift for path in paths]
 
 
 def simulate(
@@ -75,7 +70,7 @@ def simulate(
     box = brain.box(tumor.resolution)
     field = None if tensors is None else tensor_fields.resample(tensors, box.local_grid).data
     habitat = brain.habitat(box, model, backend, field)
-    basis = Gaussians(habitat, seed.centres, seed.sigmas)
+    basis = habitat.gaussians(seed.centres, seed.sigmas)
     start, outside = basis.field(seed.weights), basis.shares(np.ones(box.vertex_shape, "f4")) < 1e-3
     if outside.all():
         raise InputError(
@@ -84,21 +79,16 @@ def simulate(
         )
     if (mass := seed.weights * seed.sigmas**3)[outside].sum() > 0.01 * mass.sum():
         logger.warning("%d of the seed's Gaussians lie outside the tissue", outside.sum())
-    growth = habitat.growth(model, until)
-    shown = set(np.rint(np.linspace(0, growth.steps, _FRAMES + 1)))
-
-    def frames() -> Iterator[tuple[float, Image]]:
-        states = growth.evolve(start, model.rho * until, model.total_diffusivity * until)
-        for n in range(growth.steps + 1 if until else 1):
-            state = next(states) if n else start
-            if n in shown:
-                if not np.isfinite(box.vertex_columns.max(abs(state).max())):
-                    raise SolverError("the growth diverged: the concentration is not finite")
-                values = box.vertex_columns.gather(state.clip(0, 1).astype(np.float32, copy=False))
-                values[values < _TRACE * values.max()] = 0
-                yield until * n / growth.steps, Image(values, box.grid.affine).cropped()
-
-    return Simulation(list(frames()))
+    frames: list[tuple[float, Image]] = []
+    shown = until * np.arange(_FRAMES + 1) / _FRAMES
+    for time, state in chain([(0.0, start)], habitat.run(model, start, 0, until) if until else ()):
+        if time >= shown[len(frames)] - 1e-9:
+            if not np.isfinite(box.vertex_columns.max(abs(state).max())):
+                raise SolverError("the growth diverged: the concentration is not finite")
+            frame = habitat.image(state)
+            frame.data[frame.data < _TRACE * frame.data.max()] = 0
+            frames.append((time, frame.cropped()))
+    return Simulation(frames)
 
 
 def pushed(image: Image, push: Shift, grid: Grid) -> Image:

@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 from fem_sibia.backends.choice import Backend
 from fem_sibia.backends.smoothing import Smoothing
 from fem_sibia.coupling.picard import Picard
-from fem_sibia.growth.gaussians import Gaussians
 from fem_sibia.growth.habitat import Brain
-from fem_sibia.growth.tumor import Tumor
+from fem_sibia.growth.model import Tumor
 from fem_sibia.imaging.anatomy import Anatomy
 from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.imaging.pyramid import binned
@@ -79,12 +78,10 @@ class SyntheticPatient:
             total = np.sum([flow.velocity(box) for flow in deformation.flows], axis=0)
             found = np.moveaxis(total, 2, -1)[brain] @ box.frame[:3, :3].T
             errors["e_v"] = relative(found, self.velocity.resampled(box.local_grid).data[brain])
-        if not picard.search.begun:
-            return errors
         habitat, seed = picard.search.problem.habitat, picard.search.tumor().seed
         true = self.grown.seed.resampled(habitat.box.local_grid).data.astype(np.float64)
         true = habitat.box.vertex_columns.masked(true)
-        found = Gaussians(habitat, seed.centres, seed.sigmas).field(seed.weights)
+        found = habitat.seeded(seed)
         errors["e_c0"] = relative(found, true)
         if len(seed.weights):
             errors["seed_error_mm"] = float(np.linalg.norm(seed.centre - self.tumor.seed.centre))
@@ -121,13 +118,14 @@ def make_patient(
     thresholds, the patient has a segmentation, whose outlines `outline_error` displaces.
     """
     atlas = atlas.cropped().canonical()
-    grown = simulate(tumor, Brain.share(atlas, {tumor.resolution}, MPI.COMM_SELF), None, Backend())
+    brain = Brain.share(atlas, {tumor.resolution}, MPI.COMM_SELF)
+    grown = simulate(tumor, brain, None, Backend())
     box, velocity = flow
     whole = flow_map(box, velocity, affine)
     fine = subdivided(grid, tumor.resolution)
     healthy, concentration, push = atlas, grown.final, None
-    if tumor.mass_effect:
-        push = grown.pushes(tumor, atlas, Backend(), MPI.COMM_SELF)[-1]
+    if tumor.model.mass_effect:
+        push = grown.pushes(tumor, brain, Backend(), last=1)[0]
         healthy, concentration = (pushed(x, push, atlas.grid) for x in (atlas, grown.final))
     tissues, concentration = whole.pull(healthy, fine), whole.pull(concentration, fine)
     c = concentration.data.clip(0, 1)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fem_sibia import InputError
-from fem_sibia.growth.tumor import GrowthModel, Seed, Tumor
+from fem_sibia.growth.model import Model, Seed, Tumor
 from fem_sibia.io.runs.parameters import (
     AtlasReference,
     Parameters,
@@ -26,8 +26,13 @@ VERSION_1 = """{
 def test_version_1_opens_whole_even_as_windows_saves_it(tmp_path):
     (tmp_path / "p.json").write_text(VERSION_1, encoding="utf-8-sig", newline="\r\n")
     found = read_parameters(tmp_path / "p.json")
-    assert found.tumor.model == GrowthModel(
-        rho=8, diffusivity=12.5, anisotropic_diffusivity=3, grey_growth=0.3, grey_diffusion=0.05
+    assert found.tumor.model == Model(
+        rho=8,
+        diffusivity=12.5,
+        anisotropic_diffusivity=3,
+        grey_growth=0.3,
+        grey_diffusion=0.05,
+        sulci=0,
     )
     seed = found.tumor.seed
     assert [x.tolist() for x in (seed.centres, seed.sigmas, seed.weights)] == [
@@ -44,7 +49,7 @@ def test_version_1_opens_whole_even_as_windows_saves_it(tmp_path):
 def test_numbers_survive_exactly(tmp_path):
     values = np.random.default_rng(0).random((5, 4))
     tumor = Tumor(
-        GrowthModel(rho=np.pi, diffusivity=np.e),
+        Model(rho=np.pi, diffusivity=np.e),
         Seed(values[:3].T, values[3] + 1, values[4] * 1e-9),
         1.0,
     )

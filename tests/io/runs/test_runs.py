@@ -200,17 +200,17 @@ def test_a_disk_that_fills_during_the_run():
 
 def test_a_newer_format_is_refused():
     complete({})
-    write_json("out/result.json", open_run("out").record | {"format_version": 3})
-    with pytest.raises(InputError, match="format_version 3"):
+    write_json("out/result.json", open_run("out").record | {"format_version": 4})
+    with pytest.raises(InputError, match="format_version 4"):
         open_run("out")
 
 
 def test_checkpoints_have_a_version_of_their_own(monkeypatch):
     interrupt()
-    with monkeypatch.context() as patch, pytest.raises(InputError, match="format_version 2"):
+    with monkeypatch.context() as patch, pytest.raises(InputError, match="format_version 3"):
         patch.setattr(checkpoints, "FORMAT_VERSION", 0)
         complete({}, resume=True)
-    monkeypatch.setattr(runs, "FORMAT_VERSION", 3)
+    monkeypatch.setattr(runs, "FORMAT_VERSION", 4)
     with folder(resume=True) as run:
         assert run.load_checkpoint()[0] == {"stage": 2}
 

@@ -171,6 +171,7 @@ def test_a_known_seed_and_its_coefficients_are_recovered(patient, atlas, tmp_pat
     settings = CoupleSettings(
         estimate=True, seed_sigma=4, seed_gaussians=2, rho=TRUE["rho"] / 3, diffusivity=210
     )
+    settings = replace(settings, grey_diffusion=TRUE["grey_diffusion"])
     found = fem_sibia.couple(patient, tmp_path / "out", atlas=atlas, settings=settings)
     assert np.linalg.norm(found.metrics["seed_mm"][0] - SEED) < 3
     for name, value in (("rho", TRUE["rho"]), ("total_diffusivity", TRUE["diffusivity"])):

@@ -10,11 +10,10 @@ from mpi4py import MPI
 
 import fem_sibia
 from fem_sibia import CoupleSettings, FitSettings
+from fem_sibia.growth.habitat import Brain
 from fem_sibia.growth.push import Mechanics
-from fem_sibia.growth.tumor import volume_changes
 from fem_sibia.imaging.anatomy import Anatomy
 from fem_sibia.imaging.image import Image
-from fem_sibia.imaging.walls import Walls
 from fem_sibia.io.images.fields import read_field
 from fem_sibia.io.images.volumes import read_image
 from fem_sibia.io.runs.folder import open_run
@@ -29,9 +28,10 @@ ATLAS = Image(phantoms.tissues(GRID.points()), GRID.affine)
 @pytest.fixture(scope="module")
 def push():
     """Played forwards from a ball in the atlas, where `couple` works backwards from the scan."""
-    mechanics = Mechanics(ATLAS, Walls.of(ATLAS), np.eye(4), MPI.COMM_SELF)
+    mechanics = Mechanics(Brain.share(ATLAS, [], MPI.COMM_SELF))
     core = phantoms.ball(CENTRE, CORE)(GRID.points()).astype("f4")
-    (shift,) = mechanics.play([ATLAS.with_data(core[..., None] * volume_changes(STRENGTH)[0])])
+    parts = ATLAS.with_data(np.stack([core, 0 * core], axis=-1))
+    shift = mechanics.play(parts.sample).of_strength(STRENGTH).shift
     mechanics.close()
     return shift
 
@@ -67,11 +67,15 @@ def error_in_core(run, push):
     return np.linalg.norm(found - push.pull(points), axis=1).mean()
 
 
-def test_the_push_sees_into_the_tumor(result, push, folder, tmp_path):
+@pytest.fixture(scope="module")
+def plain(folder):
     settings = replace(QUICK, mass_effect=False)
-    plain = fem_sibia.couple(
-        folder / "patient", tmp_path, atlas=folder / "atlas", settings=settings
+    return fem_sibia.couple(
+        folder / "patient", folder / "plain", atlas=folder / "atlas", settings=settings
     )
+
+
+def test_the_push_sees_into_the_tumor(result, plain, push, folder):
     assert error_in_core(result, push) < 0.5 * error_in_core(plain, push)
     assert not (plain.folder / "push.nii.gz").exists()
     assert "displaced_ml" not in plain.metrics
@@ -92,6 +96,25 @@ def test_the_push_is_written_outwards_on_the_patients_grid(result, push):
     assert result.metrics["largest_push_mm"] == pytest.approx(largest, rel=0.1)
     midline = push.forth.sample(GRID.points()[0] * [0, 1, 1])[..., 0]
     assert result.metrics["midline_shift_mm"] == pytest.approx(abs(midline).max(), rel=0.3)
+
+
+def test_other_rates_give_another_push(result, folder, tmp_path):
+    """So wide a front cannot show both outlines, and it is the simulated core that swells."""
+    settings = replace(QUICK, rho=3, diffusivity=40)
+    other = fem_sibia.couple(
+        folder / "patient", tmp_path, atlas=folder / "atlas", settings=settings
+    )
+    first, second = (read_field(run.folder / "push.nii.gz").data for run in (result, other))
+    assert np.linalg.norm(first - second, axis=3).max() > 0.5
+    assert all(row["tumor_iterations"] for row in result.history[1:])
+
+
+def test_another_map_gives_another_seed(result, plain):
+    """With no push in the map, the tumor that the atlas has to grow is the swollen one."""
+    sizes = [
+        np.sum(read_image(run.folder / "tumor_atlas.nii.gz").data >= 0.5) for run in (result, plain)
+    ]
+    assert sizes[1] > 1.1 * sizes[0]
 
 
 def test_a_tumor_that_did_not_swell_displaces_nothing(result, folder, tmp_path):
@@ -117,8 +140,10 @@ def test_grow_gives_the_tumor_in_the_atlas_and_plays_its_push(result, tmp_path):
     volumes = [np.sum(c >= 0.5) * GRID.voxel_volume / 1000 for c in (still, pushed)]
     assert volumes[1] - volumes[0] == pytest.approx(result.metrics["displaced_ml"], rel=0.35)
     assert again.metrics["largest_push_mm"] == pytest.approx(
-        result.metrics["largest_push_mm"], rel=0.3
+        result.metrics["largest_push_mm"], rel=0.01
     )
+    played, found = (read_field(run.folder / "push.nii.gz").data for run in (again, result))
+    assert np.linalg.norm(played - found) < 0.05 * np.linalg.norm(found)
     assert 'Name="push"' in (again.folder / "growth.xdmf").read_text()
     assert not again.warnings
 
@@ -146,14 +171,15 @@ def test_what_a_scan_cannot_show_is_said(tmp_path):
 
 def test_a_model_that_is_no_better_than_a_ball_and_a_missed_focus_are_warned_of(tmp_path):
     whole = np.linalg.norm(GRID.points() - CENTRE, axis=-1) < 14
-    whole[18, 14, 33] = True
+    whole[18:20, 14:16, 33:35] = whole[36, 14, 33] = True
     patient = write_patient(tmp_path / "p", tumor=whole, core=None)
-    found = fem_sibia.fit(
-        patient, tmp_path / "out", settings=FitSettings(gaussians=8, diffusivity=40)
-    )
+    settings = FitSettings(gaussians=1, sigma=6, centre=tuple(CENTRE + 2), diffusivity=20)
+    found = fem_sibia.fit(patient, tmp_path / "out", settings=settings)
     assert found.metrics["foci"] == len(found.metrics["dice_foci"]) == 2
     for words in ("no better than a ball", "misses 1 of the 2 foci"):
         assert any(words in warning for warning in found.warnings)
+    assert not any("speck" in warning for warning in found.warnings)
+    assert "misses 1 of the 1 specks" in " ".join(open_run(found.folder).record["notes"])
 
 
 def test_a_push_that_is_held_back_is_warned_of(result, folder, tmp_path):

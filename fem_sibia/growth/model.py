@@ -1,6 +1,7 @@
-"""What defines a simulated tumor: its seed and its coefficients.
+"""The one tumor model: its coefficients, and what else defines a simulated tumor.
 
-Time is in units of the tumor's age at the scan, so the scan is at t = 1.
+A `Habitat` runs it, and `Mechanics` gives its push. With one scan, time is in units of the tumor's
+age, so the scan is at t = 1.
 """
 
 import math
@@ -8,6 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+
+from fem_sibia.settings import tissues
+from fem_sibia.settings.fit import TumorSettings
 
 _LARGEST_SWELLING = math.log(10)
 _OEDEMA_SWELLING = 0.25
@@ -45,19 +49,29 @@ class Seed:
 
 
 @dataclass(frozen=True, kw_only=True)
-class GrowthModel:
+class Model:
     rho: float
     """The growth rate in white matter."""
     diffusivity: float
     """k₀ in white matter, in mm²."""
     anisotropic_diffusivity: float = 0.0
     """kₐ, in mm², for tensors T whose mean eigenvalue has the median 1."""
-    grey_growth: float = 0.2
-    """ρ in grey matter over ρ in white."""
-    grey_diffusion: float = 0.1
-    """The same for k₀."""
-    sulci: float = 0.0
-    """The share of grey matter that CSF counts as, but for the walls. With 0, all CSF is wall."""
+    grey_growth: float = tissues.GREY_GROWTH
+    grey_diffusion: float = tissues.GREY_DIFFUSION
+    sulci: float = tissues.SULCI
+    mass_effect: float = 0.0
+    """γ, the strength of the push."""
+
+    @classmethod
+    def of(cls, settings: TumorSettings) -> "Model":
+        return cls(
+            rho=settings.rho if settings.model != "basis" else 0.0,
+            diffusivity=settings.diffusivity if settings.diffuses else 0.0,
+            anisotropic_diffusivity=settings.anisotropic_diffusivity,
+            grey_growth=settings.grey_growth,
+            grey_diffusion=settings.grey_diffusion,
+            sulci=settings.sulci,
+        )
 
     @property
     def total_diffusivity(self) -> float:
@@ -97,12 +111,10 @@ class Levels:
 
 @dataclass(frozen=True, eq=False)
 class Tumor:
-    model: GrowthModel
+    model: Model
     seed: Seed
     resolution: float
     """The spacing of the mesh that it grows on, in mm."""
     levels: Levels = Levels()
-    mass_effect: float = 0.0
-    """γ, the strength of its push."""
     own_forms: tuple[str, ...] = ()
     """The parts of the model for which a caller gave functions, which no file can hold."""

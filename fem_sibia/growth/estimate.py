@@ -1,0 +1,152 @@
+"""The search for ρ, k and a few origins, whose misfit has many minima."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_sibia.growth.observation import Observation
+from fem_sibia.growth.origins import Origins
+from fem_sibia.growth.problem import Problem
+from fem_sibia.growth.search import SeedSearch, Tensors
+from fem_sibia.inverse.minimise import Outcome
+from fem_sibia.settings.fit import TumorSettings
+
+logger = logging.getLogger(__name__)
+
+_MESHES = 3.0, 2.0
+"""Millimetres. A front that a scan can measure is wider, and an estimate takes many solves."""
+_FIRST_WIDTH = 2.5
+"""Millimetres: the infiltration length that the weights of the starts are chosen for."""
+_ASTRAY = 1.4
+"""A misfit that grows so much on a finer mesh has lost a small core, and with it the gradient."""
+_PROFILE_FACTORS = (2**0.5, 2.0)
+
+
+class OriginSearch(SeedSearch[Origins]):
+    _UNKNOWNS = Origins
+    rivals: tuple[tuple[Origins, NDArray], ...] = ()
+    """Where the other starts ended, if they fit about as well."""
+
+    @staticmethod
+    def meshes(finest: float, settings: TumorSettings) -> list[float]:
+        widest = 2 * settings.seed_sigma
+        last = finest if settings.resolution else max(finest, min(_MESHES[-1], widest))
+        return sorted({last, *(max(min(x, widest), last) for x in _MESHES)}, reverse=True)
+
+    def follow(
+        self, seen: Observation, voxel: float, tensors: Tensors | None, last: bool
+    ) -> Outcome:
+        """Until the map is finished, one start on the coarsest mesh serves."""
+        self._tensors, settings = tensors, self.settings
+        foci = [focus for focus in self._locate(seen) if not focus.is_speck]
+        coarsest, *finer = sorted(self.brain.levels, reverse=True)
+        # A front of this width travels as far as the tumor is deep.
+        spread = _FIRST_WIDTH * foci[0].depths.max()
+        starts = list(Origins.starts(foci, settings.seed_gaussians, settings.seed_sigma, spread))
+        habitat = self.habitat(coarsest)
+        optimiser, ends = self.optimiser(habitat), []
+        if self.begun and len(self.problem.unknowns.centres) == len(starts[0].centres):
+            seed, model = self.problem.unknowns.seed(self.control), self.model()
+            centres = seen.from_scan(self.problem.observations[-1].to_scan(seed.centres))
+            carried = replace(starts[0], centres=centres, weights=seed.weights)
+            problem = self._problem(habitat, carried, seen)
+            start = carried.start(model.total_diffusivity, model.rho)
+            ends.append((problem, problem.solve(start, optimiser)))
+        for n in range(len(ends), len(starts) if last else 1):
+            problem = self._problem(habitat, starts[n], seen)
+            k = spread if n else max(self.given.total_diffusivity, spread / 8)
+            ends.append((problem, problem.approach(_sized(problem, starts[n].start(k)), optimiser)))
+            logger.info("start %d: misfit %.4g", n + 1, ends[-1][1].values[-1])
+        if not last:
+            return self._keep(*ends[0])
+        outcome = self._keep(*self._anchored(ends))
+        for mesh in finer:
+            problem = self._problem(self.habitat(mesh), self.problem.unknowns, seen)
+            optimiser, limit = self.optimiser(problem.habitat), _ASTRAY * outcome.values[-1]
+            outcomes = [problem.solve(self.control, optimiser)]
+            if outcomes[0].values[-1] > limit:
+                outcomes.append(problem.approach(self.control, optimiser))
+            outcome = self._keep(problem, min(outcomes, key=lambda x: x.values[-1]))
+        return outcome
+
+    def origins(self) -> NDArray:
+        return self.problem.unknowns.points(self.control)
+
+    def profile(self) -> list[dict[str, Any]]:
+        """The misfit's profile. If it comes upon a better optimum, that becomes the estimate."""
+        rows, better = self._profile()
+        if better is not None:
+            problem = self.problem
+            self._keep(problem, problem.solve(better, self.optimiser(problem.habitat)))
+            rows, _ = self._profile()
+        return rows
+
+    def _anchored(
+        self, free: list[tuple[Problem[Origins], Outcome]]
+    ) -> tuple[Problem[Origins], Outcome]:
+        """The best of the minima under the prior, whose weight is the least misfit without it."""
+        least, ends = np.array(min(outcome.values[-1] for _, outcome in free)), []
+        for problem, outcome in free:
+            problem = replace(problem, unknowns=replace(problem.unknowns, misfit=least))
+            ends.append((problem, problem.solve(outcome.control, self.optimiser(problem.habitat))))
+        best, *others = sorted(ends, key=lambda end: end[1].values[-1])
+        limit = 1.1 * best[1].values[-1]
+        self.rivals = tuple(
+            (x.unknowns, end.control) for x, end in others if end.values[-1] < limit
+        )
+        return best
+
+    def _profile(self) -> tuple[list[dict[str, Any]], NDArray | None]:
+        """The least misfit with ρ, and then k, held at multiples of its estimate.
+
+        Also returns the control of a clearly lower misfit than the estimate's, if there is one.
+        """
+        problem, best = self.problem, self.control
+        rows, value = [], max(problem.value(best), 1e-300)
+        lowest, better = 0.98 * value, None
+        for index, name in enumerate(("rho", "total_diffusivity")):
+            logger.info("profiling the misfit along %s", name)
+            found = {1.0: (value, best)}
+            for sign in (-1, 1):
+                control = best
+                for factor in np.power(_PROFILE_FACTORS, sign):
+                    outcome = self._holding(control, index, best[index] + np.log(factor))
+                    control = outcome.control
+                    found[float(factor)] = outcome.values[-1], control
+            for factor, (misfit, control) in sorted(found.items()):
+                model = problem.model(control)
+                row = {"parameter": name, "factor": factor, "rho": model.rho}
+                row |= {"total_diffusivity": model.total_diffusivity}
+                rows.append(row | {"relative_misfit": misfit / value})
+                if misfit < lowest and (control == control.clip(*problem.unknowns.bounds())).all():
+                    lowest, better = misfit, control
+        return rows, better
+
+    def _holding(self, control: NDArray, index: int, held: float) -> Outcome:
+        """Minimise with one coefficient held, and the other first moved to make up for it."""
+        problem = self.problem
+        low, high = problem.unknowns.bounds()
+        low[index] = high[index] = held
+        start = control.clip(low, high)
+        # The tumor's size mostly fixes the product of the two, which is only a first guess.
+        start[1 - index] -= held - control[index]
+        start = start.clip(low, high)
+        if index == 1:
+            start = min(start, _sized(problem, start), key=problem.value)
+        optimiser = self.optimiser(problem.habitat)
+        optimiser = replace(optimiser, tolerance=max(optimiser.tolerance, 0.003))
+        return problem.solve(start, optimiser, bounds=(low, high))
+
+
+def _sized(problem: Problem[Origins], control: NDArray) -> NDArray:
+    """With the ρ that gives the observed volume: a tumor that dies out has no gradient."""
+    control = control.copy()
+    low, high = (bound[0] for bound in problem.unknowns.bounds())
+    for _ in range(6):
+        control[0] = (low + high) / 2
+        small = problem.targets[-1].excess(problem.concentration(control)) < 0
+        low, high = (control[0], high) if small else (low, control[0])
+    return control
