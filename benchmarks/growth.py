@@ -25,7 +25,7 @@ Rows = Iterator[dict[str, Any]]
 PUSHED = {"ernie": 4027, "abby": 3029, "bert": 4015}
 PLACES = {"abby": (7, 4028, 3011, 49, 3030), "bert": (46, 3027, 4029, 3024, 4015)}
 """FreeSurfer's labels: the cerebellum's white matter, the thalamus, and that of every lobe."""
-UNSEEN = ("*00006", "*00008", "*01148", "*00055*", "*00285*")
+UNSEEN = ("*00006", "*00008", "*01148", "*00055*", "*00285*", "../ucsf_pdgm_0004")
 STRONG = ("01477", "01478", "01484")
 PUSH = ("displaced_ml", "largest_push_mm", "midline_shift_mm")
 
@@ -38,7 +38,7 @@ def couple(patient: Path, out: Path, *words: object) -> dict[str, Any]:
 
 def estimate(data: Path, tools: Path, out: Path) -> Rows:
     """The fit beside plain geometry and beside `fit`, on patients that no default was chosen on."""
-    for case in [*(next(data.glob(f"gliomas/{x}")) for x in UNSEEN), data / "ucsf_pdgm_0004"]:
+    for case in (next(data.glob(f"gliomas/{x}")) for x in UNSEEN):
         seg, t1 = (next(case.glob(f"*{name}.nii.gz")) for name in ("seg", "t1"))
         words = "--t1", t1, "--seg", seg, "--scheme", "brats2021", "--estimate", "--force"
         for command in ("couple", "fit"):

@@ -8,6 +8,7 @@ Large outputs are left out.
 import csv
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 from unittest.mock import Mock
 
@@ -18,6 +19,7 @@ import fem_sibia
 from fem_sibia.io.runs.folder import open_run
 from fem_sibia.io.runs.settings import read_settings
 from fem_sibia.workflows.plan import command
+from fem_sibia.workflows.plan.steps import Step
 
 STORED = Path(__file__).with_name("2")
 PATIENT = STORED / "patients" / "one"
@@ -82,6 +84,14 @@ def test_a_plan_resumes_after_the_step_that_it_had_done(tmp_path, monkeypatch):
         resume_plan(out)
     assert command.couple.call_args.kwargs["t1"] == scan / "brain.nii.gz"
     assert open_run(scan).record == open_run(STORED / "plan/scan").record
+
+
+def test_a_plan_keeps_a_step_that_had_the_defaults_of_its_release(tmp_path):
+    folder = finished("plan", tmp_path / "out") / "couple"
+    record, settings = open_run(folder).record, fem_sibia.CoupleSettings()
+    hashes = [file["sha256"] for files in record["inputs"].values() for file in files]
+    step = Step(folder, print, {"grey_diffusion": settings.grey_diffusion}, hashes=hashes)
+    assert replace(step, released=settings.released).done() and not step.done()
 
 
 def test_a_finished_plan_is_not_made_again(tmp_path):

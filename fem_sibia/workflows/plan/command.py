@@ -169,6 +169,7 @@ def _steps(
             ),
             coupling.as_dict(),
             [*shared, *list_atlas(None).files],
+            released=coupling.released,
         ),
         "margin": Step(
             planned,

@@ -10,6 +10,7 @@ from fem_sibia.io.files import PathLike
 from fem_sibia.io.runs.folder import Run, open_run
 from fem_sibia.io.runs.hashes import hashes_of
 from fem_sibia.io.runs.staging import RECORD, listed_files, set_aside
+from fem_sibia.settings.base import Settings
 from fem_sibia.settings.plan import PlanSettings
 from fem_sibia.workflows.margin.atlas import FOLDER
 from fem_sibia.workflows.margin.files import gradient_files, require_labels, require_partners
@@ -67,6 +68,8 @@ class Step:
     """Its inputs that earlier steps write."""
     hashes: Sequence[str] = ()
     """Those of its other inputs."""
+    released: Callable[[int], Mapping[str, Any]] = Settings.released
+    """The other defaults that it had in an earlier format."""
 
     def found(self) -> Run | None:
         """The run in its folder, if that is whole and was made from its inputs as they are now."""
@@ -80,9 +83,11 @@ class Step:
 
     def done(self) -> Run | None:
         """The same, if it also had these settings. A later release may have more of them."""
-        run = self.found()
-        then = run.record["settings"] if run else {}
-        return run if all(then.get(name, x) == x for name, x in self.settings.items()) else None
+        if (run := self.found()) is None:
+            return None
+        then = run.record["settings"]
+        wanted = {**self.settings, **self.released(run.record["format_version"])}
+        return run if all(then.get(name, x) == x for name, x in wanted.items()) else None
 
     def make_room(self) -> None:
         """For a step that was done. Without its record, its files cannot be told from others."""
