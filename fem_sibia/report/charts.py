@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
 
+from fem_sibia.report.numbers import number
+
 Rows = Sequence[Mapping[str, Any]]
 
 _WIDTH, _HEIGHT = 300, 170
@@ -91,10 +93,12 @@ def _chart(title: str, label: str, points: Sequence[tuple[float, float]], *, log
     parts = []
     for tick in up.ticks():
         parts.append(f'<path class="grid" d="M{_LEFT} {up(tick)}H{_RIGHT}"/>')
-        parts.append(f'<text class="end" x="{_LEFT - 5}" y="{up(tick) + 4}">{tick:.5g}</text>')
+        parts.append(
+            f'<text class="end" x="{_LEFT - 5}" y="{up(tick) + 4}">{number(tick, 5)}</text>'
+        )
     for tick in across.ticks():
         parts.append(f'<path class="grid" d="M{across(tick)} {_TOP}V{_BOTTOM}"/>')
-        parts.append(f'<text x="{across(tick)}" y="{_BOTTOM + 15}">{tick:.5g}</text>')
+        parts.append(f'<text x="{across(tick)}" y="{_BOTTOM + 15}">{number(tick, 5)}</text>')
     parts.append(f'<text x="{(_LEFT + _RIGHT) // 2}" y="{_HEIGHT - 4}">{escape(label)}</text>')
     parts.append(f'<polyline points="{" ".join(f"{across(x)},{up(y)}" for x, y in points)}"/>')
     if len(points) <= 40:

@@ -7,7 +7,7 @@ import numpy as np
 import PIL.Image
 from PIL import ImageDraw
 
-from fem_sibia.report.colours import Scale
+from fem_sibia.report.colours import Ink, Scale
 from fem_sibia.report.slices import WIDTH, Picture, font
 
 _COLUMNS = 6
@@ -34,8 +34,12 @@ def compose(pictures: Sequence[Picture]) -> PIL.Image.Image:
         if picture.scale is not None:
             _colour_bar(sheet, picture.scale, x, y, WIDTH - 60)
             y += _BAR
-        for label, colour in picture.legend.items():
-            pen.rectangle((x, y + 3, x + 14, y + 12), colour)
+        for label, paint in picture.legend.items():
+            if isinstance(paint, Ink):
+                for start, end in ((0, 5), (10, 15)) if paint.dashed else ((0, 15),):
+                    pen.line((x + start, y + 8, x + end, y + 8), paint.colour, 2 + paint.target)
+            else:
+                pen.rectangle((x, y + 3, x + 15, y + 12), paint[0])
             pen.text((x + 22, y), label, "#dddddd", font(13))
             y += _LINE
     return sheet

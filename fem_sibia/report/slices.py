@@ -12,12 +12,14 @@ from PIL import ImageDraw, ImageFont
 
 from fem_sibia.imaging.image import Image
 from fem_sibia.report import colours
-from fem_sibia.report.colours import Colour, Scale
+from fem_sibia.report.colours import Ink, Palette, Ramp, Scale
+from fem_sibia.report.layers import Layer
 
 WIDTH = 300
 """Of a picture, in pixels."""
 _PLANES = ((0, 1, 2), (0, 2, 1), (1, 2, 0))  # the axes across, upwards and out of the plane
 _MARGIN = 18
+_DASH = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,15 +28,26 @@ class Panel:
 
     title: str
     image: Image
-    colours: Literal["gray", "tissue", "heat", "jacobian"] = "gray"
+    colours: Literal["gray", "tissue", "jacobian"] = "gray"
     """"tissue" takes the channels gm, wm and csf; "jacobian" takes det J, zero outside."""
     overlay: Image | None = None
-    """Drawn over the image in translucent heat colours."""
+    """Drawn over the image in translucent colours."""
     contours: Mapping[str, Image] = field(default_factory=dict)
     """By label; each is outlined at 0.5."""
     caption: str = ""
     maximum: float | None = None
-    """The top of the heat scale. Give the same to panels that are to be compared."""
+    """The top of the overlay's scale."""
+    quantity: str = ""
+    """What the overlay is, if not a density up to 1. As for a `Layer`, it decides the colours."""
+    unit: str = ""
+
+    @property
+    def layers(self) -> list[Layer]:
+        outlines = [Layer(name, image) for name, image in self.contours.items()]
+        if self.overlay is None:
+            return outlines
+        name = self.quantity or ("simulated density" if self.maximum == 1 else self.title)
+        return [Layer(name, self.overlay, "heat", self.unit, top=self.maximum), *outlines]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +57,7 @@ class Picture:
     panel: Panel
     pixels: PIL.Image.Image
     scale: Scale | None
-    legend: dict[str, Colour]
+    legend: dict[str, Ink | Ramp]
 
 
 class _View:
@@ -80,14 +93,12 @@ def _row_major(image: Image) -> Image:
     return image
 
 
-def draw(panels: Sequence[Panel], focus: NDArray) -> list[Picture]:
-    """Draw every panel with the same field of view, and each label in the same colour."""
+def draw(panels: Sequence[Panel], focus: NDArray, palette: Palette) -> list[Picture]:
+    """Draw every panel with the same field of view."""
     if not panels:
         return []
     view = _View(*_field_of_view(panels, focus), focus, WIDTH)
-    labels = dict.fromkeys(label for panel in panels for label in panel.contours)
-    inks = {label: colours.CONTOURS[k % len(colours.CONTOURS)] for k, label in enumerate(labels)}
-    return [_draw(panel, view, inks) for panel in panels]
+    return [_draw(panel, view, palette) for panel in panels]
 
 
 def _field_of_view(panels: Sequence[Panel], focus: NDArray) -> tuple[NDArray, NDArray]:
@@ -107,17 +118,13 @@ def _field_of_view(panels: Sequence[Panel], focus: NDArray) -> tuple[NDArray, ND
     return points.min(axis=0) - coarse.step, points.max(axis=0) + coarse.step
 
 
-def _draw(panel: Panel, view: _View, inks: Mapping[str, Colour]) -> Picture:
+def _draw(panel: Panel, view: _View, palette: Palette) -> Picture:
     values = view.sample(panel.image)
     scale: Scale | None = None
-    legend: dict[str, Colour] = {}
+    legend: dict[str, Ink | Ramp] = {}
     if panel.colours == "tissue":
-        legend |= colours.TISSUES
+        legend |= {name: (colour,) for name, colour in colours.TISSUES.items()}
         rgb = values @ np.array(list(colours.TISSUES.values()), np.float32)
-    elif panel.colours == "heat":
-        top = panel.maximum or _top(values)
-        scale = colours.linear(colours.HEAT, top)
-        rgb = scale.paint(values / top)
     elif panel.colours == "jacobian":
         # Dividing by the interpolated support keeps the zeros outside from darkening the rim.
         inside = view.sample(panel.image.with_data(panel.image.support()))
@@ -125,46 +132,51 @@ def _draw(panel: Panel, view: _View, inks: Mapping[str, Colour]) -> Picture:
         rgb = scale.paint(0.5 + np.log2(np.maximum(values / np.maximum(inside, 0.5), 1e-3)) / 4)
         rgb[inside < 0.5] = 0
         if (values < 0).any():
-            rgb[values < 0] = legend["folded"] = colours.FOLDED
+            rgb[values < 0], legend["folded"] = colours.FOLDED, (colours.FOLDED,)
     else:
-        bright = values[values > 0]
-        white = np.percentile(bright, 99.5) / 0.95 if bright.size else 1
-        rgb = np.repeat(np.clip(values * (255 / white), 0, 255)[..., None], 3, axis=2)
+        rgb = np.repeat(colours.greys(values)[..., None], 3, axis=2)
 
     if panel.overlay is not None:
-        overlay = view.sample(panel.overlay)
-        top = panel.maximum or _top(overlay)
-        scale = colours.linear(colours.HEAT[1:], top)
+        overlay, wash = view.sample(panel.overlay), palette.washes[panel.layers[0].name]
+        top, scale = wash.top, wash.scale
         where = overlay > 0.004 * top
         level = overlay[where] / top
-        rgb[where] += np.minimum(6 * level, 0.8)[:, None] * (scale.paint(level) - rgb[where])
-    for label, region in panel.contours.items():
-        legend[label] = inks[label]
-        _outline(rgb, view.sample(region), inks[label])
+        rgb[where] += np.minimum(2.55 * level, 0.7)[:, None] * (scale.paint(level) - rgb[where])
+    inks = {name: palette.inks[name] for name in panel.contours}
+    legend |= inks
+    _outline(rgb, [(view.sample(panel.contours[name]), ink) for name, ink in inks.items()])
 
     pixels = PIL.Image.fromarray(np.clip(rgb, 0, 255).astype(np.uint8))
     _annotate(pixels, view)
     return Picture(panel, pixels, scale, legend)
 
 
-def _top(values: NDArray) -> float:
-    """1 for what looks like a fraction, so that fractions compare; else the maximum, rounded."""
-    largest = float(values.max())
-    return 1.0 if largest <= 0 or 0.25 < largest < 1.05 else float(f"{largest:.2g}")
+def _outline(rgb: NDArray, regions: Sequence[tuple[NDArray, Ink]]) -> None:
+    """Draw each level 0.5 on a dark rim, smoothed by each pixel's distance to it."""
+    lines = [(*_beside(values), ink) for values, ink in sorted(regions, key=lambda x: x[1].order)]
+    for i, j, distance, ink in lines:
+        rgb[i, j] *= 1 - 0.5 * np.clip(2.0 + 0.4 * ink.target - distance, 0, 1)[:, None]
+    for i, j, distance, ink in lines:
+        cover = np.clip(1.4 + 0.4 * ink.target - distance, 0, 1)
+        cover *= (i // _DASH + j // _DASH) % 2 if ink.dashed else 1
+        rgb[i, j] += cover[:, None] * (ink.colour - rgb[i, j])
 
 
-def _outline(rgb: NDArray, values: NDArray, ink: Colour) -> None:
-    """Draw the level 0.5, smoothed by each pixel's distance to it."""
-    inside = values >= 0.5
-    near = np.zeros_like(inside)
-    for axis in (0, 1):
-        crossing = inside != np.roll(inside, 1, axis)
-        near |= crossing | np.roll(crossing, -1, axis)
-    i, j = np.nonzero(near[1:-1, 1:-1])
-    i, j = i + 1, j + 1
-    slope = np.hypot(values[i + 1, j] - values[i - 1, j], values[i, j + 1] - values[i, j - 1]) / 2
-    cover = np.clip(1.25 - np.abs(values[i, j] - 0.5) / (slope + 1e-6), 0, 1)
-    rgb[i, j] += cover[:, None] * (ink - rgb[i, j])
+def _beside(values: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """The rows and columns of the pixels near the level 0.5, and their distances to it."""
+    crossings = []
+    for step, (a, b) in zip(
+        np.eye(2), [(values[:-1], values[1:]), (values[:, :-1], values[:, 1:])], strict=True
+    ):
+        cut = (a >= 0.5) != (b >= 0.5)
+        crossings.append(np.argwhere(cut) + np.outer((0.5 - a[cut]) / (b[cut] - a[cut]), step))
+    points, distance = np.concatenate(crossings), np.full(values.shape, np.inf, np.float32)
+    pixels = np.rint(points).astype(int)[:, None] + np.indices((5, 5)).reshape(2, -1).T - 2
+    pixels = pixels.clip(0, np.subtract(values.shape, 1))
+    apart = np.linalg.norm(pixels - points[:, None], axis=2).astype(np.float32)
+    np.minimum.at(distance, (pixels[..., 0], pixels[..., 1]), apart)
+    i, j = np.nonzero(distance < np.inf)
+    return i, j, distance[i, j]
 
 
 def _annotate(pixels: PIL.Image.Image, view: _View) -> None:
@@ -174,6 +186,10 @@ def _annotate(pixels: PIL.Image.Image, view: _View) -> None:
         pen.text((3, middle), "LP"[across], "white", font(13), "lm")
         pen.text((WIDTH - 3, middle), "RA"[across], "white", font(13), "rm")
         pen.text((3, top + 4), f"{'xyz'[out]} = {round(view.focus[out])}", "#aaaaaa", font(11))
+    length = next((x for x in (50, 20, 10, 5, 2) if x / view.step < WIDTH / 7), 1)
+    right, level = WIDTH - 4, int(view.edges[1]) - 8
+    pen.line((right - length / view.step, level, right, level), "white", 2)
+    pen.text((right, level - 3), f"{length} mm", "white", font(11), "rb")
 
 
 @cache

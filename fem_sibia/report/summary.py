@@ -1,28 +1,34 @@
 """What a run found, in sentences, and the names and units of its figures."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from fem_sibia.report import coverage
+from fem_sibia.report import coverage, targets
+from fem_sibia.report.numbers import amount
 from fem_sibia.settings.couple import DEFAULT_ATLAS
 
 NAMES = {
+    "gtv_ml": ("GTV", "mL"),
+    "ctv_ml": ("CTV by the guideline", "mL"),
+    "ctv_model_ml": ("CTV by the model", "mL"),
+    "ctv_spared_ml": ("Of the CTV, moved by the model", "mL"),
+    "ptv_ml": ("PTV", "mL"),
     "observed_tumor_ml": ("Segmented tumor", "mL"),
     "tumor_ml": ("Tumor that the margin starts from", "mL"),
     "cavity_ml": ("Resection cavity", "mL"),
     "volume_ml": ("Simulated tumor, above half density", "mL"),
     "foci": ("Separate foci", ""),
-    "infiltration_length_mm": ("Infiltration length √(k/ρ)", "mm"),
-    "front_travel_mm": ("Distance that the front has travelled", "mm"),
-    "rho": ("Growth rate × age, ρT", ""),
-    "total_diffusivity": ("Diffusivity × age, kT", "mm²"),
-    "displaced_ml": ("Volume displaced", "mL"),
-    "largest_push_mm": ("Largest push", "mm"),
-    "midline_shift_mm": ("Midline shift", "mm"),
+    "infiltration_length_mm": ("Infiltration length, in the model", "mm"),
+    "front_travel_mm": ("Advance of the tumor's edge, in the model", "mm"),
+    "rho": ("Growth rate × the tumor's age", ""),
+    "total_diffusivity": ("Rate of spread × the tumor's age", "mm²"),
+    "displaced_ml": ("Brain displaced, in the model", "mL"),
+    "largest_push_mm": ("Largest push, in the model", "mm"),
+    "midline_shift_mm": ("Midline shift, in the model", "mm"),
     "geodesic_ml": ("Tumor and margin", "mL"),
-    "euclidean_no_barriers_ml": ("Tumor and a uniform margin through everything", "mL"),
-    "spared_ml": ("Spared, of the uniform margin in the brain", "mL"),
-    "added_ml": ("Added beyond it", "mL"),
+    "euclidean_no_barriers_ml": ("Tumor and a uniform margin, without barriers", "mL"),
+    "spared_ml": ("In the uniform margin alone", "mL"),
+    "added_ml": ("In the margin alone", "mL"),
     "jaccard_geodesic": ("Overlap of the margin with the later tumor", "Jaccard"),
     "jaccard_euclidean": ("The same for a uniform margin", "Jaccard"),
     "dice_tumor": ("Overlap of the simulated and the segmented tumor", "Dice"),
@@ -37,72 +43,112 @@ NAMES = {
 }
 
 
-def sentences(record: Mapping[str, Any]) -> Iterator[str]:
+def figure(metrics: Mapping[str, Any], key: str) -> str:
+    """With its unit and its range."""
+    unit, value = NAMES[key][1], metrics[key]
+    ends = metrics.get("intervals", {}).get(key)
+    interval = f" (range {amount(ends[0], unit)} to {amount(ends[1], unit)})" if ends else ""
+    return f"{amount(value, unit)} {unit}".strip() + interval
+
+
+def figures(metrics: Mapping[str, Any], keys: Iterable[str] = NAMES) -> dict[str, str]:
+    return {NAMES[key][0]: figure(metrics, key) for key in keys if key in metrics}
+
+
+def ranges(metrics: Mapping[str, Any]) -> str:
+    """What they mean, if there are any."""
+    return bool(metrics.get("intervals")) * (
+        "A range shows how far a figure moves if the tumor's outlines, the atlas or the model's "
+        "assumptions are somewhat off. It is no confidence interval: if the model itself is wrong "
+        "for this tumor, the truth may lie outside it."
+    )
+
+
+def sentences(record: Mapping[str, Any]) -> list[str]:
+    first, second = findings(record)
+    return first + second
+
+
+def findings(record: Mapping[str, Any]) -> tuple[list[str], list[str]]:
+    """What a page opens with, and what may wait: the model, where there are targets."""
+    if drawn := list(targets.sentences(record)):
+        return drawn, list(_model(record))
+    scores = coverage.sentences(record.get("metrics") or {})
+    return [*scores, *_tumor(record), *_model(record), *_map(record)], []
+
+
+def _said(metrics: Mapping[str, Any]) -> dict[str, str]:
+    return {key: figure(metrics, key) for key in NAMES if key in metrics}
+
+
+def _tumor(record: Mapping[str, Any]) -> Iterator[str]:
     metrics, settings = record.get("metrics") or {}, record.get("settings") or {}
-
-    def amount(key: str) -> str:
-        ends = metrics.get("intervals", {}).get(key)
-        interval = f" ({_round(ends[0])} to {_round(ends[1])})" if ends else ""
-        return f"{_round(metrics[key])} {NAMES[key][1]}{interval}"
-
-    yield from coverage.sentences(metrics)
-    if "observed_tumor_ml" in metrics:
+    said = _said(metrics)
+    if "observed_tumor_ml" in said:
         foci = f", in {count} foci" if (count := metrics.get("foci", 1)) > 1 else ""
-        yield f"The segmented tumor measures {amount('observed_tumor_ml')}{foci}."
-    if "infiltration_length_mm" in metrics:
+        yield f"The segmented tumor measures {said['observed_tumor_ml']}{foci}."
+    if "geodesic_ml" in said:
+        width = f" of {settings['margin_mm']:g} mm" if settings.get("margin_mm") else ""
+        yield (
+            f"With its margin the tumor measures {said['geodesic_ml']}, as with a uniform "
+            f"one{width} that goes around the barriers. The margin spares {said['spared_ml']} of "
+            f"that, and takes in {said['added_ml']} elsewhere."
+        )
+
+
+def _model(record: Mapping[str, Any]) -> Iterator[str]:
+    said = _said(metrics := record.get("metrics") or {})
+    if "infiltration_length_mm" in said:
         yield _origin(record)
         yield (
-            "Beyond its edge, the density of cells falls by a factor of e in about "
-            f"{amount('infiltration_length_mm')}."
+            "In the model, the density of tumor cells beyond the visible edge falls to about a "
+            f"third with every {said['infiltration_length_mm']}. This is the infiltration length."
         )
     if metrics.get("displaced_ml"):
         yield (
-            f"It displaces {amount('displaced_ml')} of brain, pushes tissue by up to "
-            f"{amount('largest_push_mm')}, and shifts the midline by {amount('midline_shift_mm')}."
+            f"In the model, the tumor displaces {said['displaced_ml']} of brain, and shifts the "
+            f"midline by {said['midline_shift_mm']}. That shift is simulated, and was not "
+            "measured on the scan."
         )
-    elif "displaced_ml" in metrics:
-        yield f"No push shows: it displaces {amount('displaced_ml')} of brain."
-    if "geodesic_ml" in metrics:
-        width = f" of {settings['margin_mm']:g} mm" if settings.get("margin_mm") else ""
-        yield (
-            f"With its margin it measures {amount('geodesic_ml')}, as with a uniform one{width} "
-            f"that goes around the barriers. The margin spares {amount('spared_ml')} of that, and "
-            f"takes in {amount('added_ml')} elsewhere."
-        )
-    if "dice_whole_ball" in metrics:
+    elif "displaced_ml" in said:
+        yield f"The model finds no mass effect: {said['displaced_ml']} of brain are displaced."
+    if "dice_whole_ball" in said:
         yield (
             f"The model overlaps the tumor with a Dice of {metrics['dice_whole']:.2f}, and a plain "
-            f"ball with {metrics['dice_whole_ball']:.2f}. A good fit is not yet a prediction."
+            f"ball with {metrics['dice_whole_ball']:.2f}, where 1 is a perfect match. A good fit "
+            "is not yet a prediction."
         )
-    if "l2_ratio" in metrics:
+
+
+def _map(record: Mapping[str, Any]) -> Iterator[str]:
+    metrics = record.get("metrics") or {}
+    if "unmatched_share" in metrics:
+        share = 100 - round(100 * metrics["unmatched_share"])
+        yield f"The edges of the two scans line up in {share}% of the brain."
+    if "l2_ratio" in metrics and record.get("stopped") != "rigid":
         yield (
             f"The map leaves {metrics['l2_ratio']:.0%} of the difference between the scans that "
             "the affine step had left."
         )
     if record.get("contrasts_differ"):
-        yield "The scans differ in contrast, and were matched by what they have in common."
+        yield (
+            "The scans differ in contrast, and were matched by what they have in common. Their "
+            "difference would mean nothing: compare them by the outline, or as a chequerboard."
+        )
 
 
 def _origin(record: Mapping[str, Any]) -> str:
     metrics = record["metrics"]
     spread = metrics.get("seed_patient_spread_mm") or metrics.get("seed_sd_mm")
-    text = f"It began near {_point(metrics['seed_patient_mm'][0])} mm in the scan"
-    text += f", give or take {_round(spread[0])} mm" if spread else ""
+    text = f"The model starts the tumor near {point(metrics['seed_patient_mm'][0])} mm in the scan"
+    text += f", give or take {amount(spread[0], 'mm')} mm" if spread else ""
     if [atlas["path"] for atlas in record.get("atlases", [])] == [DEFAULT_ATLAS]:
-        point = metrics["seed_mm"][0]
-        side = (
-            "on the midline"
-            if abs(point[0]) < 3
-            else f"on the {'left' if point[0] < 0 else 'right'}"
-        )
-        text += f": {side}, at {_point(point)} in MNI152"
+        x, *_ = seed = metrics["seed_mm"][0]
+        side = "on the midline" if abs(x) < 3 else f"on the {'left' if x < 0 else 'right'}"
+        text += f": {side}, at {point(seed)} in MNI152"
     others = " That is the first focus." if len(metrics["seed_patient_mm"]) > 1 else ""
     return f"{text}.{others}"
 
 
-def _point(point: list[float]) -> str:
-    return f"({', '.join(str(round(x)) for x in point)})"
-
-
-def _round(value: float) -> str:
-    return f"{value:.0f}" if abs(value) >= 10 else f"{value:.1f}"
+def point(coordinates: Iterable[float]) -> str:
+    return f"({', '.join(str(round(x)) for x in coordinates)})"

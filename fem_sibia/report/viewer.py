@@ -1,16 +1,10 @@
 """The report's viewer: a scan in three planes that scroll, under layers that can be switched."""
 
-import base64
-import hashlib
-import io
-import json
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
-from importlib.resources import files
-from itertools import cycle
-from typing import Literal
+from typing import Any
 
 import numpy as np
 import PIL.Image
@@ -18,100 +12,137 @@ from numpy.typing import NDArray
 
 from fem_sibia.imaging import pyramid
 from fem_sibia.imaging.image import Grid, Image, transform
-from fem_sibia.report import colours
-
-SCRIPT = files(__package__).joinpath("viewer.js").read_text("utf-8")
-SCRIPT_HASH = "sha256-" + base64.b64encode(hashlib.sha256(SCRIPT.encode()).digest()).decode()
+from fem_sibia.report import markup
+from fem_sibia.report.colours import Palette, greys
+from fem_sibia.report.layers import Layer
 
 _MOST_VOXELS = 5e6
 """With these, a scan takes about 1 MB of the page."""
-
-
-@dataclass(frozen=True, eq=False)
-class Layer:
-    name: str
-    image: Image
-    kind: Literal["outline", "heat", "scan"] = "outline"
-    """An outline is at 0.5. Heat is translucent. A scan takes the place of the first."""
-    unit: str = ""
-    shown: bool = True
+_SERIES = 12
+_HELP = (
+    "Click or drag to move the cross. After a click, the wheel and the arrow keys go through the "
+    "slices, until the pointer leaves the picture. Ctrl and the wheel zoom on the cross."
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Viewer:
-    """`scan` has to be zero outside the brain, so that no face can be made from the page."""
+    """Every scan has to be zero away from the brain, so that no face can be made from the page."""
 
     scan: Image
     layers: Sequence[Layer]
     name: str = "the patient's scan"
 
-    def html(self, focus: NDArray) -> str:
-        grid = _upright(self.scan)
-        described, switches, inks = [], [], cycle(colours.CONTOURS)
-        for layer in (Layer("", self.scan, "scan"), *self.layers):
-            values, top = _bytes(layer, grid)
-            ink = next(inks) if layer.kind == "outline" else None
-            described.append({"kind": layer.kind, "ink": ink, "top": top, "unit": layer.unit})
-            described[-1] |= {"name": layer.name, "data": _mosaic(values, layer.kind == "scan")}
-            switches.append(_switch(layer, ink, top))
-        content = {"shape": grid.shape, "origin": grid.affine[:3, 3].tolist(), "layers": described}
-        content |= {"spacing": grid.affine[0, 0], "focus": focus.tolist(), "heat": colours.HEAT[1:]}
+    def html(self, focus: NDArray, palette: Palette) -> str:
+        grid = _upright([self.scan, *(x.image for x in self.layers if x.kind == "scan")])
+        layers = [
+            _described(x, grid, palette)
+            for x in (Layer(self.name, self.scan, "scan"), *self.layers)
+        ]
+        targets = [
+            x
+            for x, own in zip(layers[1:], self.layers, strict=True)
+            if own.shown and x.get("target")
+        ]
+        levels = _levels(targets)
+        content = {"shape": grid.shape, "origin": grid.affine[:3, 3].tolist(), "layers": layers}
+        content |= {"spacing": grid.affine[0, 0], "focus": focus.tolist(), "levels": levels}
         planes = "".join(
-            f'<figure><figcaption>{name}</figcaption><canvas role="img" aria-label="{name} plane">'
-            f'</canvas><input type="range" aria-label="{name} slice"></figure>'
+            f'<figure><canvas tabindex="0" role="img" aria-label="{name} plane"></canvas>'
+            f'<input type="range" aria-label="{name} slice"></figure>'
             for name in ("Axial", "Coronal", "Sagittal")
         )
-        data = json.dumps(content).replace("<", "\\u003c")
-        return (
-            f'<p class="aside">On {escape(self.name)}. Scroll or slide through the slices, and '
-            "click to move the cross. The patient's left (L) is on the left.</p>"
-            f'<div id="viewer"><div class="switches">{"".join(switches[1:])}</div>'
-            f'<div class="planes">{planes}</div><output></output></div>'
-            f'<script type="application/json" id="volumes">{data}</script><script>{SCRIPT}</script>'
+        switches = f"<span>On {escape(self.name)}:</span>"
+        switches += "".join(_switch(layer, palette) for layer in self.layers)
+        viewer = (
+            f'<div id="viewer" class="dark"><div class="switches">{switches}</div>{planes}'
+            f'<output></output><form class="controls">{self._controls()}</form></div>'
+            f'<p class="aside help">{_HELP}</p>{markup.data("volumes", content)}'
+        )
+        canvases = '<canvas role="img" aria-label="A slice of the series"></canvas>' * len(levels)
+        series = f'<div id="series" class="dark"><div class="legend"></div>{canvases}</div>'
+        return markup.section("Slices", viewer) + markup.section(
+            "Axial slices through the targets, the lowest first", series * bool(levels)
         )
 
+    def _controls(self) -> str:
+        controls = [_slider("zoom", 0, 3), _slider("brightness", -1, 1), _slider("contrast", -1, 2)]
+        if any(layer.kind == "scan" for layer in self.layers):
+            controls += [_slider("blend", -1, 0), _box("chequer", "chequerboard")]
+        controls.append(_box("mirror", "patient's right on the left"))
+        return "".join(controls) + '<input type="reset" value="Reset">'
 
-def _upright(scan: Image) -> Grid:
-    """Cubes along R, A and S around the brain."""
-    coarse = pyramid.binned(scan, 3 * scan.grid.spacing.min())
-    points = transform(coarse.affine, np.argwhere(coarse.data != 0))
-    points = points if len(points) else scan.grid.corners()
-    margin = 2 * coarse.grid.spacing.max()
+
+def _slider(name: str, low: int, high: int) -> str:
+    ends = f'min="{low}" max="{high}" step="0.01" value="0"'
+    return f'<label>{name} <input type="range" name="{name}" {ends} autocomplete="off"></label>'
+
+
+def _box(name: str, words: str) -> str:
+    return f'<label><input type="checkbox" name="{name}" autocomplete="off">{words}</label>'
+
+
+def _switch(layer: Layer, palette: Palette) -> str:
+    words = layer.name
+    if layer.kind == "outline":
+        swatch = markup.swatch(palette.inks[layer.name])
+    elif layer.kind == "heat":
+        scale = palette.washes[layer.name].scale
+        swatch, words = markup.swatch(scale.colours), f"{words} (0 to {scale.ticks[-1]})"
+    else:
+        swatch = markup.swatch(((40, 40, 40), (230, 230, 230)))
+    box = f'<input type="checkbox" autocomplete="off"{" checked" * layer.shown}>'
+    return f"<label>{box}{swatch}{escape(words)}</label>"
+
+
+def _upright(scans: Sequence[Image]) -> Grid:
+    """Cubes along R, A and S around the brains."""
+    finest = scans[0].grid.spacing.min()
+    coarse = [pyramid.binned(scan, 3 * finest) for scan in scans]
+    points = np.concatenate([transform(x.affine, np.argwhere(x.data != 0)) for x in coarse])
+    points = points if len(points) else scans[0].grid.corners()
+    margin = 2 * coarse[0].grid.spacing.max()
     low, size = points.min(axis=0) - margin, np.ptp(points, axis=0) + 2 * margin
-    step = max(scan.grid.spacing.min(), np.cbrt(size.prod() / _MOST_VOXELS))
+    step = max(finest, np.cbrt(size.prod() / _MOST_VOXELS))
     affine = np.diag([step, step, step, 1])
     affine[:3, 3] = low
     nx, ny, nz = (math.ceil(length / step) for length in size)
     return Grid((nx, ny, nz), affine)
 
 
-def _bytes(layer: Layer, grid: Grid) -> tuple[NDArray, float]:
-    """The values in 0 to 255, and what 255 stands for."""
-    values = layer.image.resampled(grid).data
-    positive, top = values[values > 0], 1.0
-    if layer.kind == "scan" and positive.size:
-        top = float(np.percentile(positive[::11], 99.5)) / 0.95
-    elif layer.unit and positive.size:
-        top = float(f"{positive.max():.2g}")
-    return np.rint(np.clip(values * (255 / top), 0, 255)).astype(np.uint8), top
+def _described(layer: Layer, grid: Grid, palette: Palette) -> dict[str, Any]:
+    """With its values from 0 to 255, on the part of the grid that it reaches."""
+    reach = layer.image.grid.part((-1, -1, -1), np.add(layer.image.grid.shape, 1)).corners()
+    index = transform(np.linalg.inv(grid.affine), reach)
+    start = np.floor(index.min(axis=0)).clip(0, np.subtract(grid.shape, 1)).astype(int)
+    stop = np.ceil(index.max(axis=0) + 1).clip(start + 1, grid.shape)
+    values = layer.image.resampled(grid.part(start, stop)).data
+    own: dict[str, Any] = {}
+    if layer.kind == "outline":
+        values, own = values * 255, vars(palette.inks[layer.name]).copy()
+    elif layer.kind == "heat":
+        own = vars(palette.washes[layer.name]).copy()
+        values = values * (255 / own["top"])
+    else:
+        values = greys(values)
+    values = np.rint(np.clip(values, 0, 255)).astype(np.uint8)
+    if own.get("target"):
+        own["levels"] = (start[2] + np.flatnonzero(values.max(axis=(0, 1)) >= 128)).tolist()
+    own |= {"name": layer.name, "kind": layer.kind, "start": start.tolist(), "size": values.shape}
+    return own | {"data": _mosaic(values, "jpeg" if layer.kind == "scan" or layer.noisy else "png")}
 
 
-def _mosaic(values: NDArray, lossy: bool) -> str:
+def _levels(targets: Sequence[dict[str, Any]]) -> list[int]:
+    """Slices spread evenly over those that cut a target."""
+    levels = sorted({level for target in targets for level in target["levels"]})
+    count = min(_SERIES, len(levels))
+    return [levels[(2 * n + 1) * len(levels) // (2 * count)] for n in range(count)]
+
+
+def _mosaic(values: NDArray, kind: str) -> str:
     """The axial slices, row by row, as an image in a URL."""
-    stream, kind = io.BytesIO(), "jpeg" if lossy else "png"
     nx, ny, nz = values.shape
     columns = math.ceil(math.sqrt(nz))
     tiles = np.pad(values.T, ((0, -nz % columns), (0, 0), (0, 0))).reshape(-1, columns, ny, nx)
     picture = PIL.Image.fromarray(tiles.swapaxes(1, 2).reshape(-1, columns * nx))
-    picture.save(stream, kind, quality=88, compress_level=3)
-    return f"data:image/{kind};base64,{base64.b64encode(stream.getvalue()).decode()}"
-
-
-def _switch(layer: Layer, ink: colours.Colour | None, top: float) -> str:
-    stops = ", ".join(f"rgb{colour}" for colour in colours.HEAT[1:])
-    paint = {"outline": f"rgb{ink}", "heat": f"linear-gradient(90deg, {stops})", "scan": "#999"}
-    scale = f" (0 to {top:g} {layer.unit})".replace(" )", ")") if layer.kind == "heat" else ""
-    return (
-        f'<label><input type="checkbox"{" checked" * layer.shown}><span class="swatch" '
-        f'style="background: {paint[layer.kind]}"></span>{escape(layer.name + scale)}</label>'
-    )
+    return markup.address(picture, kind, quality=82, compress_level=3)

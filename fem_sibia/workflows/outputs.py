@@ -56,7 +56,7 @@ def placed_on(grid: Grid, part: Image) -> Image:
     return Image(out, grid.affine)
 
 
-def origin_layers(metrics: Mapping[str, Any], grid: Grid) -> list[Layer]:
+def origin_layers(metrics: Mapping[str, Any], grid: Grid, shown: bool = True) -> list[Layer]:
     """For the viewer: a ball as wide as its interval around each origin, if they were estimated."""
     if "infiltration_length_mm" not in metrics:
         return []
@@ -64,7 +64,8 @@ def origin_layers(metrics: Mapping[str, Any], grid: Grid) -> list[Layer]:
     radii = np.maximum(metrics.get("seed_patient_spread_mm", [0] * len(centres)), 2)
     pairs = zip(np.array(centres, np.float32), radii, strict=True)
     depth = np.maximum.reduce([r - np.linalg.norm(points - centre, axis=3) for centre, r in pairs])
-    return [Layer("origin", Image(np.clip(0.5 + depth / 2, 0, 1), grid.affine).cropped())]
+    balls = Image(np.clip(0.5 + depth / 2, 0, 1), grid.affine).cropped()
+    return [Layer("origin", balls, shown=shown)]
 
 
 def heart_of(tumor: Image) -> np.ndarray:

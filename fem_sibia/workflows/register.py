@@ -27,12 +27,12 @@ from fem_sibia.parallel.slabs import Slabs
 from fem_sibia.registration import explained
 from fem_sibia.registration.domain import Domain
 from fem_sibia.registration.stages import Pair, Registration, Source, Stage
-from fem_sibia.report import Layer, Panel, Viewer, write_report
 from fem_sibia.runtime import machine, progress
 from fem_sibia.runtime.ranks import dealt, on_root
 from fem_sibia.settings.forms import Forms
 from fem_sibia.settings.register import RegisterSettings
 from fem_sibia.workflows import outputs, resources, schedule
+from fem_sibia.workflows.match import Match
 from fem_sibia.workflows.pair import Scans
 
 logger = logging.getLogger(__name__)
@@ -132,11 +132,17 @@ def register(
         fields = {"fixed": target, "moving_affine": before, "warped": after}
 
         def describe() -> dict[str, Any]:
+            match = Match(
+                whole, before, after, target, lesions, scale, settings.rigid, start.across
+            )
+            match.check()
             if history and not start.across:
                 explained.check(whole, before, after, target, lesions, resolution, scale)
             record = run.record(
                 metrics=({} if start.across else _misfits(before, after, target, grids[1]))
-                | regularity,
+                | regularity
+                | {"unmatched_share": match.unmatched.share},
+                notes=list(match.doubts()),
                 history=history,
                 stopped=history[-1]["stopped"] if history else "rigid",
                 contrasts_differ=start.across,
@@ -144,7 +150,7 @@ def register(
                 resolution_mm=resolution,
                 spaces={"moving": describe_space(moving), "fixed": describe_space(fixed)},
             )
-            _report(run, record, whole, before, after, target)
+            match.write_page(run.path(""), record)
             return record
 
         tasks: list[Callable[[], Any]] = [
@@ -275,23 +281,3 @@ def _misfits(before: Image, after: Image, fixed: Image, grid: Grid) -> dict[str,
         total = c**2 / 2 * (1 - rest * rest * rest).sum(dtype=np.float64)
         metrics[f"tukey_{c}"] = float(total / np.prod(grid.shape))
     return metrics
-
-
-def _report(
-    run: RunFolder, record: dict[str, Any], whole: Map, before: Image, after: Image, fixed: Image
-) -> None:
-    outline = {
-        "bright tissue of the fixed scan": fixed.with_data(fixed.data * np.float32(0.5 / 0.87))
-    }
-    panels = [
-        Panel("Fixed", fixed, contours=outline),
-        Panel("Moving, after the affine step", before, contours=outline),
-        Panel("Moving, registered", after, contours=outline),
-        Panel("det J", outputs.brain_determinant(whole, fixed), "jacobian"),
-    ]
-    layers = [
-        Layer("moving, registered", after, "scan", shown=False),
-        *(Layer(name, image) for name, image in outline.items()),
-    ]
-    viewer = Viewer(fixed, layers, "the fixed scan")
-    write_report(run.path(""), record, panels, focus=outputs.centre_of(fixed), viewer=viewer)

@@ -6,7 +6,8 @@ import PIL.Image
 import pytest
 
 from fem_sibia.imaging.image import Grid, Image
-from fem_sibia.report import Panel, charts, colours, slices, write_report
+from fem_sibia.report import Layer, Panel, charts, colours, slices, write_report
+from fem_sibia.report.numbers import number
 
 FOCUS = np.array([20.0, 15.0, 10.0])
 AXES = {
@@ -42,9 +43,9 @@ class Page(HTMLParser):
 @pytest.mark.parametrize("axes", AXES)
 def test_a_right_anterior_superior_spot_is_drawn_right_and_up(axes):
     panel = Panel("", ball(0, 45, axes), contours={"spot": ball(FOCUS, 6, axes)})
-    (picture,) = slices.draw([panel], FOCUS)
+    (picture,) = slices.draw([panel], FOCUS, colours.Palette.of(panel.layers))
     pixels = np.asarray(picture.pixels).astype(int)
-    ink = np.abs(pixels - picture.legend["spot"]).sum(axis=2) < 60
+    ink = np.abs(pixels - picture.legend["spot"].colour).sum(axis=2) < 60
     view = slices._View(*slices._field_of_view([panel], FOCUS), FOCUS, slices.WIDTH)
     for k, (right, up) in enumerate([(20, 15), (20, 10), (15, 10)]):
         plane = ink[view.edges[k] : view.edges[k + 1]]
@@ -61,7 +62,11 @@ def test_a_right_anterior_superior_spot_is_drawn_right_and_up(axes):
 def test_det_j_has_the_colour_of_its_bar_up_to_the_rim(det, colour):
     inside = ball(0, 40)
     panel = Panel("", inside.with_data((inside.data > 0.5) * np.float32(det)), "jacobian")
-    pixels = np.asarray(slices.draw([panel], FOCUS)[0].pixels).reshape(-1, 3).astype(int)
+    pixels = (
+        np.asarray(slices.draw([panel], FOCUS, colours.Palette.of(panel.layers))[0].pixels)
+        .reshape(-1, 3)
+        .astype(int)
+    )
     coloured = pixels[np.ptp(pixels, axis=1) > 0]
     assert len(coloured) > 10_000
     assert np.abs(coloured - colour).max() <= 3
@@ -85,7 +90,7 @@ def test_the_page_is_offline_and_names_stay_text(tmp_path):
     panels = [
         Panel(name, head, contours={name: ball(FOCUS, 8)}, caption=name),
         Panel("tissue", tissues, "tissue", overlay=ball(FOCUS, 8, "LIA")),
-        Panel("empty", head.with_data(0 * head.data), "heat"),
+        Panel("empty", head.with_data(0 * head.data), overlay=head.with_data(0 * head.data)),
     ]
     write_report(tmp_path, record, panels, focus=FOCUS)
     page = Page(tmp_path / "report.html")
@@ -95,6 +100,27 @@ def test_the_page_is_offline_and_names_stay_text(tmp_path):
         assert text in page.text
     with PIL.Image.open(tmp_path / "slices.png") as sheet:
         assert sheet.width > 3 * slices.WIDTH
+
+
+def test_on_one_page_a_name_has_one_colour_and_a_colour_one_name():
+    spot = ball(FOCUS, 8)
+    names = [f"outline {n}" for n in range(25)] + ["GTV", "margin", "outline 3", "uniform margin"]
+    layers = [Layer(name, spot) for name in names]
+    layers += [Layer(name, spot, "heat") for name in ("seed", "simulated density")]
+    layers += [Layer("push", spot.with_data(x * spot.data), "heat", "mm") for x in (3, 7)]
+    palette = colours.Palette.of(layers)
+    assert len({ink.colour for ink in palette.inks.values()}) == len(set(names))
+    assert len({wash.ramp for wash in palette.washes.values()}) == 3
+    assert palette.inks["margin"] == colours.Palette.of([Layer("margin", spot)]).inks["margin"]
+    assert palette.washes["push"].scale.ticks == ("0", "3.5", "7 mm")
+
+
+@pytest.mark.parametrize(
+    ("value", "text"),
+    [(1271.4, "1271"), (999.7, "1000"), (-20.0, "-20"), (0.012345, "0.0123"), (3e-7, "3e-07")],
+)
+def test_a_number_keeps_its_whole_digits(value, text):
+    assert number(value) == text
 
 
 def test_a_history_spanning_decades_is_drawn_on_a_log_scale():

@@ -1,77 +1,140 @@
-import shutil
-
 import numpy as np
 import phantoms
 import pytest
-from playwright.sync_api import sync_playwright
 
 from fem_sibia.imaging.image import Image
 from fem_sibia.report import Layer, Viewer, colours, write_report
 
-SPOT = np.array([30.0, 24, 20])
-QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
-QUIET += ["--disable-component-update", "--disable-sync"]
-INK = """([n, ink]) => {
-  const canvas = document.querySelectorAll("#viewer canvas")[n], {width, height} = canvas;
-  const rgba = canvas.getContext("2d").getImageData(0, 0, width, height).data, found = [];
+SPOT, RADIUS = np.array([30.0, 24, 20]), 10
+PIXELS = """async ([canvas, ink]) => {
+  await new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)));
+  const {width, height, clientWidth} = canvas, found = [];
+  const rgba = canvas.getContext("2d").getImageData(0, 0, width, height).data;
   for (let p = 0; p < width * height; p++)
-    if (ink.every((c, k) => rgba[4 * p + k] === c))
-      found.push([p % width / width, 1 - p / width / height]);
-  return found;
+    if (ink.every((c, k) => rgba[4 * p + k] === c)) found.push(p);
+  return [found.join(), width, clientWidth];
 }"""
-METRICS = {"observed_tumor_ml": 41.2, "infiltration_length_mm": 1.44, "mu_brain": 0.5}
-METRICS |= {"seed_patient_mm": [[30, 24, 20]], "seed_patient_spread_mm": [4.0]}
-METRICS |= {"intervals": {"infiltration_length_mm": [0.9, 2.3]}}
+GREY = """async ([canvas, x, y]) => {
+  await new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)));
+  return canvas.getContext("2d").getImageData(x * canvas.width, y * canvas.height, 1, 1).data[0];
+}"""
 
 
 @pytest.fixture(scope="module")
-def page(tmp_path_factory):
-    if not (chromium := shutil.which("chromium")):
-        pytest.skip("needs chromium")
+def opened(visit, tmp_path_factory):
     folder, grid = tmp_path_factory.mktemp("report"), phantoms.grid(2.0)
     flipped = np.diag([-1, -1, 1, 1]) @ grid.affine
     points = grid.points() * [-1, -1, 1]
-    spot = Image(phantoms.ball(SPOT, 10)(points), flipped)
+    spot = Image(phantoms.ball(SPOT, RADIUS)(points), flipped).cropped()
     layers = [
-        Layer("</script> spot", spot),
+        Layer("margin", spot),
+        Layer("</script> the same", spot),
+        Layer("uniform margin", spot, shown=False),
         Layer("push", spot.with_data(7 * spot.data), "heat", "mm", False),
+        Layer("a blank scan", spot.with_data(0 * spot.data), "scan", shown=False),
     ]
     viewer = Viewer(Image(phantoms.scan(points), flipped), layers)
-    write_report(folder, {"metrics": METRICS}, [], focus=SPOT, viewer=viewer)
-    with sync_playwright() as driver:
-        page = driver.chromium.launch(executable_path=chromium, args=QUIET).new_page()
-        heard = []
-        page.on("request", lambda request: heard.append(request.url.partition(":")[0]))
-        page.on("pageerror", heard.append)
-        page.goto((folder / "report.html").as_uri())
-        page.wait_for_selector("#viewer[data-ready]")
-        yield page
-        assert set(heard) <= {"file", "data"}
+    write_report(folder, {}, [], focus=SPOT, viewer=viewer)
+    return visit(folder)
 
 
-def ink(page, plane):
+@pytest.fixture
+def page(opened):
+    opened.evaluate("document.querySelector('form').reset(); scrollTo(0, 0)")
+    return opened
+
+
+def canvas(page, n, where="#viewer"):
+    return page.locator(f"{where} canvas").nth(n)
+
+
+def pixels(page, n, colour=colours.INKS["margin"].colour, where="#viewer"):
+    """Those of that colour, in the screen's pixels to the right of the middle and above it."""
+    found, width, shown = page.evaluate(PIXELS, [canvas(page, n, where).element_handle(), colour])
+    rows, columns = np.divmod(np.array(found.split(",") if found else [], int), width)
+    return np.c_[columns - width / 2, width / 2 - rows] * shown / width
+
+
+def radii(ring):
+    return np.linalg.norm(ring - (ring.min(axis=0) + ring.max(axis=0)) / 2, axis=1)
+
+
+def cross(page):
     page.evaluate("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
-    return np.array(page.evaluate(INK, [plane, colours.CONTOURS[0]]))
+    return np.array(page.inner_text("output")[1:].partition(")")[0].split(","), float)
 
 
-def test_the_page_opens_with_sentences_and_folds_the_rest(page):
-    text = page.inner_text("body")
-    assert "It began near (30, 24, 20) mm in the scan, give or take 4.0 mm." in text
-    assert "1.4 mm (0.9 to 2.3)" in text
-    assert "mu_brain" not in text and "mu_brain" in page.content()
+def test_a_spot_is_drawn_where_it_is_and_read_out(page):
+    middle = canvas(page, 0).bounding_box()["width"] / 2
+    for n in range(3):
+        right, up = pixels(page, n).mean(axis=0)
+        assert min(right, up) > 0.15 * middle  # right, anterior and superior
+        canvas(page, n).click(position={"x": middle + right, "y": middle - up})
+        assert cross(page) == pytest.approx(SPOT, abs=1.1)
+    assert page.inner_text("output").endswith("in margin, </script> the same · push: 7.0 mm")
+    page.get_by_label("right on the left").check()
+    assert pixels(page, 0)[:, 0].max() < 0 < pixels(page, 2)[:, 0].min()
+    canvas(page, 0).click(position={"x": middle / 2, "y": middle})
+    assert cross(page)[0] > 30
 
 
-def test_the_viewer_places_switches_and_scrolls(page):
-    for plane in range(3):
-        assert (ink(page, plane).mean(axis=0) > 0.6).all()  # right, anterior and superior
-    place, _, push = page.inner_text("output").partition("push: ")
-    assert np.array(place[1:].partition(")")[0].split(","), float) == pytest.approx(SPOT, abs=1.1)
-    assert push == "7.00 mm"
-    page.get_by_label("spot").uncheck()
-    assert not len(ink(page, 0))
-    page.get_by_label("spot").check()
-    page.locator("#viewer canvas").first.hover()
-    for _ in range(8):
-        page.mouse.wheel(0, 50)
-    page.get_by_text("push: 0.00").wait_for()
-    assert not len(ink(page, 0)) and len(ink(page, 1))
+def test_the_target_is_bold_and_no_outline_on_it_hides_it(page):
+    alone = pixels(page, 0)
+    assert np.ptp(radii(alone)) > 2
+    page.get_by_label("uniform margin").check()
+    for name in ("margin", "uniform margin"):
+        assert len(pixels(page, 0, colours.INKS[name].colour)) > 0.3 * len(alone)
+    page.get_by_label("uniform margin").uncheck()
+    page.get_by_label("margin", exact=True).uncheck()
+    assert not len(pixels(page, 0)) and not len(pixels(page, 5, where="#series"))
+    page.get_by_label("margin", exact=True).check()
+    assert len(pixels(page, 5, where="#series"))
+
+
+def test_zoom_centres_the_cross_and_the_scale_bar_follows(page):
+    whole = radii(pixels(page, 0)).mean()
+    page.get_by_label("zoom").fill("2")
+    ring, white = pixels(page, 0), pixels(page, 0, (255, 255, 255))
+    assert radii(ring).mean() == pytest.approx(4 * whole, rel=0.03)
+    assert abs(ring.mean(axis=0)).max() < 0.15 * radii(ring).mean()
+    bar = white[white[:, 1] == white[:, 1].min(), 0]
+    assert np.ptp(bar) == pytest.approx(radii(ring).mean(), rel=0.03)  # both are 10 mm
+
+
+def test_the_window_and_a_second_scan_change_the_greys(page):
+    def greys():
+        own = canvas(page, 0).element_handle()
+        return [page.evaluate(GREY, [own, x, 0.53]) for x in (0.47, 0.59)]
+
+    white = greys()
+    page.get_by_label("brightness").fill("-0.5")
+    darker = greys()
+    assert darker[0] < white[0] - 30
+    page.get_by_label("brightness").fill("0")
+    page.get_by_label("contrast").fill("-1")
+    assert greys()[0] == pytest.approx((white[0] + 128) / 2, abs=2)
+    page.get_by_label("contrast").fill("0")
+    page.get_by_label("a blank scan").check()
+    assert greys() == [0, 0]
+    page.get_by_label("blend").fill("-0.5")
+    assert greys() == pytest.approx(np.divide(white, 2), abs=2)
+    page.get_by_label("chequerboard").check()
+    assert greys() in ([0, white[1]], [white[0], 0])
+    page.get_by_label("a blank scan").uncheck()
+
+
+def test_the_wheel_scrolls_the_page_until_a_picture_is_clicked(page):
+    start = cross(page)
+    canvas(page, 0).hover()
+    page.mouse.wheel(0, 40)
+    page.wait_for_function("() => scrollY === 40")
+    assert (cross(page) == start).all()
+    canvas(page, 0).click()
+    page.mouse.wheel(0, 40)
+    page.keyboard.press("ArrowDown")
+    assert cross(page)[2] == start[2] - 4 and page.evaluate("scrollY") == 40
+    page.mouse.move(2, 2)
+    canvas(page, 0).hover()
+    page.mouse.wheel(0, -40)
+    page.wait_for_function("() => scrollY === 0")
+    assert cross(page)[2] == start[2] - 4

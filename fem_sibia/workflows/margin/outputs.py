@@ -18,7 +18,7 @@ from fem_sibia.workflows.outputs import heart_of
 UNREACHABLE = 1e6
 """The distance written where no path leads. Unlike 0 or -1, no threshold takes it for near."""
 _PLANS = {"geodesic": "margin", "euclidean": "uniform margin", "simulated": "simulated margin"}
-_PLANS |= {"euclidean_no_barriers": "uniform margin through everything"}
+_PLANS |= {"euclidean_no_barriers": "uniform margin without barriers"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,16 +115,17 @@ def write_pictures(run: RunFolder, record: dict[str, Any], outcome: Margins) -> 
         brain = scene.tumor.with_data(scene.domain | scene.walls | scene.tumor.data).cropped(4)
         near = brain.blurred(2.0).resampled(scene.scan.grid).data > 0.2
         background, name = scene.scan.with_data(scene.scan.data * near), "the patient's scan"
-    tumor = {"tumor": image(scene.tumor.data)}
-    # Later contours are drawn on top.
-    plans = {name.replace("_", " "): image(plan) for name, plan in reversed(outcome.plans.items())}
+    tumor = {"segmented tumor": image(scene.tumor.data)}
+    walls = {"barriers": image(scene.walls)} if scene.walls.any() else {}
+    plans = {_PLANS[key]: image(plan) for key, plan in outcome.plans.items()}
+    later = {} if outcome.later is None else {"later tumor": image(outcome.later)}
     top = 2 * record["metrics"]["distance_level"]
     nearness = np.maximum(1 - outcome.distance / top, 0)
     panels = [
         Panel(
             "Tumor and barriers",
             scene.background,
-            contours=tumor | ({"barriers": image(scene.walls)} if scene.walls.any() else {}),
+            contours=tumor | walls,
             caption="On the fractional anisotropy, or on the speed in the tissue metric.",
         ),
         Panel(
@@ -132,26 +133,19 @@ def write_pictures(run: RunFolder, record: dict[str, Any], outcome: Margins) -> 
             background,
             overlay=image(nearness),
             maximum=1,
+            quantity="nearness",
             caption="1 in the tumor, 0.5 at the edge of the margin, 0 at twice that distance.",
         ),
-        Panel("Plans", background, contours=tumor | plans),
+        Panel("Plans", background, contours=plans | tumor),
     ]
-    if outcome.later is not None and outcome.contours:
-        shown = {name: image(outcome.contours[name]) for name in ("euclidean", "geodesic")}
-        panels.append(
-            Panel(
-                "Follow-up",
-                background,
-                contours={"later tumor": image(outcome.later)} | shown,
-                caption="Both distances are cut to the later tumor's volume.",
-            )
-        )
+    compared = ("geodesic", "euclidean")
+    if outcome.contours:
+        cut = {f"{_PLANS[key]}, cut": image(outcome.contours[key]) for key in compared}
+        caption = "Both distances are cut to the later tumor's volume."
+        panels.append(Panel("Follow-up", background, contours=later | cut, caption=caption))
+    shown = {*(_PLANS[key] for key in compared), *tumor, *later}
     layers = [
-        Layer(_PLANS[n], image(x), shown=n in ("geodesic", "euclidean"))
-        for n, x in outcome.plans.items()
+        Layer(x, mask, shown=x in shown) for x, mask in (plans | tumor | later | walls).items()
     ]
-    layers.insert(2, Layer("tumor", tumor["tumor"]))
-    layers += [Layer("barriers", image(scene.walls), shown=False)] * bool(scene.walls.any())
-    layers += [] if outcome.later is None else [Layer("later tumor", image(outcome.later))]
     viewer = Viewer(background, layers, name)
     write_report(run.path(""), record, panels, focus=heart_of(scene.tumor), viewer=viewer)

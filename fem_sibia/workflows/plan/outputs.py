@@ -3,7 +3,6 @@
 import shutil
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
 
 from fem_sibia.geodesic.plans import solid
@@ -12,15 +11,15 @@ from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.fields import read_field
 from fem_sibia.io.images.volumes import read_image, write_image
 from fem_sibia.io.runs.folder import Run, RunFolder
-from fem_sibia.report import Layer, Panel, Viewer, write_report
 from fem_sibia.runtime.ranks import on_root
 from fem_sibia.settings.couple import DEFAULT_ATLAS
 from fem_sibia.workflows import outputs
 from fem_sibia.workflows.plan import scan as first
 from fem_sibia.workflows.plan import structures
-from fem_sibia.workflows.plan.targets import Targets, on_grid
+from fem_sibia.workflows.plan.page import write_page
+from fem_sibia.workflows.plan.targets import NOTES, Targets, on_grid
 
-MARGINS = {"margin": "margin", "margin_euclidean": "uniform margin"}
+MARGINS = ("margin", "margin_euclidean")
 _UNCOUPLED: dict[str, Any] = {
     "metrics": {},
     "notes": ["The segmentation shows a cavity and no core, so there is no tumor to invert."],
@@ -56,36 +55,12 @@ def write(
     metrics = steps["scan"].record["metrics"] | coupled["metrics"] | planned["metrics"]
     record = run.record(
         metrics=metrics | targets.metrics(),
-        notes=coupled["notes"] + planned["notes"] + targets.notes(),
+        notes=[*planned["notes"], *NOTES, *coupled["notes"]],
         tables=planned["tables"] | coupled["tables"],
         atlases=coupled["atlases"],
         location=targets.location,
         ctv_model_basis=targets.basis,
         steps={name: step.record["process"]["seconds"] for name, step in steps.items()},
     )
-    _report(run, record, steps, margins)
+    write_page(run.path(""), record, steps, targets)
     return record
-
-
-def _report(
-    run: RunFolder, record: dict[str, Any], steps: dict[str, Run], margins: dict[str, Image]
-) -> None:
-    scan, labels = (read_image(steps["scan"].folder / name) for name in (first.BRAIN, first.SEG))
-    scan = scan.cropped()
-    tumor, core = (labels.with_data(np.isin(labels.data, x)).cropped() for x in ((1, 2, 4), 1))
-    outlines = {MARGINS[name]: image.cropped() for name, image in margins.items()}
-    outlines |= {"segmented tumor": tumor}
-    layers = [Layer(name, image) for name, image in outlines.items()]
-    layers += outputs.origin_layers(record["metrics"], scan.grid)
-    layers += [Layer("core", core, shown=False)] * bool((labels.data == 2).any())
-    panels = [Panel("Margins", scan, contours=outlines)]
-    if "couple" in steps:
-        simulated = read_image(steps["couple"].folder / "tumor.nii.gz").cropped()
-        push = read_field(steps["couple"].folder / "push.nii.gz")
-        moved = push.with_data(np.linalg.norm(push.data, axis=3)).resampled(scan.grid).data
-        layers.append(Layer("simulated density", simulated, "heat", shown=False))
-        layers.append(Layer("push", scan.with_data(moved * (scan.data > 0)), "heat", "mm", False))
-        outline = {"segmented tumor": tumor}
-        panels.append(Panel("Simulated tumor", scan, "gray", simulated, outline, maximum=1))
-    focus = outputs.heart_of(tumor)
-    write_report(run.path(""), record, panels, focus=focus, viewer=Viewer(scan, layers))

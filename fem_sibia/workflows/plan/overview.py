@@ -1,12 +1,12 @@
 """A cohort's page, from the rows of its table and the records of its plans."""
 
 from collections.abc import Collection, Mapping, Sequence
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
-from urllib.parse import quote
 
 from fem_sibia.io.runs.folder import RunFolder
 from fem_sibia.report.gallery import Card, write_gallery
+from fem_sibia.report.page import mark
 from fem_sibia.report.privacy import shareable
 
 
@@ -17,23 +17,25 @@ def write_page(
     plans: Mapping[str, dict[str, Any] | None],
     named: Collection[str],
 ) -> None:
-    """`record` is the cohort's own. Only the patients in `named` go by their folder's name."""
-    cards = [
-        _card(run.out / (name := x["patient"]), plans.get(name), x, name in named) for x in rows
-    ]
-    write_gallery(run.path("report.html"), cards)
+    """`record` is the cohort's own. Only the patients in `named` go by their folder's name.
 
-
-def _card(folder: Path, record: dict[str, Any] | None, row: Mapping[str, Any], named: bool) -> Card:
-    """A clinic's folders are often named after the patient, in ways that no rule can mask."""
-    title = f"{row['number']}. {folder.name}" if named else f"Patient {row['number']}"
-    if record is None:
-        return Card(title=title, status=row["status"])
-    return Card(
-        title=title,
-        status=row["status"],
-        link=quote(row["report"], errors="surrogateescape") if named else None,
-        picture=picture if (picture := folder / "slices.png").is_file() else None,
-        metrics=record["metrics"],
-        warnings=shareable(record)["warnings"],
-    )
+    A clinic's folders are often named after the patient, in ways that no rule can mask.
+    """
+    cards = []
+    for row in rows:
+        name = row["patient"]
+        card = Card(
+            number=row["number"], status=row["status"], name=name if name in named else None
+        )
+        if plan := plans.get(name):
+            picture = run.out / name / "slices.png"
+            card = replace(
+                card,
+                mark=mark(plan),
+                picture=picture if picture.is_file() else None,
+                metrics=plan["metrics"] | {key: x for key, x in row.items() if "covered" in key},
+                location=plan.get("location"),
+                warnings=shareable(plan)["warnings"],
+            )
+        cards.append(card)
+    write_gallery(run.path("report.html"), run.path("cohort.csv"), cards, record["metrics"])

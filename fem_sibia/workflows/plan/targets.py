@@ -26,11 +26,11 @@ from fem_sibia.workflows.plan.steps import Extras, map_of
 
 _FRONT_REACH = 3
 """In margins. The front is followed no farther, since a target of that volume ends well before."""
-_NOTES = {
-    "concentration": "ctv_model follows the simulated density of this patient's tumor.",
-    "front": "With no estimate of this tumor's growth, ctv_model follows the model's front.",
-}
-_UNDRAWN = "The optic nerves, the eyes and the cochleae lie outside the brain, and are not drawn."
+NOTES = (
+    "The lobes, the organs, the falx and the tentorium come from an atlas that was fitted to this "
+    "scan. Check them on the slices, above all beside the tumor.",
+    "The optic nerves, the eyes and the cochleae lie outside the brain, and are not drawn.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,9 +89,6 @@ class Targets:
         masks = self.targets | {"ctv_spared": self.targets["ctv"] & ~self.targets["ctv_model"]}
         millilitres = self.grid.voxel_volume / 1000
         return {f"{name}_ml": np.count_nonzero(x) * millilitres for name, x in masks.items()}
-
-    def notes(self) -> list[str]:
-        return [_NOTES[self.basis], _UNDRAWN]
 
     def write(self, folder: Path) -> None:
         (folder / "organs").mkdir(exist_ok=True)

@@ -1,0 +1,88 @@
+"""A plan's page. It opens on the targets, and has the model and the steps behind them."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_sibia.imaging.image import Image
+from fem_sibia.io.images.fields import read_field
+from fem_sibia.io.images.volumes import read_image
+from fem_sibia.io.runs.folder import Run
+from fem_sibia.report import Layer, Panel, Viewer, write_report
+from fem_sibia.report.colours import OF_FILES
+from fem_sibia.report.numbers import amount
+from fem_sibia.report.targets import words
+from fem_sibia.workflows import outputs
+from fem_sibia.workflows.plan import scan as first
+from fem_sibia.workflows.plan.targets import Targets
+
+_LARGE = ("ventricles", "cerebellum")
+"""Organs whose outlines would crowd the targets'."""
+_STEPS = {
+    "scan": ("the scan's record", "result.json"),
+    "couple": ("the atlas and the model", "report.html"),
+    "margin": ("margins around the whole tumor", "report.html"),
+    "meshes": ("the meshes' record", "result.json"),
+}
+
+
+def write_page(
+    folder: Path, record: Mapping[str, Any], steps: Mapping[str, Run], targets: Targets
+) -> None:
+    scan, labels = (read_image(steps["scan"].folder / name) for name in (first.BRAIN, first.SEG))
+    scan, lesion = scan.cropped(), labels.with_data(labels.data > 0).cropped()
+    masks = {OF_FILES[stem]: mask for stem, mask in targets.targets.items()}
+    for stem, mask in targets.organs.items():
+        name = OF_FILES.get(stem, stem)
+        masks[name] = masks[name] | mask if name in masks else mask
+    drawn = {name: Image(x, targets.grid.affine).cropped() for name, x in masks.items() if x.any()}
+    layers = [Layer(name, image, shown=name not in _LARGE) for name, image in drawn.items()]
+    layers.append(Layer("segmented tumor", lesion, shown=False))
+    for stem in ("margin", "margin_euclidean"):
+        image = read_image(steps["margin"].folder / f"{stem}.nii.gz").cropped()
+        layers.append(Layer(OF_FILES[stem], image, shown=False))
+    layers += outputs.origin_layers(record["metrics"], scan.grid, shown=False)
+    panels = [
+        Panel(
+            "Targets",
+            scan,
+            contours={x: drawn[x] for x in map(OF_FILES.__getitem__, targets.targets)},
+        )
+    ]
+    if "couple" in steps:
+        simulated = read_image(steps["couple"].folder / "tumor.nii.gz").cropped()
+        push = read_field(steps["couple"].folder / "push.nii.gz")
+        moved = push.with_data(np.linalg.norm(push.data, axis=3)).resampled(scan.grid).data
+        layers.append(Layer("simulated density", simulated, "heat", shown=False, top=1))
+        layers.append(Layer("push", scan.with_data(moved * (scan.data > 0)), "heat", "mm", False))
+        outline = {"segmented tumor": lesion}
+        panels.append(Panel("Simulated density", scan, "gray", simulated, outline, maximum=1))
+    write_report(
+        folder,
+        record,
+        panels,
+        focus=outputs.heart_of(drawn["GTV"]),
+        viewer=Viewer(scan, layers),
+        tables={"Organs, and how much of each lies in a target": _organs(targets)},
+        links={
+            f"Step {n}: {about}": f"{name}/{file}"
+            for n, (name, (about, file)) in enumerate(_STEPS.items(), 1)
+            if name in steps
+        },
+    )
+
+
+def _organs(targets: Targets) -> list[dict[str, str]]:
+    def volume(voxels: int) -> str:
+        return f"{amount(voxels * targets.grid.voxel_volume / 1000, 'mL')} mL" if voxels else "none"
+
+    return [
+        {"organ": words(name), "volume": volume(int(organ.sum()))}
+        | {
+            f"in the {OF_FILES[stem]}": volume(int(x[organ].sum()))
+            for stem, x in targets.targets.items()
+        }
+        for name, organ in targets.organs.items()
+    ]
