@@ -6,7 +6,7 @@ from typing import Any
 from fem_sibia.cli.arguments import named_path
 from fem_sibia.settings.base import Settings
 from fem_sibia.settings.couple import DEFAULT_ATLAS, CoupleSettings
-from fem_sibia.settings.evaluate import EvaluateSettings
+from fem_sibia.settings.evaluate import RECURRENCE_LABELS_HELP, EvaluateSettings
 from fem_sibia.settings.fit import FitSettings
 from fem_sibia.settings.grow import GrowSettings
 from fem_sibia.settings.margin import MarginSettings
@@ -84,7 +84,8 @@ _PLAN = {
     ),
 }
 _COHORT = {
-    "folder": _path("patients as in BraTS or BIDS, or as DICOM", "FOLDER"),
+    "folder": _path("patients as in BraTS, BIDS or PredictGBM, or as DICOM", "FOLDER"),
+    "--recurrence-labels": {"metavar": "TEXT", "help": RECURRENCE_LABELS_HELP},
     "--strict": _switch("end with the status 1 unless every patient is done"),
 }
 _EVALUATE = {
@@ -177,7 +178,7 @@ COMMANDS = {
         resumes=True,
     ),
     "cohort": Command(
-        "run plan on each patient of a folder",
+        "run plan on each patient of a folder, and score any recurrences",
         _COHORT | _FIBRE_ATLAS,
         PlanSettings,
         (*_LABELS, "ctv_mm", "ptv_mm", "oedema", "resolution"),

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -32,8 +33,7 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-_OF_A_RUN = ("ctv", "ptv", "margin")
-"""How the names of a run's targets begin."""
+_OF_A_RUN = r"(ctv|ptv|margin)\w*\.nii\.gz"
 _NOTE = (
     "A larger plan covers more, so compare plans only at one volume. One patient cannot show "
     "which way of planning is better."
@@ -88,7 +88,7 @@ def evaluate(
 def _files(path: Path) -> list[Path]:
     if (path / RECORD).is_file():
         run = open_run(path)
-        found = [path / x for x in run.files if x.startswith(_OF_A_RUN) and x.endswith(".nii.gz")]
+        found = [path / name for name in run.files if re.fullmatch(_OF_A_RUN, name)]
         if not found:
             raise InputError(f"{path} is a run of {run.command}; give the OUT of plan or margin")
         return found

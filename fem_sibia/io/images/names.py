@@ -13,6 +13,9 @@ SEG = "segm?"
 CONTRASTS = ("t1[nw]?", "t1[-_]?(?:ce?|gd)", "t2w?", "flair|t2f")
 """The names of a patient's scans, the most useful first."""
 
+_LATER = r"(?<![a-z])(recurren(ce|t)|relapse|follow[-_ ]?up|rec(?!-))(?![a-z])"
+"""In BIDS, `rec-` names a reconstruction."""
+
 _WORDS = r"gm|gr[ae]y(?:[-_]?matter)?", r"wm|white(?:[-_]?matter)?", "csf"
 _CONVENTIONS = (
     ("(?:{})", _WORDS),
@@ -20,6 +23,7 @@ _CONVENTIONS = (
     ("(.+)_pve_{}", "120"),  # FAST, of a T1
     ("(.*)label-{}(.*)_probseg", TISSUES),  # fMRIPrep and TemplateFlow
     ("(.+)[-_](?:{})", _WORDS),
+    ("(.*){}_pbmap", TISSUES),  # PredictGBM
     ("w[cp]{}(.+)", "123"),
 )
 """The stems of the three maps, the first that fits. What the brackets hold is the same in all."""
@@ -29,6 +33,11 @@ def stem(path: Path) -> str | None:
     """In lower case; None if the name is not an image's."""
     name = path.name.lower()
     return next((name.removesuffix(s) for s in SUFFIXES if name.endswith(s)), None)
+
+
+def is_later(name: str) -> bool:
+    """Whether the name of a file or a structure says that it shows a recurrence."""
+    return bool(re.search(_LATER, name.lower()))
 
 
 def find_image(folder: PathLike, name: str) -> Path | None:
@@ -63,7 +72,10 @@ def tissue_maps(folder: Path) -> list[Path]:
 
 
 def matching(folder: Path, kind: str) -> list[Path]:
-    """The images called `kind`, or else those whose names end so, as in BraTS."""
+    """The images called `kind`, or else those whose names end so, as in BraTS.
+
+    One of a recurrence gives way to any other.
+    """
     images = _images(folder)
     # FAST's own `_seg` shows tissues.
     fast = {
@@ -71,7 +83,7 @@ def matching(folder: Path, kind: str) -> list[Path]:
     }
     for pattern in (kind, f".+[-_](?:{kind})"):
         if found := [p for p, n in images.items() if re.fullmatch(pattern, n) and n not in fast]:
-            return found
+            return [x for x in found if not is_later(x.name)] or found
     return []
 
 
@@ -87,6 +99,16 @@ def find_scan(folder: Path, kind: str) -> Path | None:
 
 def find_anatomical(folder: Path) -> Path | None:
     return next(filter(None, (find_scan(folder, kind) for kind in CONTRASTS)), None)
+
+
+def recurrences(folder: Path) -> list[Path]:
+    """The images whose names say so, unless they also name a scan or another kind of map."""
+    other = "|".join((*CONTRASTS, *TISSUES, "brain", "bet", "fet", "pet", "adc", "dose", "plan"))
+    return [
+        path
+        for path, name in _images(folder).items()
+        if is_later(name) and not re.search(rf"(?<![a-z])({other})(?![a-z])", name)
+    ]
 
 
 def _images(folder: PathLike) -> dict[Path, str]:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from fem_sibia.errors import InputError
 from fem_sibia.io.files import PathLike
+from fem_sibia.io.images.labels import parse_labels
 from fem_sibia.io.runs.folder import RunFolder, read_record
 from fem_sibia.io.runs.result import Result
 from fem_sibia.io.runs.staging import RECORD
@@ -18,6 +19,7 @@ from fem_sibia.report.summary import NAMES
 from fem_sibia.runtime import machine, progress
 from fem_sibia.runtime.ranks import on_root, several
 from fem_sibia.settings.plan import PlanSettings
+from fem_sibia.workflows.plan import verdict
 from fem_sibia.workflows.plan.cases import Case, find_cases
 from fem_sibia.workflows.plan.overview import write_page
 from fem_sibia.workflows.plan.workers import run_all
@@ -38,6 +40,7 @@ def cohort(
     out: PathLike,
     *,
     fibre_atlas: PathLike | None = None,
+    recurrence_labels: str | None = None,
     settings: PlanSettings | None = None,
     force: bool = False,
     strict: bool = False,
@@ -47,14 +50,23 @@ def cohort(
 
     Ranks take the patients in turn, and each runs as many at once as it has cores and memory for.
     A failure is recorded, and stops no other. A second call does what is left, unless `force`.
+    A recurrence that lies with a patient is scored, and read by `recurrence_labels` if need be.
     It raises if no patient is done or, once the table is written, with `strict` unless all are.
     """
     settings, out, group = settings or PlanSettings(), Path(out), several(comm)
+    if recurrence_labels is not None:
+        parse_labels(recurrence_labels)
     cases = on_root(comm, lambda: find_cases(Path(folder), out, settings.roi))
     repeated = (out / RECORD).is_file() and read_record(out / RECORD)["command"] == "cohort"
     inputs = {"fibre_atlas": fibre_atlas}
     with RunFolder(
-        out, command="cohort", settings=settings, inputs=inputs, force=force or repeated, comm=comm
+        out,
+        command="cohort",
+        settings=settings,
+        inputs=inputs,
+        arguments={"recurrence_labels": recurrence_labels},
+        force=force or repeated,
+        comm=comm,
     ) as run:
         on_root(comm, lambda: write_json(run.path(_SETTINGS), settings.as_dict()))
         found = [case for case in cases if not case.failure]
@@ -71,12 +83,19 @@ def cohort(
                 logger.info("%s is %s", name, "not done" if failure else "done")
                 failures[name] = failure
                 progress.reached(n / len(mine))
+        later = [x for x in mine if len(x.recurrences) == 1 and not failures[x.name]]
+        commands = {x.name: verdict.command(x, out / x.name, recurrence_labels) for x in later}
+        with closing(run_all(commands, workers)) as outcomes:
+            unscored = dict(outcomes)
         everyone = group.Ibarrier() if group else None
         while everyone and not everyone.Test():  # MPI's own wait would take a worker's core
             time.sleep(0.05)
-        for others in group.allgather(failures) if group else ():
+        for others, theirs in group.allgather((failures, unscored)) if group else ():
+            unscored |= theirs
             failures |= {name: failure for name, failure in others.items() if failure}
-        result = run.finish(on_root(comm, lambda: _gather(run, cases, failures, settings)))
+        result = run.finish(
+            on_root(comm, lambda: _gather(run, cases, failures, unscored, settings))
+        )
     if strict and (left := result.metrics["patients"] - result.metrics["done"]):
         raise InputError(f"not every patient is done; {out / 'cohort.csv'} says why of {left}")
     return result
@@ -111,15 +130,21 @@ def _own_words(run: RunFolder, case: Case, settings: PlanSettings, force: bool) 
 
 
 def _gather(
-    run: RunFolder, cases: list[Case], failures: dict[str, str | None], settings: PlanSettings
+    run: RunFolder,
+    cases: list[Case],
+    failures: dict[str, str | None],
+    unscored: dict[str, str | None],
+    settings: PlanSettings,
 ) -> dict[str, Any]:
     plans = {path.parent.name: _finished(path.parent) for path in run.out.glob(f"*/{RECORD}")}
     gone = sorted(name for name, record in plans.items() if record and name not in failures)
     failures = failures | dict.fromkeys(gone, "it is no longer among the patients")
     named = {case.name for case in cases if not case.private}
-    rows = []
+    later, rows = {case.name: case for case in cases if case.recurrences}, []
     for n, (name, failure) in enumerate(failures.items(), 1):
         row = _row(run.out / name, plans.get(name), failure, settings) | {"number": n}
+        if name in later and not failure:
+            row = verdict.scored(row, later[name], run.out / name, unscored.get(name))
         rows.append(row)
         if failure:
             logger.warning("patient %d (%s), %s: %s", n, name, row["status"], row["error"])
@@ -127,7 +152,7 @@ def _gather(
     if not counts["done"]:
         raise InputError(f"no patient succeeded; the first failed so: {rows[0]['error']}")
     _write_table(run.path("cohort.csv"), rows)
-    record = run.record(metrics={"patients": len(rows)} | counts)
+    record = run.record(metrics={"patients": len(rows)} | counts | verdict.compared(rows))
     write_page(run, record, rows, plans, named)
     return record
 

@@ -22,7 +22,8 @@ def sessions_in(root: Path) -> list[Path]:
     return sorted(found + bare) if found else []
 
 
-def files_of(anat: Path, root: Path) -> tuple[Path, Path]:
+def files_of(anat: Path, root: Path) -> tuple[Path, Path, list[Path]]:
+    """Its scan, its tumor, and any masks of a recurrence that lie with them."""
     if not _scans([anat]):
         raise InputError(f"{anat} has no T1w, T2w or FLAIR image")
     own = anat.relative_to(root)
@@ -32,6 +33,7 @@ def files_of(anat: Path, root: Path) -> tuple[Path, Path]:
     every = [x for place in places for x in sorted(place.iterdir()) if names.stem(x)]
     every = [x for x in every if bids.entities(x)["suffix"] in _MASKS and x.name[0] != "."]
     ranks = {x: rank for x in every if (rank := _rank(x, root))}
+    ranks = {x: rank for x, rank in ranks.items() if not names.is_later(x.name)} or ranks
     if not ranks:
         others = f" ({', '.join(x.name for x in every[:4])}: not of a tumor)" if every else ""
         raise InputError(
@@ -57,7 +59,8 @@ def files_of(anat: Path, root: Path) -> tuple[Path, Path]:
             f"{anat}: {masks[0].name} could belong to {scans[0].name} or {scans[1].name}; give "
             "its name the entities of the scan that it was drawn on"
         )
-    return scans[0], masks[0]
+    later = [x for x in every if names.is_later(x.name) and not names.is_later(masks[0].name)]
+    return scans[0], masks[0], [x for x in later if _space(x) == _space(masks[0])]
 
 
 def _rank(mask: Path, root: Path) -> int:
