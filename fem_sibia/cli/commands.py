@@ -66,11 +66,14 @@ _GRADIENTS = {
 
 _PLAN = {
     "scan": _path(
-        "an image or a DICOM folder: a T1, with its skull or not, or a stripped T2 or FLAIR", "SCAN"
+        "an image or a DICOM folder: a T1, with its skull or not, or a stripped T2 or FLAIR; or a "
+        "folder of gm, wm and csf maps",
+        "SCAN",
     ),
     "--seg": _path("its tumor: labels, RTSTRUCT or DICOM SEG", required=True),
     **_paths(
         "the patient's other scans",
+        ct="the planning CT, as DICOM: SCAN is aligned with it, and the RTSTRUCT lies on it",
         tensor="diffusion tensors, which are aligned to SCAN; needs --tensor-format",
         dwi="or a diffusion-weighted scan to fit them to",
         **_GRADIENTS,

@@ -29,8 +29,8 @@ NAMES = {
     "euclidean_no_barriers_ml": ("Tumor and a uniform margin, without barriers", "mL"),
     "spared_ml": ("In the uniform margin alone", "mL"),
     "added_ml": ("In the margin alone", "mL"),
-    "jaccard_geodesic": ("Overlap of the margin with the later tumor", "Jaccard"),
-    "jaccard_euclidean": ("The same for a uniform margin", "Jaccard"),
+    "growth_jaccard_geodesic": ("Overlap of the margin with the new growth", "Jaccard"),
+    "growth_jaccard_euclidean": ("The same for a uniform margin", "Jaccard"),
     "dice_tumor": ("Overlap of the simulated and the segmented tumor", "Dice"),
     "dice_whole": ("The same at equal volume", "Dice"),
     "dice_whole_ball": ("The same for a ball", "Dice"),
@@ -72,7 +72,7 @@ def sentences(record: Mapping[str, Any]) -> list[str]:
 def findings(record: Mapping[str, Any]) -> tuple[list[str], list[str]]:
     """What a page opens with, and what may wait: the model, where there are targets."""
     if drawn := list(targets.sentences(record)):
-        return drawn, list(_model(record))
+        return [*drawn, *_ct(record.get("metrics") or {})], list(_model(record))
     scores = coverage.sentences(record.get("metrics") or {})
     return [*scores, *_tumor(record), *_model(record), *_map(record)], []
 
@@ -93,6 +93,17 @@ def _tumor(record: Mapping[str, Any]) -> Iterator[str]:
             f"With its margin the tumor measures {said['geodesic_ml']}, as with a uniform "
             f"one{width} that goes around the barriers. The margin spares {said['spared_ml']} of "
             f"that, and takes in {said['added_ml']} elsewhere."
+        )
+
+
+def _ct(metrics: Mapping[str, Any]) -> Iterator[str]:
+    if "ct_shift_mm" in metrics:
+        dice = metrics.get("ct_dice_csf")
+        yield (
+            f"The structures are on the planning CT, moved by {metrics['ct_shift_mm']:.1f} mm and "
+            f"turned by {metrics['ct_turn_deg']:.1f}°."
+            + ("" if dice is None else f" The two scans' CSF overlaps with a Dice of {dice:.2f}.")
+            + " Check that alignment with the viewer's layer of the CT."
         )
 
 

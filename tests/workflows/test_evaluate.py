@@ -46,7 +46,7 @@ def test_three_ranks_score_the_recurrence_and_its_new_growth(plans, tmp_path, mp
     expected |= {"growth_covered_Narrow": 1 / 3, "growth_covered_wide": 2 / 3}
     assert {key: metrics[key] for key in expected} == pytest.approx(expected)
     for text in (said, (tmp_path / "out/report.html").read_text()):
-        assert "wide, of 1.2 mL, covers 75.0% of it, and 66.7% of the new growth" in text
+        assert "covers 75.0% of it, and 66.7% of the new growth" in text
 
 
 @pytest.mark.parametrize(

@@ -43,5 +43,5 @@ def require_t1(head: Image, path: PathLike) -> None:
 def _not_mri(path: PathLike, finding: str) -> InputError:
     return InputError(
         f"{path} {finding}, and an MRI is needed; give the patient's T1, with structures in its "
-        "frame of reference"
+        "frame of reference" + "; `plan` takes the CT beside it, as --ct" * ("CT" in finding)
     )

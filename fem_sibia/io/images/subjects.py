@@ -108,13 +108,18 @@ def read_scans(
     )
     scan = read_scan(t1, strip=strip, lesion=union(lesion.tumor, lesion.cavity) if strip else None)
     intensity.check_brain(scan, t1)
+    return scan, placed(lesion, scan, seg, t1)
+
+
+def placed(lesion: Lesion, scan: Image, seg: PathLike, t1: PathLike) -> Lesion:
+    """The lesion of `seg` on the grid of the stripped scan of `t1`, in whose brain it must lie."""
     if lesion.cavity and lesion.tumor.data.max() < 0.5:
         cavity = maps.place_tumor(lesion.cavity, scan, seg, t1)
-        return scan, Lesion(cavity.with_data(np.zeros_like(cavity.data)), cavity=cavity)
-    placed = _within(lesion, maps.place_tumor(lesion.tumor, scan, seg, t1))
+        return Lesion(cavity.with_data(np.zeros_like(cavity.data)), cavity=cavity)
+    found = _within(lesion, maps.place_tumor(lesion.tumor, scan, seg, t1))
     if lesion.core and not lesion.core.data.any():
-        placed = replace(placed, core=placed.tumor.with_data(np.zeros_like(placed.tumor.data)))
-    return scan, placed
+        found = replace(found, core=found.tumor.with_data(np.zeros_like(found.tumor.data)))
+    return found
 
 
 def read_atlas(

@@ -46,6 +46,7 @@ def plan(
     out: PathLike,
     *,
     seg: PathLike,
+    ct: PathLike | None = None,
     fibre_atlas: PathLike | None = None,
     tensor: PathLike | None = None,
     dwi: PathLike | None = None,
@@ -61,7 +62,8 @@ def plan(
 
     Each step has a run folder there: `scan`, `couple` with its estimates and push, `margin` through
     that map, and the template `meshes` in the patient. A DICOM scan also gets an RTSTRUCT. The
-    patient's `tensor` or `dwi` is aligned to the scan, and a `barrier` must be in its space.
+    patient's `tensor` or `dwi` is aligned to the scan, and a `barrier` must be in its space. With
+    a planning `ct`, the RTSTRUCT lies on that. `scan` may also be a folder of tissue maps.
     """
     settings, comm = settings or PlanSettings(), comm or MPI.COMM_SELF
     extras = Extras(
@@ -71,13 +73,14 @@ def plan(
         bval=bval,
         bvec=bvec,
         barrier=listed(barrier),
+        ct=ct,
     ).completed(settings)
-    scan, seg, grid = on_root(comm, partial(first.inputs, scan, seg, settings))
+    scan, seg, grid = on_root(comm, partial(first.inputs, scan, seg, settings, ct))
     with RunFolder(
         out,
         command="plan",
         settings=settings,
-        inputs={"scan": scan, "seg": seg, **vars(extras)},
+        inputs={"scan": first.tissue_maps(scan) or scan, "seg": seg, **vars(extras)},
         force=force,
         resume=resume,
         comm=comm,
@@ -117,7 +120,8 @@ def plan(
         if "couple" in runs:
             outputs.write_push(run, runs["couple"], grid, comm)
         targets = partial(Targets.of, runs, extras, settings, grid)
-        return run.finish(on_root(comm, lambda: outputs.write(run, runs, targets(), scan, grid)))
+        series = ct or scan
+        return run.finish(on_root(comm, lambda: outputs.write(run, runs, targets(), series, grid)))
 
 
 def _steps(
@@ -155,20 +159,22 @@ def _steps(
     resected = on_root(comm, partial(first.is_resected, scanned))
     mapped = planned / FOLDER if resected else coupled
     again: dict[str, Any] = {"tensor": tensor, "force": True, "comm": comm}
+    patient: dict[str, Any] = {"patient": None, "t1": brain, "seg": labels}
+    read = shared
+    if first.tissue_maps(scan):
+        patient, read = {"patient": scanned}, [*(scanned / x for x in first.MAPS), *shared[1:]]
     steps = {
         "scan": Step(
             scanned,
             lambda out: first.prepare(scan, seg, extras, out, settings, comm),
             settings.as_dict(),
-            hashes=[x for role in ("scan", "seg", *extras.own_tensors) for x in run.hashes(role)],
+            hashes=[x for n in ("scan", "seg", "ct", *extras.own_tensors) for x in run.hashes(n)],
         ),
         "couple": Step(
             coupled,
-            lambda out: couple(
-                None, out, t1=brain, seg=labels, settings=coupling, resume=resume, **again
-            ),
+            lambda out: couple(out=out, settings=coupling, resume=resume, **patient, **again),
             coupling.as_dict(),
-            [*shared, *list_atlas(None).files],
+            [*read, *list_atlas(None).files],
             released=coupling.released,
         ),
         "margin": Step(

@@ -16,6 +16,7 @@ from fem_sibia.settings.couple import DEFAULT_ATLAS
 from fem_sibia.workflows import outputs
 from fem_sibia.workflows.plan import scan as first
 from fem_sibia.workflows.plan import structures
+from fem_sibia.workflows.plan.ct import MATRIX
 from fem_sibia.workflows.plan.page import write_page
 from fem_sibia.workflows.plan.targets import NOTES, Targets, on_grid
 
@@ -37,9 +38,12 @@ def write_push(run: RunFolder, coupled: Run, grid: Grid, comm: MPI.Comm) -> None
 
 
 def write(
-    run: RunFolder, steps: dict[str, Run], targets: Targets, scan: PathLike, grid: Grid
+    run: RunFolder, steps: dict[str, Run], targets: Targets, series: PathLike, grid: Grid
 ) -> dict[str, Any]:
-    """All but the push. Returns the record. With no tumor left, there is no step `couple`."""
+    """All but the push. Returns the record. With no tumor left, there is no step `couple`.
+
+    The RTSTRUCT lies on `series`: the planning CT, or else the scan.
+    """
     coupled = steps["couple"].record if "couple" in steps else _UNCOUPLED
     planned = steps["margin"].record
     margins = {name: read_image(steps["margin"].folder / f"{name}.nii.gz") for name in MARGINS}
@@ -50,7 +54,8 @@ def write(
     targets.write(run.path(""))
     shutil.copyfile(steps["scan"].folder / first.MASK, run.path(first.MASK))
     masks |= targets.targets | targets.organs
-    structures.write(run, scan, {name: mask for name, mask in masks.items() if mask.any()})
+    drawn = {name: Image(mask, grid.affine) for name, mask in masks.items() if mask.any()}
+    structures.write(run.path("rtstruct.dcm"), drawn, series, steps["scan"].record.get(MATRIX))
 
     metrics = steps["scan"].record["metrics"] | coupled["metrics"] | planned["metrics"]
     record = run.record(

@@ -20,6 +20,7 @@ from fem_sibia.workflows.plan.targets import Targets
 
 _LARGE = ("ventricles", "cerebellum")
 """Organs whose outlines would crowd the targets'."""
+_ON_THE_CT = "The brain should follow the inside of the skull, and the ventricles the dark CSF."
 _STEPS = {
     "scan": ("the scan's record", "result.json"),
     "couple": ("the atlas and the model", "report.html"),
@@ -51,6 +52,12 @@ def write_page(
             contours={x: drawn[x] for x in map(OF_FILES.__getitem__, targets.targets)},
         )
     ]
+    if first.CT in steps["scan"].files:
+        ct = read_image(steps["scan"].folder / first.CT).cropped()
+        layers.append(Layer("planning CT", ct, "scan", shown=False))
+        outlines = {"the MRI's brain": scan.with_data(scan.data > 0), "GTV": drawn["GTV"]}
+        outlines |= {x: drawn[x] for x in ["ventricles"] if x in drawn}
+        panels.append(Panel("Planning CT", ct, contours=outlines, caption=_ON_THE_CT))
     if "couple" in steps:
         simulated = read_image(steps["couple"].folder / "tumor.nii.gz").cropped()
         push = read_field(steps["couple"].folder / "push.nii.gz")

@@ -6,23 +6,32 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fem_sibia.errors import InputError
-from fem_sibia.imaging.anatomy import Lesion
+from fem_sibia.imaging import background
+from fem_sibia.imaging.anatomy import T1_CONTRAST, TISSUES, Lesion
 from fem_sibia.imaging.image import Grid, Image
+from fem_sibia.imaging.intensity import check_anatomy, check_brain
+from fem_sibia.imaging.masks import union
 from fem_sibia.imaging.pyramid import binned
 from fem_sibia.io.files import PathLike
-from fem_sibia.io.images import subjects
+from fem_sibia.io.images import names, subjects
 from fem_sibia.io.images.dicom import references, rtstruct
+from fem_sibia.io.images.dicom.ct import open_ct
 from fem_sibia.io.images.dicom.files import is_dicom
 from fem_sibia.io.images.dicom.series import Series
+from fem_sibia.io.images.labels import read_lesion
+from fem_sibia.io.images.maps import read_maps
 from fem_sibia.io.images.modality import require_mri
+from fem_sibia.io.images.scans import read_scan
 from fem_sibia.io.images.volumes import read_grid, read_labels, write_image
 from fem_sibia.io.runs.folder import RunFolder, open_run
 from fem_sibia.io.runs.result import Result
 from fem_sibia.runtime.ranks import on_root
 from fem_sibia.settings.plan import PlanSettings
 from fem_sibia.workflows.plan import diffusion
+from fem_sibia.workflows.plan.ct import MATRIX, PlanningCT
 from fem_sibia.workflows.plan.steps import Extras
 
 logger = logging.getLogger(__name__)
@@ -31,19 +40,32 @@ LABELS = "core=1,oedema=2,cavity=4"
 BRAIN, SEG, TUMOR, MASK = (f"{name}.nii.gz" for name in ("brain", "seg", "tumor", "brain_mask"))
 OEDEMA = 2
 TENSOR = "tensor_mrtrix.nii.gz"
+MAPS = tuple(f"{name}.nii.gz" for name in TISSUES)
+CT = "ct.nii.gz"
+"""Only near the brain, and windowed for the report."""
 _OUTLINES = "outlines.nii.gz"
 
 _SPACING = 1.0
 
 
-def inputs(scan: PathLike, seg: PathLike, settings: PlanSettings) -> tuple[Path, Path, Grid]:
+def tissue_maps(scan: PathLike) -> list[Path]:
+    """Those that stand in for a scan, if it is a folder of them."""
+    path = Path(scan)
+    return names.tissue_maps(path) if path.is_dir() and not is_dicom(path) else []
+
+
+def inputs(
+    scan: PathLike, seg: PathLike, settings: PlanSettings, ct: PathLike | None = None
+) -> tuple[Path, Path, Grid]:
     """The scan and the segmentation that are meant, and the scan's grid; from headers alone."""
     scan, seg = references.pair(Path(scan), Path(seg), settings.roi)
+    if ct is not None:
+        open_ct(Path(ct))
     if not is_dicom(scan):
-        return scan, seg, read_grid(scan)
+        return scan, seg, read_grid([*tissue_maps(scan), scan][0])
     series = Series.at(scan)
     require_mri(series, scan)
-    if absent := rtstruct.lacking(series):
+    if ct is None and (absent := rtstruct.lacking(series)):
         logger.warning(
             "%s has no %s, so no RTSTRUCT can refer to it, and none will be written; for one, "
             "export the scan again with its UIDs kept or replaced, not removed",
@@ -55,14 +77,23 @@ def inputs(scan: PathLike, seg: PathLike, settings: PlanSettings) -> tuple[Path,
 def prepare(
     scan: PathLike, seg: PathLike, extras: Extras, out: Path, settings: PlanSettings, comm: Any
 ) -> Result:
-    """`BRAIN`, `SEG` and `TENSOR` are for later steps; `TUMOR` and `MASK` have the scan's grid."""
+    """`TUMOR` and `MASK` have the scan's grid. The other files are for later steps."""
 
     def work() -> dict[str, Any]:
         choice: dict[str, Any] = {
             name: getattr(settings, name) for name in ("scheme", "labels", "roi")
         }
         water = diffusion.read_water(extras, settings.tensor_format) if extras.own_tensors else None
-        image, lesion = subjects.read_scans(scan, seg, strip=True, resected=True, **choice)
+        ct = None if extras.ct is None else PlanningCT.of(open_ct(Path(extras.ct)), Path(scan))
+        matrix = None
+        if ct and ct.carries(Path(seg), Path(scan)):
+            image, lesion, matrix = _drawn_on(ct, Path(scan), Path(seg), choice)
+        elif maps := tissue_maps(scan):
+            image, lesion, tissues = _from_maps(maps, Path(seg), choice)
+            for c, name in enumerate(MAPS):
+                write_image(run.path(name), tissues.with_data(tissues.data[..., c]))
+        else:
+            image, lesion = subjects.read_scans(scan, seg, strip=True, resected=True, **choice)
         inside = image.with_data(image.data > 0)
         write_image(run.path(MASK), inside, labels=True)
         write_image(run.path(TUMOR), image.with_data(lesion.tumor.data >= 0.5), labels=True)
@@ -81,13 +112,45 @@ def prepare(
             write_image(run.path(TENSOR), water)
             metrics |= motion
         resected = (labels.data == 4).any() and not (labels.data == 1).any()
-        return run.record(metrics=metrics, resected=resected)
+        if ct is None:
+            return run.record(metrics=metrics, resected=resected)
+        matrix = ct.placed(Path(scan), brain) if matrix is None else matrix
+        metrics |= ct.checked(matrix, brain, labels.with_data(labels.data > 0))
+        write_image(run.path(CT), ct.shown(matrix, brain))
+        return run.record(metrics=metrics, resected=resected) | {MATRIX: matrix.tolist()}
 
-    given = {"scan": scan, "seg": seg, **extras.own_tensors}
+    given = {"scan": tissue_maps(scan) or scan, "seg": seg, "ct": extras.ct, **extras.own_tensors}
     with RunFolder(
         out, command="scan", settings=settings, inputs=given, force=True, comm=comm
     ) as run:
         return run.finish(on_root(comm, work))
+
+
+def _from_maps(maps: list[Path], seg: Path, choice: dict[str, Any]) -> tuple[Image, Lesion, Image]:
+    """A T1 as the tissues would show it, for the pictures; the lesion; and the coarser tissues."""
+    lesion = read_lesion(seg, scan=maps[0], resected=True, **choice)
+    anatomy = read_maps(maps, (union(lesion.tumor, lesion.cavity) or lesion.tumor, seg))
+    check_anatomy(anatomy, maps[0].parent)
+    assert anatomy.tumor is not None
+    shades = anatomy.tissues.data @ T1_CONTRAST + 0.5 * anatomy.tumor.data
+    inside = background.filled(anatomy.brain().data >= 0.5)
+    image = anatomy.tumor.with_data(100 * np.maximum(shades, T1_CONTRAST.min()) * inside)
+    return image, subjects.placed(lesion, image, seg, maps[0]), binned(anatomy.tissues, _SPACING)
+
+
+def _drawn_on(
+    ct: PlanningCT, scan: Path, seg: Path, choice: dict[str, Any]
+) -> tuple[Image, Lesion, NDArray]:
+    """The stripped scan, a lesion that is brought to it from the CT, and the motion to the CT."""
+    if tissue_maps(scan):
+        raise InputError(f"{seg} was drawn on the CT; give an MRI in place of the maps in {scan}")
+    lesion, image = read_lesion(seg, resected=True, **choice), read_scan(scan, strip=True)
+    check_brain(image, scan)
+    matrix = ct.placed(scan, image)
+    moved = {n: Image(x.data, np.linalg.solve(matrix, x.affine)) for n, x in lesion.parts().items()}
+    # A failed alignment is the likelier cause of a tumor outside the brain, and is named first.
+    ct.checked(matrix, image, moved["tumor"])
+    return image, subjects.placed(Lesion(**moved), image, seg, scan), matrix
 
 
 def is_resected(folder: Path) -> bool:

@@ -18,7 +18,7 @@ from fem_sibia.workflows.margin.files import gradient_files, require_labels, req
 
 @dataclass(frozen=True, kw_only=True)
 class Extras:
-    """The files that `plan` may be given for its metric and its walls, by its arguments' names."""
+    """The files that `plan` may be given beside a scan and its tumor, by its arguments' names."""
 
     fibre_atlas: PathLike | None = None
     tensor: PathLike | None = None
@@ -26,6 +26,7 @@ class Extras:
     bval: PathLike | None = None
     bvec: PathLike | None = None
     barrier: list[PathLike] = field(default_factory=list)
+    ct: PathLike | None = None
 
     @property
     def own_tensors(self) -> dict[str, PathLike]:

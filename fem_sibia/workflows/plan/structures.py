@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from numpy.typing import NDArray
+import numpy as np
+from numpy.typing import ArrayLike
 
+from fem_sibia.imaging.image import Image
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.dicom.files import is_dicom
 from fem_sibia.io.images.dicom.rtstruct import Roi, lacking, write_rtstruct
 from fem_sibia.io.images.dicom.series import Series
-from fem_sibia.io.runs.folder import RunFolder
 
 ROIS = {
     "tumor": Roi("tumor", "GTV", (255, 70, 50)),
@@ -30,8 +31,11 @@ ROIS = {
 qualifier follows a caret, and `Ventricle` is the heart's."""
 
 
-def write(run: RunFolder, scan: PathLike, masks: Mapping[str, NDArray]) -> None:
-    """Of masks on the scan's grid, named as in `ROIS`, if there is a series to refer to."""
-    if is_dicom(Path(scan)) and not lacking(series := Series.at(Path(scan))):
-        drawn = ((ROIS[name], mask) for name, mask in masks.items())
-        write_rtstruct(run.path("rtstruct.dcm"), series, drawn)
+def write(
+    path: Path, masks: Mapping[str, Image], series: PathLike, motion: ArrayLike | None = None
+) -> None:
+    """Of masks named as in `ROIS`, after a rigid `motion`, if there is a `series` to refer to."""
+    if is_dicom(Path(series)) and not lacking(own := Series.at(Path(series))):
+        matrix = np.eye(4) if motion is None else np.array(motion)
+        drawn = ((ROIS[name], Image(x.data, matrix @ x.affine)) for name, x in masks.items())
+        write_rtstruct(path, own, drawn)

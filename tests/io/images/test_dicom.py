@@ -152,7 +152,7 @@ def test_our_rtstruct_keeps_holes_and_islands_and_is_valid(series, tmp_path):
         RADIUS < 4
     )
     masks = {"tumor": RADIUS < 4, "margin": mask, "empty": RADIUS < 0}
-    drawn = [(Roi(name, "CTV", (0, 0, 255)), x) for name, x in masks.items()]
+    drawn = [(Roi(name, "CTV", (0, 0, 255)), Image(x, GRID.affine)) for name, x in masks.items()]
     write_rtstruct(path := tmp_path / "rs.dcm", Series.at(series), drawn)
     assert np.array_equal(dicoms.rasterised(path, "margin", GRID), mask)
     assert np.array_equal(read_lesion(path, roi=["margin"], scan=series).tumor.data, mask)

@@ -119,7 +119,7 @@ def test_slices_that_were_acquired_in_two_passes_are_one_volume(tmp_path):
 
 def test_last_slices_are_missed_if_the_structures_list_them(tmp_path, caplog):
     series = Series.at(dicoms.write_series(tmp_path / "scan", SCAN))
-    drawn = Roi("GTV", "GTV", (9, 0, 0)), np.indices(SCAN.grid.shape)[2] < 3
+    drawn = Roi("GTV", "GTV", (9, 0, 0)), SCAN.with_data(np.indices(SCAN.grid.shape)[2] < 3)
     write_rtstruct(tmp_path / "rs", series, [drawn])
     read_lesion(tmp_path / "rs", scan=tmp_path / "scan")
     assert not caplog.text
@@ -242,7 +242,9 @@ def test_our_rtstruct_keeps_the_patients_identity_and_numbers_only_true_frames(t
     more = {"SpecificCharacterSet": "ISO_IR 100"} | ({} if enhanced else {"NumberOfFrames": 1})
     scan = dicoms.write_series(tmp_path / "a", SCAN, enhanced=enhanced, **patient, **method, **more)
     write_rtstruct(
-        tmp_path / "rs", Series.at(scan), [(Roi("a", "GTV", (9, 0, 0)), SCAN.data > 400)]
+        tmp_path / "rs",
+        Series.at(scan),
+        [(Roi("a", "GTV", (9, 0, 0)), SCAN.with_data(SCAN.data > 400))],
     )
     written = pydicom.dcmread(tmp_path / "rs")
     assert {key: written.get(key) for key in patient} == patient

@@ -49,6 +49,8 @@ def folder(tissues, tmp_path_factory):
     for name in ("=007", "broken"):
         write_image(folder / name / "t1.nii.gz", scan)
         write_image(folder / name / "seg.nii.gz", scan.with_data(TUMOR), labels=True)
+    later = np.linalg.norm(POINTS - CENTRE - [18, -18, -9], axis=-1) < 9
+    write_image(folder / "=007/recurrence.nii.gz", scan.with_data(later), labels=True)
     (folder / "broken/t1.nii.gz").write_bytes((folder / "broken/t1.nii.gz").read_bytes()[:9000])
     return folder
 
@@ -76,6 +78,7 @@ def table(out):
 
 def content(folder):
     files = (x for x in folder.rglob("*") if x.is_file() and "partial" not in str(x))
+    files = (x for x in files if x.parent.name != "evaluation")
     return {path: path.read_bytes() for path in files}
 
 
@@ -90,6 +93,17 @@ def test_the_table_has_a_row_for_each_patient_and_names_the_failure(cohort):
     assert [float(x["tumor_ml"]) for x in rows[:2]] == pytest.approx([7.24] * 2, rel=0.1)
     page = (cohort / "report.html").read_text()
     assert page.count("<img") == 2 and "Failed: 3. broken" in page and ">Patient 2<" in page
+
+
+def test_a_recurrence_that_lies_with_a_patient_is_scored(cohort, folder):
+    later = read_image(folder / "=007/recurrence.nii.gz").data > 0
+    metrics, (row, other, _) = open_run(cohort).record["metrics"], table(cohort)
+    for name in ("ctv", "ctv_model"):
+        share = read_image(cohort / f"=007/{name}.nii.gz").data[later].mean()
+        assert 0 < share < 1 and metrics[f"covered_{name}"] == pytest.approx(share)
+        assert float(row[f"covered_{name}"]) == pytest.approx(share) and not other["covered_ctv"]
+    assert metrics["recurrences"] == 1
+    assert "Over 1 recurrence" in (cohort / "report.html").read_text()
 
 
 def test_nothing_from_dicom_names_the_patient_in_a_report_or_a_record(cohort):
@@ -158,6 +172,7 @@ def test_three_ranks_plan_a_dicom_scan_as_one_does(cohort, folder, mpiexec, tmp_
     """They replace another patient's plan."""
     case, one = folder / "Roe_X-4711", cohort / "Roe_X-4711"
     out = shutil.copytree(cohort / "=007", tmp_path / "out")
+    shutil.rmtree(out / "evaluation")
     words = case / "2021-04-05", "--seg", case / "rs.dcm", "--settings", one / "result.json"
     mpiexec(3, "fem-sibia", "plan", *words, "-o", out, "--force")
     assert {x.relative_to(out) for x in out.rglob("*")} == {

@@ -1,5 +1,6 @@
 """Masks on a DICOM series, written as an RTSTRUCT that refers to its slices."""
 
+import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 
 from fem_sibia.errors import InputError
 from fem_sibia.imaging import contours
-from fem_sibia.imaging.image import transform
+from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.io.files import replacing
 from fem_sibia.io.images.dicom import files
 from fem_sibia.io.images.dicom.index import Slice
@@ -51,8 +52,8 @@ def lacking(series: Series) -> list[str]:
     return absent + ["SOPInstanceUID"] * (not all(x.uid for x in series.volumes[0].slices))
 
 
-def write_rtstruct(path: Path, series: Series, masks: Iterable[tuple[Roi, NDArray]]) -> None:
-    """The masks are on the series' grid. An empty one is listed, and not drawn."""
+def write_rtstruct(path: Path, series: Series, masks: Iterable[tuple[Roi, Image]]) -> None:
+    """The masks are in the series' world, on any grids. An empty one is listed, and not drawn."""
     from pydicom import FileMetaDataset, uid
 
     scan, now, frames = series.header, datetime.now(), series.volumes[0].slices
@@ -102,11 +103,9 @@ def write_rtstruct(path: Path, series: Series, masks: Iterable[tuple[Roi, NDArra
                 ROIGenerationAlgorithm="AUTOMATIC",
             )
         )
-        drawn = [
-            _contour(frame, scan, polygon)
-            for z, frame in enumerate(frames)
-            for polygon in contours.outlines(mask[..., z])
-        ]
+        own = mask.cropped()
+        own = own.with_data(own.data.astype(np.float32))
+        drawn = [_contour(frame, scan, x) for frame in frames for x in _outlines(own, frame)]
         sequence = {"ContourSequence": drawn} if drawn else {}
         dataset.ROIContourSequence.append(
             _item(ReferencedROINumber=n, ROIDisplayColor=list(roi.colour), **sequence)
@@ -125,11 +124,23 @@ def write_rtstruct(path: Path, series: Series, masks: Iterable[tuple[Roi, NDArra
         dataset.save_as(stream, enforce_file_format=True)
 
 
+def _outlines(mask: Image, frame: Slice) -> list[NDArray]:
+    """Of the mask's section by the plane of a slice, in that slice's pixels."""
+    around = mask.grid.part((-1, -1, -1), np.add(mask.grid.shape, 1)).corners()
+    at = transform(np.linalg.inv(frame.affine), around)
+    ends = np.clip([at.min(axis=0)[:2], at.max(axis=0)[:2] + 1], 0, frame.size).astype(int)
+    if at[:, 2].min() > 0 or at[:, 2].max() < 0 or (ends[0] == ends[1]).any():
+        return []
+    part = Grid((*frame.size, 1), frame.affine).part((*ends[0], 0), (*ends[1], 1))
+    return [x + ends[0] for x in contours.outlines(mask.resampled(part).data[..., 0] >= 0.5)]
+
+
 def _item(**values: Any) -> Any:
     from pydicom import Dataset
 
     item: Any = Dataset()
-    item.update(values)
+    with warnings.catch_warnings(action="ignore"):  # of the scan's values that break the standard
+        item.update(values)
     return item
 
 

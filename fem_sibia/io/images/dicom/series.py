@@ -26,7 +26,7 @@ _UNEVEN = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    grid: Grid
+    path: Path
     volumes: list[Volume]
     chosen: int = 0
     """The one that its path names."""
@@ -47,12 +47,17 @@ class Series:
                 + stacks.listed(found, folder)
             )
         volumes = found[0] if channels else named
-        series = cls(_grid(path, volumes), volumes, volumes.index(named[0]))
+        series = cls(path, volumes, volumes.index(named[0]))
         with files.reading(path):
             header = series.header
             if "MOSAIC" in (header.get("ImageType") or ()) or header.get("SamplesPerPixel", 1) != 1:
                 raise InputError(f"{path} is a mosaic or in colour; convert it, as with dcm2niix")
         return series
+
+    @cached_property
+    def grid(self) -> Grid:
+        """Raises InputError unless its slices are evenly spaced."""
+        return _grid(self.path, self.volumes)
 
     @property
     def slices(self) -> list[tuple[Slice, ...]]:
@@ -73,7 +78,8 @@ class Series:
 
     def voxels(self) -> NDArray:
         """(X, Y, Z, volumes), rescaled."""
-        out = np.empty((*self.grid.shape, len(self.volumes)), np.float32)
+        slices = self.volumes[0].slices
+        out = np.empty((*slices[0].size, len(slices), len(self.volumes)), np.float32)
         places = defaultdict(list)
         for z, own in enumerate(self.slices):
             for volume, frame in enumerate(own):

@@ -1,0 +1,112 @@
+"""The planning CT: where the MRI lies in it, and whether that is to be believed."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_sibia.errors import SolverError
+from fem_sibia.imaging import pyramid
+from fem_sibia.imaging.image import Image, transform
+from fem_sibia.io.images.dicom import index, references
+from fem_sibia.io.images.dicom.ct import read_ct
+from fem_sibia.io.images.dicom.files import is_dicom
+from fem_sibia.io.images.dicom.series import Series
+from fem_sibia.io.images.volumes import read_image
+from fem_sibia.registration import cranium
+
+logger = logging.getLogger(__name__)
+
+MATRIX = "scan_to_ct"
+"""In a record."""
+
+_MOST_MISPLACED = 0.01
+_LEAST_FLUID, _GOOD_FLUID = 0.4, 0.6
+_MOST_UNSEEN, _STRAY = 0.5, 0.02
+_AROUND = 8.0
+"""Millimetres around the brain that a page may show: the skull, but no face."""
+_WINDOW = (-20, 100)
+"""Hounsfield units, as for a brain."""
+
+
+@dataclass(frozen=True, eq=False)
+class PlanningCT:
+    series: Series
+    image: Image
+
+    @classmethod
+    def of(cls, series: Series, scan: Path) -> "PlanningCT":
+        if is_dicom(scan):
+            own, other = (x.header.get("PatientID") for x in (series, Series.at(scan)))
+            if own and other and own != other:
+                logger.warning("%s and %s have different patient IDs", series.path, scan)
+        return cls(series, read_ct(series))
+
+    def carries(self, seg: Path, scan: Path) -> bool:
+        """Whether the structures were drawn on it, and not on the MRI."""
+        sets = [x for x in index.entries(seg) if x.has_structures] if is_dicom(seg) else []
+        if not sets:
+            return False
+        own, frame = references.of(sets[0]), self.series.header.FrameOfReferenceUID
+        is_apart = frame != references.uids_of(scan)[1]
+        return self.series.uid in own.series or (is_apart and frame in own.frames)
+
+    def placed(self, scan: Path, brain: Image) -> NDArray:
+        """From the world of a scan, whose `brain` is given, to the CT's."""
+        logger.info("aligning %s with %s", scan, self.series.path)
+        head = brain if scan.is_dir() and not is_dicom(scan) else read_image(scan)
+        try:
+            return cranium.place(head, brain.with_data(brain.data > 0), self.image)
+        except SolverError as error:
+            raise self._failure(str(error)) from None
+
+    def checked(self, matrix: NDArray, brain: Image, lesion: Image) -> dict[str, Any]:
+        """The metrics of an alignment. Raises SolverError if they speak against it."""
+        found = cranium.match(brain, lesion, self._moved(matrix))
+        if found.unseen > _MOST_UNSEEN:
+            raise self._failure(f"{found.unseen:.0%} of the brain lies beyond it")
+        if found.misplaced > _MOST_MISPLACED:
+            raise self._failure(f"{found.misplaced:.1%} of the brain lies in its bone or air")
+        overlap = f"its CSF overlaps the MRI's with a Dice of only {found.fluid or 0:.2f}"
+        if found.fluid is not None and found.fluid < _LEAST_FLUID:
+            raise self._failure(overlap)
+        if found.fluid is None or found.fluid < _GOOD_FLUID:
+            logger.warning(
+                "the alignment with the CT is in doubt, since %s; check it by eye, and that both "
+                "scans are of one patient",
+                "it shows no CSF to confirm it by" if found.fluid is None else overlap,
+            )
+        if found.unseen > _STRAY:
+            logger.warning(
+                "%.0f%% of the brain lies beyond the CT, where the RTSTRUCT's structures end",
+                100 * found.unseen,
+            )
+        centre = transform(brain.affine, np.argwhere(brain.data > 0).mean(axis=0))
+        metrics = {
+            "ct_shift_mm": np.linalg.norm(transform(matrix, centre) - centre),
+            "ct_turn_deg": np.degrees(np.arccos(min((np.trace(matrix) - 2) / 2, 1))),
+            "ct_brain_in_bone": found.misplaced,
+        }
+        return metrics | ({} if found.fluid is None else {"ct_dice_csf": found.fluid})
+
+    def shown(self, matrix: NDArray, brain: Image) -> Image:
+        """From 0 to 1 in and near the brain, on its lattice, and zero elsewhere."""
+        from scipy import ndimage
+
+        brain = pyramid.padded(brain.cropped(), _AROUND)
+        near = ndimage.distance_transform_edt(brain.data <= 0, brain.grid.spacing) < _AROUND
+        shades = self._moved(matrix)
+        shades = shades.with_data((shades.data.clip(*_WINDOW) - _WINDOW[0]) / int(np.ptp(_WINDOW)))
+        return brain.with_data(near * shades.resampled(brain.grid).data)
+
+    def _moved(self, matrix: NDArray) -> Image:
+        return Image(self.image.data, np.linalg.solve(matrix, self.image.affine))
+
+    def _failure(self, cause: str) -> SolverError:
+        return SolverError(
+            f"the scan could not be aligned with the CT {self.series.path}: {cause}; check that "
+            "both show the whole head of one patient, or leave out --ct"
+        )
