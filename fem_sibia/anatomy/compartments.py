@@ -11,8 +11,10 @@ from scipy import ndimage
 
 from fem_sibia.anatomy.regions import Region
 
-_BULGE = 8.0
-"""Millimetres. A tumor that reaches no farther beyond a wall has dented it, and not crossed it."""
+_DENT, _DENT_OF_RADIUS = 8.0, 0.5
+"""The deepest dent: in millimetres, or as a share of the tumor's radius if that is more."""
+_SPECKS = 2.0
+"""Millimetres. Parts of an outline that would touch if they grew by this much are one focus."""
 
 
 class Compartment(IntEnum):
@@ -63,12 +65,11 @@ def compartments_of(regions: NDArray) -> NDArray:
     return np.array([0, *right, *left[::-1]], np.uint8)[regions]
 
 
-def borders(compartments: NDArray, lesion: NDArray, spacing: NDArray) -> NDArray:
+def borders(compartments: NDArray, lesion: NDArray) -> NDArray:
     """The walls as voxels: of each two that share a face and are apart, the one away from `lesion`.
 
     No path through faces gets past them, and the lesion's own compartment keeps all its voxels.
     """
-    compartments = _dented(compartments, lesion, spacing)
     count = np.bincount(compartments[lesion], minlength=len(APART))
     rank = np.argsort(np.argsort(-count, kind="stable"))
     yields = APART & (rank[:, None] > rank)
@@ -82,15 +83,33 @@ def borders(compartments: NDArray, lesion: NDArray, spacing: NDArray) -> NDArray
     return wall
 
 
-def _dented(compartments: NDArray, lesion: NDArray, spacing: NDArray) -> NDArray:
-    """A tumor presses the dura aside, more sharply than a map follows. The wall goes around it."""
-    compartments, foci = compartments.copy(), ndimage.label(lesion)[0]
+def dented(regions: NDArray, lesion: NDArray, spacing: NDArray) -> NDArray:
+    """The regions with the walls pressed aside by a tumor, more sharply than a map follows.
+
+    A part of a focus beyond a wall goes to the nearest region on the focus's own side. It stays if
+    it reaches too deep for a dent, or if it hangs on more by a commissure or a peduncle.
+    """
+    regions = regions.copy()
+    window = 2 * np.rint(_SPECKS / spacing).astype(int) + 1
+    foci = ndimage.label(ndimage.maximum_filter(lesion, window))[0]
     for n, box in enumerate(ndimage.find_objects(foci), 1):
-        labels, focus = compartments[box], foci[box] == n
-        home = np.bincount(labels[focus], minlength=len(APART))[1:-1].argmax() + 1
-        pieces, count = ndimage.label(focus & APART[home, labels])
-        if count:
-            depth = ndimage.distance_transform_edt(~(focus & (labels == home)), spacing)
-            deepest = np.append(np.inf, ndimage.maximum(depth, pieces, range(1, count + 1)))
-            labels[deepest[pieces] <= _BULGE] = home
-    return compartments
+        focus, labels = (foci[box] == n) & lesion[box], compartments_of(regions[box])
+        count = np.bincount(labels[focus], minlength=len(APART))
+        home = count[1:-1].argmax() + 1
+        if not count[APART[home]].any():
+            continue
+        own, joined = focus & (labels == home), focus & (labels != home) & ~APART[home, labels]
+        depth, nearest = ndimage.distance_transform_edt(~own, spacing, return_indices=True)
+        radius = np.cbrt(count.sum() * spacing.prod() * 3 / (4 * np.pi))
+        # Above zero beside the wall, and below zero beside a join.
+        contact = ndimage.binary_dilation(own).astype(int) - ndimage.binary_dilation(joined)
+        for other in np.flatnonzero(APART[home] & (count > 0)):
+            pieces, many = ndimage.label(focus & (labels == other))
+            where = np.nonzero(pieces)
+            piece, deepest = pieces[where], np.zeros(many + 1)
+            np.maximum.at(deepest, piece, depth[where])
+            dents = deepest <= max(_DENT, _DENT_OF_RADIUS * radius)
+            dents &= np.bincount(piece, contact[where]) >= 0
+            where = tuple(axis[dents[piece]] for axis in where)
+            regions[box][where] = regions[box][*nearest[:, *where]]
+    return regions

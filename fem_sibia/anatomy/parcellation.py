@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from fem_sibia.anatomy.compartments import borders, compartments_of
+from fem_sibia.anatomy.compartments import borders, compartments_of, dented
 from fem_sibia.anatomy.regions import Region, regions_at, share_at
 from fem_sibia.geodesic.plans import straight_distance
 from fem_sibia.imaging.image import Image
@@ -54,13 +54,16 @@ class Parcellation:
 
     @cached_property
     def regions(self) -> NDArray:
-        return regions_at(self.points)
+        regions, grid = regions_at(self.points), self.brain.grid
+        for box in ndimage.find_objects(self.lesion.view(np.uint8)):
+            regions[box] = dented(regions[box], self.lesion[box], grid.spacing)
+        return regions
 
     @cached_property
     def dura(self) -> NDArray:
         """The falx, the tentorium and the cisterns around the brainstem and the chiasm."""
         inside = compartments_of(self.regions) * (self.brain.data | self.lesion)
-        return borders(inside, self.lesion, self.brain.grid.spacing)
+        return borders(inside, self.lesion)
 
     @cached_property
     def ventricles(self) -> NDArray:
@@ -102,11 +105,11 @@ class Parcellation:
         stop = np.minimum([axis.stop for axis in tight] + np.ceil(width).astype(int), grid.shape)
         box, part = tuple(map(slice, start, stop)), grid.part(start, stop)
         share = share_at(region, self.points[box])
-        if region not in _EVIDENCE:  # stripping often takes the chiasm away
-            found[box] = share > 0.5
-            return found
-        if self.tissues is not None:
+        if region in _EVIDENCE and self.tissues is not None:
             evidence = self.tissues.resampled(part).data @ np.array(_EVIDENCE[region], np.float32)
             share = Image(share, part.affine).blurred(_DOUBT).data + evidence
-        found[box] = ndimage.binary_fill_holes(share > 0.5) & self.brain.data[box]
+        # An organ that the tumor has pressed aside is no part of it.
+        found[box] = ndimage.binary_fill_holes(share > 0.5) & (marked[box] | ~self.lesion[box])
+        if region != Region.CHIASM:  # which stripping often takes away
+            found[box] &= self.brain.data[box]
         return found

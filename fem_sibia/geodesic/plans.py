@@ -10,6 +10,7 @@ from fem_sibia.imaging.image import Image
 
 ROUNDING = 1 + 1e-5
 """A factor on a margin: voxels at exactly its distance belong to it, however that was rounded."""
+_ROUNDS = 20
 
 
 def uniform_distances(
@@ -77,22 +78,27 @@ def solid(mask: NDArray, hollow: NDArray) -> NDArray:
     return mask | (background.filled(mask.copy()) & ~hollow)
 
 
+def adjoining(mask: NDArray, anchors: NDArray) -> NDArray:
+    """The pieces of a mask that overlap `anchors`."""
+    pieces, count = ndimage.label(mask)
+    return mask & (np.bincount(pieces[anchors], minlength=count + 1) > 0)[pieces]
+
+
 def solid_ranking(
     values: NDArray, voxels: int, hollow: NDArray, anchors: NDArray | None = None
 ) -> NDArray:
     """Changed so that its `lowest` voxels are `solid`, with no island away from any `anchors`."""
-    values = values.copy()
-    # Each round moves the outline by what the last one has added or dropped, and so by ever less.
-    for _ in range(20):
-        mask = kept = lowest(values, voxels)
-        if anchors is not None:
-            pieces = ndimage.label(mask)[0]
-            kept = np.isin(pieces, np.unique(pieces[anchors & mask]))
-        kept = solid(kept, hollow)
+    whole = values.copy()
+    # The outline moves by no more than is added or dropped, so most of the grid plays no part.
+    (box,) = ndimage.find_objects(lowest(values, 2 * voxels).view(np.uint8))
+    values, hollow = whole[box], hollow[box]
+    for _ in range(_ROUNDS):
+        mask = lowest(values, voxels)
+        kept = solid(mask if anchors is None else adjoining(mask, anchors[box]), hollow)
         if np.array_equal(kept, mask):
             break
         values[kept & ~mask], values[mask & ~kept] = values.min(), np.inf
-    return values
+    return whole
 
 
 def jaccard(first: NDArray, second: NDArray) -> float:

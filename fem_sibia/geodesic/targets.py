@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from fem_sibia.geodesic.plans import (
     ROUNDING,
+    adjoining,
     lowest,
     solid,
     solid_ranking,
@@ -30,26 +31,23 @@ class Expansion:
     hollow: NDArray
     """What a target may enclose without taking it in: the ventricles, and any barriers."""
     around: NDArray
-    through: NDArray
-    """The distances by paths that go around the ventricles, and by those that may cross them."""
+    straight: NDArray
+    """The distances by paths that go around the walls, and in a straight line."""
 
     @classmethod
     def of(
         cls, gtv: Image, room: NDArray, ventricles: NDArray, barriers: NDArray, reach: float
     ) -> "Expansion":
         """`room` is the brain less its dura. No margin may be wider than `reach`."""
-        room = room & ~barriers
-        domain = room & ~ventricles
-        around = through = uniform_distances(gtv, domain, reach * ROUNDING)[0]
-        if ventricles.any():
-            through = uniform_distances(gtv, room, reach * ROUNDING)[0]
-        return cls(gtv, domain, ventricles, ventricles | barriers, around, through)
+        domain = room & ~barriers & ~ventricles
+        distances = uniform_distances(gtv, domain, reach * ROUNDING)
+        return cls(gtv, domain, ventricles & room & ~barriers, ventricles | barriers, *distances)
 
     def by(self, margin: float) -> NDArray:
         tissue = self.around <= margin * ROUNDING
         near = np.isfinite(straight_distance(self.gtv.with_data(tissue), INTO_VENTRICLES))
-        fluid = self.ventricles & near & (self.through <= margin * ROUNDING)
-        return solid(tissue | fluid, self.hollow)
+        fluid = self.ventricles & near & (self.straight <= margin * ROUNDING)
+        return solid(adjoining(tissue | fluid, tissue), self.hollow)
 
     def matched(self, ranking: NDArray, voxels: int, floor: float, sources: NDArray) -> NDArray:
         """A margin of `floor`, and then the lowest of `ranking` that adjoin it or `sources`."""

@@ -82,8 +82,6 @@ class CarriedAtlas:
 
     brain: Image
     warp: Image
-    tissues: Image
-    """In the atlas's own space."""
     own: Image | None
     """The patient's tissues, if the run has estimated them."""
 
@@ -93,14 +91,15 @@ class CarriedAtlas:
         run = open_run(folder)
         if not run.grid("moving").matches(subjects.list_atlas(None).grid):
             raise InputError(f"{folder} is not a run with the default atlas; give --t1 the scan")
-        warp, tissues = run.warp(), subjects.read_atlas(None).anatomy.tissues.cropped()
+        warp = run.warp()
         if scan is None:
             warp = pyramid.binned(warp, 1.0)
-            scan = warp.with_data(tissues.sample(warp.grid.points() + warp.data).sum(axis=3) > 0.5)
+            there = _atlas_tissues().sample(warp.grid.points() + warp.data)
+            scan = warp.with_data(there.sum(axis=3) > 0.5)
         inside = pyramid.binned(scan.with_data(scan.data > 0).cropped(), 1.0)
         inside = pyramid.padded(inside, 3.0)
         brain = inside.with_data(background.filled(inside.data > 0.5))
-        return cls(brain, warp, tissues, _own_tissues(run, brain.grid))
+        return cls(brain, warp, _own_tissues(run, brain.grid))
 
     def mapped(self, points: NDArray) -> NDArray:
         return points + self.warp.sample(points)
@@ -116,7 +115,8 @@ class CarriedAtlas:
     def speed(self, ratio: float, blur: float = BLUR, fluid: float = FLUID) -> Image:
         """1 in white matter, and as in a tissue of 1 / `ratio` its diffusivity in grey."""
         relative = np.array([ratio**-0.5 - fluid, 1 - fluid, 0], np.float32)
-        excess = pyramid.binned(self.tissues.with_data(self.tissues.data @ relative), 2.0)
+        tissues = _atlas_tissues()
+        excess = pyramid.binned(tissues.with_data(tissues.data @ relative), 2.0)
         speed = np.zeros(self.brain.grid.shape, np.float32)
         smooth = pyramid.padded(excess, 3 * blur).blurred(blur)
         speed[self.brain.data] = fluid + smooth.sample(self.points[self.brain.data])
@@ -136,6 +136,10 @@ class CarriedAtlas:
             shape[known] += _FIBRES * (unit - shape[known])
         shape *= np.square(speed.data)[..., None]
         return speed.with_data(shape)
+
+
+def _atlas_tissues() -> Image:
+    return subjects.read_atlas(None).anatomy.tissues.cropped()
 
 
 def _own_tissues(run: Run, grid: Grid) -> Image | None:

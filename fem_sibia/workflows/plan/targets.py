@@ -1,6 +1,5 @@
 """The volumes of a radiotherapy plan: GTV, CTV, the model's CTV, PTV and the organs."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.geodesic.distance import geodesic_distance
-from fem_sibia.geodesic.plans import ROUNDING, solid, straight_distance
+from fem_sibia.geodesic.plans import ROUNDING, lowest, solid, straight_distance
 from fem_sibia.geodesic.targets import Expansion
 from fem_sibia.imaging import background, tensors
 from fem_sibia.imaging.image import Grid, Image
@@ -21,6 +20,7 @@ from fem_sibia.io.runs.folder import Run
 from fem_sibia.settings.plan import PlanSettings
 from fem_sibia.workflows.margin.atlas import CarriedAtlas
 from fem_sibia.workflows.margin.inputs import read_walls
+from fem_sibia.workflows.margin.outputs import UNREACHABLE
 from fem_sibia.workflows.plan import scan as first
 from fem_sibia.workflows.plan.steps import Extras, map_of
 
@@ -60,16 +60,13 @@ class Targets:
         room = brain.data & ~parts.dura
         expansion = Expansion.of(gtv, room, parts.ventricles, barriers, settings.ctv_mm)
         ctv = expansion.by(settings.ctv_mm)
-
-        def front() -> NDArray:
+        if settings.estimate and "couple" in steps:
+            basis, ranking = "concentration", _by_density(steps, brain, int(ctv.sum()))
+        else:
             near = np.isfinite(straight_distance(gtv, _FRONT_REACH * settings.ctv_mm))
             domain = expansion.domain & near
             cells = tensors.filled(_metric(carried, steps, extras), domain)
-            return geodesic_distance(gtv, domain, cells.data)
-
-        estimated = settings.estimate and "couple" in steps
-        basis = "concentration" if estimated else "front"
-        ranking = _by_density(steps["couple"], expansion, ctv, front) if estimated else front()
+            basis, ranking = "front", geodesic_distance(gtv, domain, cells.data)
         floor = min(settings.floor_mm, settings.ctv_mm)
         model = expansion.matched(ranking, int(ctv.sum()), floor, parts.lesion)
         organs = parts.organs()
@@ -111,15 +108,19 @@ def _gross(labels: Image, settings: PlanSettings) -> Image:
     return labels.with_data(background.filled(chosen))
 
 
-def _by_density(
-    coupled: Run, expansion: Expansion, ctv: NDArray, front: Callable[[], NDArray]
-) -> NDArray:
-    """The densest first. Where the simulation's tail has ended too soon, the front goes on."""
-    density = read_image(coupled.folder / "tumor.nii.gz").cropped().resampled(expansion.gtv.grid)
-    reached = expansion.domain & (density.data > 0)
-    # Twice, since what lies beyond a wall is dropped.
-    rest = np.float32(np.inf) if reached.sum() > 2 * ctv.sum() else front()
-    return np.where(reached, -density.data, rest)
+def _by_density(steps: dict[str, Run], brain: Image, voxels: int) -> NDArray:
+    """The densest first. Where the simulation's tail has ended, the margin's front goes on.
+
+    The model grew among the atlas's walls, which the tumor had not dented. So its density counts
+    only where a front from the segmented tumor arrives before it holds twice the `voxels`.
+    """
+    grid = brain.grid
+    density = read_image(steps["couple"].folder / "tumor.nii.gz").resampled(grid).data
+    front = read_image(steps["margin"].folder / "distance.nii.gz")
+    arrival = front.resampled(grid, nearest=True).data
+    arrival[(arrival >= UNREACHABLE) | ~brain.data] = np.inf
+    last = arrival[lowest(arrival, 2 * voxels)].max()
+    return np.where((density > 0) & (arrival <= last), -density, arrival)
 
 
 def _metric(carried: CarriedAtlas, steps: dict[str, Run], extras: Extras) -> Image:

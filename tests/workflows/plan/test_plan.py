@@ -8,11 +8,13 @@ from unittest.mock import Mock
 import dicoms
 import numpy as np
 import pytest
+from nibabel.affines import from_matvec
 from scipy import ndimage
+from scipy.spatial.transform import Rotation
 
 import fem_sibia
 from fem_sibia import InputError, MarginSettings, PlanSettings
-from fem_sibia.imaging import pyramid
+from fem_sibia.imaging import pyramid, tensors
 from fem_sibia.imaging.anatomy import T1_CONTRAST
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.io.images.fields import read_field
@@ -156,6 +158,34 @@ def test_the_targets_and_the_organs(cohort, tissues):
     assert list(place["organs_mm"]) == ["ventricles"]
     drawn = dicoms.rasterised(cohort / "Roe_X-4711/rtstruct.dcm", "CTV", GRID)
     assert np.array_equal(drawn, *masks(cohort / "Roe_X-4711", "ctv"))
+
+
+def test_a_resected_patient_with_tensors_and_a_barrier(cohort, folder, tissues, tmp_path):
+    """The head has moved between the scans. The plan replaces one that had a tumor to invert."""
+    motion = from_matvec(Rotation.from_euler("z", 12, degrees=True).as_matrix(), [5, -8, 4])
+    water = tissues @ np.float32([[8, 8, 8, 0, 0, 0], [4, 16, 4, 0, 0, 0], [30, 30, 30, 0, 0, 0]])
+    water = water * (tissues.sum(axis=3, keepdims=True) > 0.5) @ tensors.congruence(motion[:3, :3])
+    oedema, barrier = ndimage.binary_dilation(TUMOR) & ~TUMOR, abs(POINTS[..., 2] - 20) < 2
+    files = {name: tmp_path / f"{name}.nii" for name in ("seg", "tensor", "barrier")}
+    write_image(files["tensor"], Image(water, motion @ AFFINE))
+    write_image(files["seg"], Image(4 * TUMOR + 2 * oedema, AFFINE), labels=True)
+    write_image(files["barrier"], Image(barrier, AFFINE), labels=True)
+    out, scan = shutil.copytree(cohort / "=007", tmp_path / "out"), folder / "=007/t1.nii.gz"
+    given = files | {"settings": PlanSettings(scheme="brats2024", tensor_format="mrtrix")}
+    result = fem_sibia.plan(scan, out, force=True, **given)
+
+    assert (
+        not list(out.glob("couple/*")) and "no tumor to invert" in open_run(out).record["notes"][0]
+    )
+    assert result.metrics["tensor_turn_deg"] == pytest.approx(12, abs=1)
+    moved = read_image(out / "scan/tensor_mrtrix.nii.gz", channels=True)
+    white = GRID.points()[tissues[..., 1] > 0.95]
+    assert np.median(moved.sample(white), axis=0) == pytest.approx([4, 16, 4, 0, 0, 0], abs=0.5)
+    gtv, ctv, model, margin = masks(out, "gtv", "ctv", "ctv_model", "margin")
+    assert np.array_equal(gtv, TUMOR) and margin[oedema].all()
+    assert not ((ctv | model | margin) & (POINTS[..., 2] < 20) & ~oedema).any()
+    assert POINTS[model, 1].std() > 1.15 * POINTS[ctv, 1].std()
+    assert fem_sibia.plan(scan, out, resume=True, **given).metrics == result.metrics
 
 
 def test_a_finished_plan_is_returned_or_refused(cohort, folder, monkeypatch):
