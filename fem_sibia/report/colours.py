@@ -21,30 +21,36 @@ FOLDED = (0, 255, 0)
 
 @dataclass(frozen=True)
 class Ink:
-    """Of an outline. Where a dashed one runs on a solid one, both show."""
+    """Of an outline."""
 
     colour: Colour
-    target: bool = False
-    """Whether it is what the page is about, and so is drawn boldly and last."""
+    width: float = 1.6
+    """In pixels of a screen."""
     dashed: bool = False
 
     @property
-    def order(self) -> tuple[bool, bool]:
-        return self.target, self.dashed
+    def is_target(self) -> bool:
+        return self.width > 2
+
+    @property
+    def order(self) -> tuple[bool, bool, float]:
+        """Of drawing. Nothing lies on a target but another, which is dashed or narrower."""
+        return self.is_target, self.dashed, -self.width
 
 
 INKS = {
-    "GTV": Ink((255, 50, 50), target=True),
-    "CTV by the guideline": Ink((255, 160, 0), target=True),
-    "CTV by the model": Ink((255, 70, 255), target=True, dashed=True),
-    "PTV": Ink((70, 120, 255)),
-    "margin": Ink((0, 230, 255), target=True),
-    "uniform margin": Ink((110, 255, 70), target=True, dashed=True),
+    "GTV": Ink((255, 50, 50), 2.2),
+    "CTV by the guideline": Ink((255, 160, 0), 4),
+    "CTV by the model": Ink((255, 70, 255), 3, dashed=True),
+    "PTV": Ink((80, 140, 255)),
+    "margin": Ink((0, 230, 255), 4),
+    "uniform margin": Ink((110, 255, 70), 3, dashed=True),
     "segmented tumor": Ink((255, 240, 60)),
     "segmented core": Ink((255, 110, 90)),
     "simulated tumor": Ink((110, 255, 210), dashed=True),
     "simulated core": Ink((255, 205, 150), dashed=True),
-    "later tumor": Ink((230, 0, 120), target=True),
+    "later tumor": Ink((255, 0, 140), 2.2),
+    "recurrence": Ink((0, 255, 170), 2.2),
     "barriers": Ink((0, 150, 170)),
     "unmatched": Ink((200, 255, 140)),
     "origin": Ink((255, 255, 255)),
@@ -68,6 +74,7 @@ OF_FILES = {
 """The names of masks on a page, by the stems of their files."""
 RAMPS: dict[str, Ramp] = {
     "simulated density": ((90, 20, 110), (190, 55, 80), (245, 140, 20), (252, 250, 170)),
+    "segmented tumor": ((110, 100, 20), (255, 240, 60)),
     "push": ((20, 50, 150), (20, 130, 200), (60, 210, 220), (210, 255, 250)),
     "difference": ((130, 0, 170), (240, 30, 200), (255, 220, 60)),
     "nearness": ((10, 80, 50), (50, 160, 60), (170, 220, 60), (245, 255, 200)),
@@ -129,7 +136,7 @@ class Palette:
     @classmethod
     def of(cls, layers: Sequence[Layer]) -> "Palette":
         names = dict.fromkeys(layer.name for layer in layers if layer.kind == "outline")
-        inks = {name: INKS[name] for name in names if name in INKS}
+        inks = {x: ink for x in names if (ink := INKS.get(OF_FILES.get(x, x)))}
         taken = [ink.colour for ink in inks.values()]
         washes = {}
         for layer in layers:

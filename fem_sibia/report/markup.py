@@ -139,7 +139,7 @@ def table(rows: charts.Rows) -> str:
 def swatch(paint: Ink | Ramp) -> str:
     """A piece of an outline, or of a scale."""
     if isinstance(paint, Ink):
-        line = f"{4 if paint.target else 2}px {'dashed' if paint.dashed else 'solid'}"
+        line = f"{round(paint.width)}px {'dashed' if paint.dashed else 'solid'}"
         return f'<span class="line" style="border-top: {line} rgb{paint.colour}"></span>'
     stops = ", ".join(f"rgb{colour}" for colour in (paint * 2 if len(paint) == 1 else paint))
     return f'<span class="ramp" style="background: linear-gradient(90deg, {stops})"></span>'

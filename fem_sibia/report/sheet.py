@@ -37,7 +37,7 @@ def compose(pictures: Sequence[Picture]) -> PIL.Image.Image:
         for label, paint in picture.legend.items():
             if isinstance(paint, Ink):
                 for start, end in ((0, 5), (10, 15)) if paint.dashed else ((0, 15),):
-                    pen.line((x + start, y + 8, x + end, y + 8), paint.colour, 2 + paint.target)
+                    pen.line((x + start, y + 8, x + end, y + 8), paint.colour, round(paint.width))
             else:
                 pen.rectangle((x, y + 3, x + 15, y + 12), paint[0])
             pen.text((x + 22, y), label, "#dddddd", font(13))

@@ -37,8 +37,8 @@ class Panel:
     caption: str = ""
     maximum: float | None = None
     """The top of the overlay's scale."""
-    quantity: str = ""
-    """What the overlay is, if not a density up to 1. As for a `Layer`, it decides the colours."""
+    quantity: str = "simulated density"
+    """What the overlay is. As for a `Layer`, the name decides its colours and its scale."""
     unit: str = ""
 
     @property
@@ -46,8 +46,7 @@ class Panel:
         outlines = [Layer(name, image) for name, image in self.contours.items()]
         if self.overlay is None:
             return outlines
-        name = self.quantity or ("simulated density" if self.maximum == 1 else self.title)
-        return [Layer(name, self.overlay, "heat", self.unit, top=self.maximum), *outlines]
+        return [Layer(self.quantity, self.overlay, "heat", self.unit, top=self.maximum), *outlines]
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +136,7 @@ def _draw(panel: Panel, view: _View, palette: Palette) -> Picture:
         rgb = np.repeat(colours.greys(values)[..., None], 3, axis=2)
 
     if panel.overlay is not None:
-        overlay, wash = view.sample(panel.overlay), palette.washes[panel.layers[0].name]
+        overlay, wash = view.sample(panel.overlay), palette.washes[panel.quantity]
         top, scale = wash.top, wash.scale
         where = overlay > 0.004 * top
         level = overlay[where] / top
@@ -155,9 +154,9 @@ def _outline(rgb: NDArray, regions: Sequence[tuple[NDArray, Ink]]) -> None:
     """Draw each level 0.5 on a dark rim, smoothed by each pixel's distance to it."""
     lines = [(*_beside(values), ink) for values, ink in sorted(regions, key=lambda x: x[1].order)]
     for i, j, distance, ink in lines:
-        rgb[i, j] *= 1 - 0.5 * np.clip(2.0 + 0.4 * ink.target - distance, 0, 1)[:, None]
+        rgb[i, j] *= 1 - 0.5 * np.clip(1.6 + ink.width / 4 - distance, 0, 1)[:, None]
     for i, j, distance, ink in lines:
-        cover = np.clip(1.4 + 0.4 * ink.target - distance, 0, 1)
+        cover = np.clip(1 + ink.width / 4 - distance, 0, 1)
         cover *= (i // _DASH + j // _DASH) % 2 if ink.dashed else 1
         rgb[i, j] += cover[:, None] * (ink.colour - rgb[i, j])
 

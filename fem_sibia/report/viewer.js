@@ -118,7 +118,8 @@
   }
 
   function outline(pen, {axes, whole}, level, place) {
-    const lines = shown("outline").reverse().sort((a, b) => a.target - b.target || a.dashed - b.dashed);
+    const lines = shown("outline").reverse()
+      .sort((a, b) => a.order.map((x, k) => x - b.order[k]).find(Boolean) ?? 0);
     const paths = lines.map(layer => {
       const path = new Path2D();
       for (const loop of loops(slice(layer, axes, level), shape[axes[0]] + 2)) {
@@ -128,8 +129,8 @@
       return path;
     });
     for (const rim of [true, false])
-      lines.forEach(({colour, target, dashed}, n) => {
-        pen.lineWidth = (target ? 3 : 1.6) * (whole ? 0.8 : 1) + 1.6 * rim;
+      lines.forEach(({colour, width, dashed}, n) => {
+        pen.lineWidth = width * (whole ? 0.8 : 1) + 1.6 * rim;
         pen.strokeStyle = rim ? "#000000a0" : `rgb(${colour})`;
         pen.setLineDash(dashed ? [7, 6] : []);
         pen.stroke(paths[n]);

@@ -119,7 +119,8 @@ def _described(layer: Layer, grid: Grid, palette: Palette) -> dict[str, Any]:
     values = layer.image.resampled(grid.part(start, stop)).data
     own: dict[str, Any] = {}
     if layer.kind == "outline":
-        values, own = values * 255, vars(palette.inks[layer.name]).copy()
+        ink = palette.inks[layer.name]
+        values, own = values * 255, vars(ink) | {"target": ink.is_target, "order": ink.order}
     elif layer.kind == "heat":
         own = vars(palette.washes[layer.name]).copy()
         values = values * (255 / own["top"])

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fem_sibia.imaging.image import Image
 from fem_sibia.io.images.fields import read_field
@@ -82,14 +83,12 @@ def write_page(
 
 
 def _organs(targets: Targets) -> list[dict[str, str]]:
-    def volume(voxels: int) -> str:
-        return f"{amount(voxels * targets.grid.voxel_volume / 1000, 'mL')} mL" if voxels else "none"
+    def volume(mask: NDArray) -> str:
+        ml = np.count_nonzero(mask) * targets.grid.voxel_volume / 1000
+        return f"{amount(ml, 'mL')} mL" if ml >= 0.1 else "under 0.1 mL" if ml else "none"
 
     return [
-        {"organ": words(name), "volume": volume(int(organ.sum()))}
-        | {
-            f"in the {OF_FILES[stem]}": volume(int(x[organ].sum()))
-            for stem, x in targets.targets.items()
-        }
+        {"organ": words(name), "volume": volume(organ)}
+        | {f"in the {OF_FILES[stem]}": volume(x[organ]) for stem, x in targets.targets.items()}
         for name, organ in targets.organs.items()
     ]

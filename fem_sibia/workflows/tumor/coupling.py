@@ -256,19 +256,20 @@ class Coupled:
 
     def _panels(self, tumor: Image, brain: Image) -> list[Panel]:
         whole, observed = self.whole, channel(self.patient, 3)
-        outline = {"observed tumor": observed}
+        outline = {"segmented tumor": observed}
         outlines = outline | {"simulated tumor": self.found.seen(tumor)}
         outlines |= self.found.cores(tumor)
         aligned = Image(self.atlas.data, np.linalg.solve(whole.affine, self.atlas.affine))
-        seed = whole.pull(self.grown.seed, brain.grid)
+        own, seed = channel(self.patient, slice(3)), whole.pull(self.grown.seed, brain.grid)
         panels = [
-            Panel("Patient", channel(self.patient, slice(3)), "tissue", observed, maximum=1),
+            Panel("Patient", own, "tissue", observed, quantity="segmented tumor"),
             Panel("Atlas, before", aligned, "tissue", None, outline),
             Panel("Atlas and tumor, after", self.pulled, "tissue", tumor, outlines, maximum=1),
-            Panel("Seed", self.pulled, "tissue", seed, outline),
+            Panel("Seed", self.pulled, "tissue", seed, outline, quantity="seed"),
             Panel("det J", outputs.brain_determinant(whole, brain), "jacobian"),
         ]
         if self.push and self.push.metrics["displaced_ml"]:
             moved = self.push.field.with_data(np.linalg.norm(self.push.field.data, axis=3))
-            panels.insert(4, Panel("Push, in mm", self.pulled, "tissue", moved, outline))
+            push = Panel("Push", self.pulled, "tissue", moved, outline, quantity="push", unit="mm")
+            panels.insert(4, push)
         return panels

@@ -81,10 +81,10 @@ class Ensemble:
         stack = np.stack([tumor.data for tumor in self._tumors]).clip(0, 1)
         mean, spread = map(self._tumors[0].with_data, (stack.mean(0), stack.std(0, ddof=1)))
         tissues, observed = channel(self._patient, slice(3)), channel(self._patient, 3)
-        outline = {"observed tumor": observed}
+        outline = {"segmented tumor": observed}
         panels = [
             Panel("Mean concentration", tissues, "tissue", mean, outline, maximum=1),
-            Panel("Its standard deviation", tissues, "tissue", spread, outline),
+            Panel("Its standard deviation", tissues, "tissue", spread, outline, quantity="spread"),
         ]
         fields = {"tumor": mean, "tumor_sd": spread, "observed_tumor": observed}
         dealt(

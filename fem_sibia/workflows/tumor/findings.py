@@ -23,6 +23,10 @@ logger = logging.getLogger(__name__)
 
 _DISTINCT = 1.05
 """A parameter counts as identified if halving and doubling it both raise the misfit so much."""
+_PLAIN = {
+    "rho": "the rate of growth (rho)",
+    "total_diffusivity": "the rate of spread (total_diffusivity)",
+}
 _POOR_DICE = 0.7
 _NEGLIGIBLE = 0.01
 """The share of a tumor that may be missed in specks without a warning."""
@@ -62,7 +66,8 @@ class Findings:
                 found._add_intervals(*intervals.refits(search, observations))
         else:
             found.notes.append(
-                "ρ and k were given, not estimated, and the seed is only the one that fits them."
+                "How fast the tumor grows and spreads was assumed, and not estimated from this "
+                "scan. Its origin is only the one that fits those rates."
             )
         found._add_limits(settings.estimate)
         return found
@@ -76,7 +81,7 @@ class Findings:
         if (level := self.tumor.levels.core_threshold) is None:
             return {}
         return {
-            "observed core": self.scan.image.with_data(self.scan.image.data[..., 1]),
+            "segmented core": self.scan.image.with_data(self.scan.image.data[..., 1]),
             "simulated core": concentration.with_data(concentration.data * (0.5 / level)),
         }
 
@@ -168,8 +173,8 @@ class Findings:
         if estimate and levels.threshold is not None and levels.core_threshold is None:
             self.notes.append(
                 "The segmentation tells no core from oedema. One outline shows how far the front "
-                "travelled, but hardly how wide it is: ρ, k and the infiltration length are weakly "
-                "known, and the origin rests on the outline's shape alone."
+                "travelled, but hardly how wide it is: the rates of growth and spread and the "
+                "infiltration length are weakly known, and the origin rests on the shape alone."
             )
         if self.scan.has_cavity:
             self.notes.append(
@@ -181,22 +186,22 @@ class Findings:
         model, profile = self.tumor.model, self.profile
         self.metrics |= _coefficients(model)
         self.notes.append(
-            "One scan fixes only ρT and kT, for the tumor's unknown age T, and only for a seed of "
-            f"the assumed size (σ = {settings.seed_sigma:g} mm). The infiltration length √(k/ρ) "
-            "does not depend on T. On synthetic patients, the origin is found no better than by "
-            "taking the core's centre."
+            "One scan cannot tell an old, slow tumor from a young, fast one, so nothing here says "
+            "how fast this one grows or when it began. The model assumes that it began as a spot "
+            f"about {4 * settings.seed_sigma:g} mm across. On simulated patients, it finds that "
+            "spot no better than by taking the core's centre."
         )
         bounded, flat = [], []
         for name, limits in (("rho", RHO_RANGE), ("total_diffusivity", DIFFUSIVITY_RANGE)):
             if np.isclose(self.metrics[name], limits, rtol=0.03).any():
                 bounded.append(name)
-                self._warn("%s ended on a bound, and is no estimate", name)
+                self._warn("%s ended on a bound, and is no estimate", _PLAIN[name])
             ends = [row["relative_misfit"] for row in profile if row["parameter"] == name]
             if ends and min(ends[0], ends[-1]) < _DISTINCT:
                 flat.append(name)
                 self._warn(
                     "the scan does not identify %s: half or twice it fits within 5%% as well",
-                    name,
+                    _PLAIN[name],
                 )
         if search.problem.unknowns.at_reach(search.control):
             bounded.append("seed")
@@ -212,7 +217,7 @@ class Findings:
         if model.infiltration_length < 0.75 * self.tumor.resolution:
             self._warn(
                 "the infiltration length, %.2g mm, is well below the mesh's spacing: the front is "
-                "not resolved, and ρ and k are uncertain",
+                "not resolved, and the rates of growth and spread are uncertain",
                 model.infiltration_length,
             )
 

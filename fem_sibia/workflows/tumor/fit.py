@@ -103,10 +103,18 @@ def fit(
             profile=found.profile,
         )
         tissues = healthy.tissues.cropped()
-        outlines = {"observed": anatomy.tumor, "simulated": seen} | found.cores(tumor)
+        outlines = {"segmented tumor": anatomy.tumor, "simulated tumor": seen}
+        outlines |= found.cores(tumor)
         panels = [
-            Panel("Patient", anatomy.tissues, "tissue", anatomy.tumor, maximum=1),
-            Panel("Seed, in the filled anatomy", tissues, "tissue", grown.seed, outlines),
+            Panel("Patient", anatomy.tissues, "tissue", anatomy.tumor, quantity="segmented tumor"),
+            Panel(
+                "Seed, in the filled anatomy",
+                tissues,
+                "tissue",
+                grown.seed,
+                outlines,
+                quantity="seed",
+            ),
             Panel("Simulated tumor", tissues, "tissue", tumor, outlines, maximum=1),
         ]
 

@@ -123,7 +123,7 @@ def viewer(anatomy: Anatomy) -> Viewer:
     """With the patient's own scan or else one made from the maps, and the segmentation on it."""
     assert anatomy.tumor is not None
     layers = [Layer("segmented tumor", anatomy.tumor.cropped())]
-    layers += [Layer("its core", anatomy.core.cropped())] if anatomy.core else []
+    layers += [Layer("segmented core", anatomy.core.cropped())] if anatomy.core else []
     if anatomy.scan:
         return Viewer(binned(anatomy.scan, 1.0), layers)
     made = anatomy.tissues.with_data(anatomy.tissues.data @ T1_CONTRAST + 0.5 * anatomy.tumor.data)

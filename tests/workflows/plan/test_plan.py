@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import shutil
 import time
 from pathlib import Path
@@ -186,6 +187,20 @@ def test_a_resected_patient_with_tensors_and_a_barrier(cohort, folder, tissues, 
     assert not ((ctv | model | margin) & (POINTS[..., 2] < 20) & ~oedema).any()
     assert POINTS[model, 1].std() > 1.15 * POINTS[ctv, 1].std()
     assert fem_sibia.plan(scan, out, resume=True, **given).metrics == result.metrics
+
+
+def test_the_page_says_where_the_tumor_is_and_opens_on_the_targets(cohort):
+    out = cohort / "=007"
+    page = (out / "report.html").read_text()
+    text = re.sub("</?data>", "", page)
+    assert "The GTV lies on the right, in the frontal lobe" in text
+    assert "cochleae" in text and not re.search("[ρσ]", text)
+    ctv = (read_image(out / "ctv.nii.gz").data > 0).sum() * GRID.voxel_volume / 1000
+    assert f"the tentorium: {ctv:.0f} mL" in text
+    shown = re.findall(r"checked>.*?</span>(.*?)</label>", page)
+    assert shown[:4] == ["GTV", "CTV by the guideline", "CTV by the model", "PTV"]
+    links = re.findall(r'<a href="(.*?)"', page)
+    assert len(links) == 4 and all((out / link).is_file() for link in links)
 
 
 def test_a_finished_plan_is_returned_or_refused(cohort, folder, monkeypatch):
