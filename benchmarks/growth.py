@@ -16,9 +16,10 @@ import numpy as np
 from measure import FEM_SIBIA, metrics, run, score, table
 from scipy import ndimage
 
+from fem_sibia.imaging.anatomy import T1_CONTRAST
 from fem_sibia.io.images.fields import read_field
 from fem_sibia.io.images.subjects import read_atlas
-from fem_sibia.workflows.tumor.patients import write_anatomy
+from fem_sibia.io.images.volumes import write_image
 
 Rows = Iterator[dict[str, Any]]
 
@@ -61,7 +62,7 @@ def pushed(data: Path, tools: Path, out: Path) -> Rows:
             row: dict[str, Any] = {"case": f"{subject} {flag}"}
             row |= score(tool, "score", case / "run/warp.nii.gz", case)
             yield row | {name: found.get(name, "") for name in (*PUSH, "dice_tumor")}
-        for flag in ("--mass-effect", "--no-mass-effect"):
+        for flag in ("--mass-effect", "--no-mass-effect") * (subject == "bert"):
             found = couple(case / "patient", case / "run", flag)
             row = {"case": f"{subject} {flag}, MNI152"} | _errors_in_atlas(case)
             yield row | {name: found.get(name, "") for name in (*PUSH, "dice_tumor")}
@@ -70,7 +71,8 @@ def pushed(data: Path, tools: Path, out: Path) -> Rows:
 def _errors_in_atlas(case: Path) -> dict[str, float]:
     """No true map leads to another brain. That of the same brain before its tumor stands in."""
     if not (before := case / "before").exists():
-        run(*FEM_SIBIA, "register", _default_atlas(case), case / "healthy", "-o", before, "--quiet")
+        scans = _scan_of(None, case / "atlas.nii"), _scan_of(case / "healthy", case / "healthy.nii")
+        run(*FEM_SIBIA, "register", *scans, "-o", before, "--quiet")
     found, known = (read_field(folder / "warp.nii.gz") for folder in (case / "run", before))
     truth, affine = np.load(case / "truth.npz"), _load(case / "patient/seg.nii.gz").affine
     errors = {}
@@ -82,9 +84,10 @@ def _errors_in_atlas(case: Path) -> dict[str, float]:
     return errors
 
 
-def _default_atlas(folder: Path) -> Path:
-    write_anatomy(folder / "mni152", read_atlas(None).anatomy)
-    return folder / "mni152"
+def _scan_of(atlas: Path | None, path: Path) -> Path:
+    tissues = read_atlas(atlas).anatomy.tissues
+    write_image(path, tissues.with_data(tissues.data @ T1_CONTRAST))
+    return path
 
 
 def _load(path: Path) -> Any:

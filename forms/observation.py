@@ -22,3 +22,11 @@ def misfit(
     return squared(
         c if threshold is None else visibility(c, threshold, sharpness), seen, weight, dx
     )
+
+
+def uptake(c: Expr, mean: Expr, deviation: Expr, seen: Expr, w: Expr, dx: ufl.Measure) -> ufl.Form:
+    """½ ∫ w (ĉ − seen)² dx, where ĉ and a PET both have the mean 0 and the deviation 1 under w.
+
+    That is (1 − their correlation) ∫ w dx, so neither the tracer's scale nor its background counts.
+    """
+    return squared((c - mean) / deviation, seen, w, dx)

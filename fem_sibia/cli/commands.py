@@ -40,6 +40,7 @@ def _paths(group: str, **helps: str) -> Arguments:
     return {f"--{n.replace('_', '-')}": _path(x, "PATH", group=group) for n, x in helps.items()}
 
 
+_PET = "an amino-acid PET that is aligned with the scan, for the tumor's density to follow"
 _PATIENT = {
     "patient": _path(
         "folder of gm, wm, csf and tumor images, a BraTS case folder, or one label image",
@@ -49,6 +50,7 @@ _PATIENT = {
     "--t1": _path("in place of PATIENT: a T1, or else a T2 or a FLAIR"),
     "--seg": _path("and its tumor segmentation"),
     "--tensor": _path("diffusion tensors, for anisotropic growth", "FILE"),
+    "--pet": _path(_PET, "FILE"),
 }
 _ATLASES = _path(
     "folder of gm, wm and csf images, or one label image; repeat it for several "
@@ -77,6 +79,7 @@ _PLAN = {
         tensor="diffusion tensors, which are aligned to SCAN; needs --tensor-format",
         dwi="or a diffusion-weighted scan to fit them to",
         **_GRADIENTS,
+        pet=_PET,
     ),
     "--barrier": _path(
         "masks or label images, in the space of SCAN, that no target enters",

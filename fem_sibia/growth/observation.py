@@ -11,7 +11,7 @@ from fem_sibia.growth.model import Levels
 from fem_sibia.growth.scan import Focus, Scan
 from fem_sibia.imaging.image import Image
 from fem_sibia.inverse.tape import Field, Term, apply
-from fem_sibia.inverse.terms import Squares, Visibility
+from fem_sibia.inverse.terms import Squares, Standardised, Visibility
 from fem_sibia.parallel.box import Box
 
 PointMap = Callable[[NDArray], NDArray]
@@ -19,6 +19,10 @@ PointMap = Callable[[NDArray], NDArray]
 
 SHARPNESS = 4
 """Of `forms.observation`: 90% of its step lies within a factor 2 of the threshold's odds."""
+_PET = 0.1
+"""Its weight: a correlation higher by 0.1 is worth about as much as a Dice higher by 0.01."""
+_FLAT = 0.05
+"""A concentration that varies by less than this says little about a PET."""
 
 
 def shown(concentration: Image, levels: Levels, sharpness: int = SHARPNESS) -> list[Image]:
@@ -35,9 +39,11 @@ class Target:
     levels: Levels
     shown: list[NDArray]
     weight: NDArray
+    uptake: tuple[NDArray, NDArray] | None = None
+    """A PET's, and its own weight."""
 
     def misfits(self, c: Field, sharpness: int, emphasis: Callable[[float], float]) -> list[Term]:
-        """`forms.observation.misfit` at each level, with the vertex rule."""
+        """`forms.observation.misfit` at each level, and `uptake`, with the vertex rule."""
         whole, core = (self._volume(x) for x in self.shown)
         scales, terms = (1.0, emphasis(whole / max(core, 1e-9))), list[Term]()
         for threshold, target, scale in zip(
@@ -47,6 +53,11 @@ class Target:
             terms.append(
                 (Squares(c.comm, scale * self.box.cell_volume * self.weight, target), [seen])
             )
+        if self.uptake:
+            uptake, weight = self.uptake
+            scores = Standardised(c.comm, weight)([uptake])
+            squares = Squares(c.comm, _PET * self.box.cell_volume * weight, scores)
+            terms.append((squares, [apply(Standardised(c.comm, weight, _FLAT), c)]))
         return terms
 
     def excess(self, c: NDArray) -> float:
@@ -78,6 +89,8 @@ class Observation:
     from_scan: PointMap = _same
     swelling: PointMap = _ones
     """How much larger the tissue at a point of that brain is in the scan, by the push."""
+    uptake: Image | None = None
+    """The scan's."""
     margins: tuple[float, float] = (0.0, 0.0)
     """Millimetres by which the outlines of the tumor and of its core are moved outwards."""
 
@@ -93,7 +106,14 @@ class Observation:
         values[:, 2] = (1 - values[:, 2]) * self.swelling(habitat.points)
         values = box.vertex_columns.masked(values.reshape(*box.vertex_shape, 3))
         *parts, weight = np.array(np.moveaxis(values, -1, 0), habitat.dtype, order="C")
-        return Target(box, self.levels, parts, weight)
+        if self.uptake is None:
+            return Target(box, self.levels, parts, weight)
+        pet, known = (
+            self.uptake.with_data(x).sample(there).reshape(weight.shape).astype(weight.dtype)
+            for x in (self.uptake.data, np.sign(self.uptake.data))
+        )
+        uptake = pet / np.maximum(known, 1e-6), known * weight * habitat.inside
+        return Target(box, self.levels, parts, weight, uptake)
 
     def foci(self) -> list[Focus]:
         """The scan's, in the brain that the tumor grows in."""

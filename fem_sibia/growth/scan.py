@@ -51,15 +51,17 @@ class Scan:
     """Of each voxel's focus, from 1."""
     foci: list[Focus]
     """The largest first."""
+    uptake: Image | None = None
+    """A PET's, and 0 where that says nothing."""
 
     @classmethod
-    def of(cls, lesion: Lesion) -> "Scan":
+    def of(cls, lesion: Lesion, uptake: Image | None = None) -> "Scan":
         parts = lesion.tumor, lesion.core, lesion.cavity
         extent = lesion.tumor.with_data(np.sum([x.data for x in parts if x], axis=0)).cropped(3)
         grid = extent.canonical().grid
         data = [x.resampled(grid, nearest=True).data if x else np.zeros(grid.shape) for x in parts]
         image = Image(np.stack(data, axis=-1, dtype=np.float32), grid.affine)
-        return cls(image, *_foci(image))
+        return cls(image, *_foci(image), uptake)
 
     @property
     def has_core(self) -> bool:

@@ -53,6 +53,36 @@ class Offset:
         return self._functional.curvature(directions, wanted)
 
 
+class Standardised:
+    """An array less its mean, over its standard deviation, both under a `weight`. Collective.
+
+    The square of `floor` is added to the variance, so that a flat array has a gradient.
+    """
+
+    def __init__(self, comm: MPI.Comm, weight: NDArray, floor: float = 1e-12) -> None:
+        self._floor = floor
+        self._comm, self._share = comm, weight / max(comm.allreduce(float(weight.sum())), 1e-30)
+
+    def __call__(self, inputs: Sequence[NDArray]) -> NDArray:
+        centred = inputs[0] - self._sum(self._share * inputs[0])
+        self._deviation = (self._sum(self._share * centred**2) + self._floor**2) ** 0.5
+        self._scores = centred / self._deviation
+        return self._scores
+
+    def tangent(self, directions: Partials) -> NDArray:
+        assert directions[0] is not None
+        shares = self._share * directions[0]
+        moved = self._sum(shares) + self._sum(shares * self._scores) * self._scores
+        return (directions[0] - moved) / self._deviation
+
+    def adjoint(self, cotangent: NDArray, wanted: Sequence[bool]) -> Partials:
+        moved = self._sum(cotangent) + self._sum(cotangent * self._scores) * self._scores
+        return [(cotangent - self._share * moved) / self._deviation]
+
+    def _sum(self, values: NDArray) -> float:
+        return self._comm.allreduce(float(values.sum(dtype=np.float64)))
+
+
 class Visibility:
     """`forms.observation.visibility`, at each entry of an array."""
 

@@ -17,7 +17,7 @@ from fem_sibia.growth.observation import Target
 from fem_sibia.imaging import tensors
 from fem_sibia.imaging.image import Image
 from fem_sibia.inverse.tape import Field, Objective
-from fem_sibia.inverse.terms import Squares
+from fem_sibia.inverse.terms import Squares, Standardised
 from fem_sibia.parallel.box import Box
 from fem_sibia.registration import correlation, descent
 from fem_sibia.runtime import caches
@@ -57,6 +57,37 @@ def test_the_misfit_of_a_tumor(mesh, levels):
     assert_close(sum(objective.terms), fem.assemble_scalar(compiled(form)))
     slope = vertices.assemble(compiled(ufl.derivative(form, u)))
     assert_close(objective.derivative()[0].array, slope.reshape(c.shape))
+
+
+def test_the_misfit_of_a_pet_and_its_slopes(mesh):
+    c, pet, weight, direction = noise(4, *BOX.vertex_shape)
+    weight *= BOX.interior()
+    target = Target(BOX, Levels(), [c, c], 0 * weight, (7 + 3 * (pet + c), weight))
+    objective = Objective(lambda x: target.misfits(x, 4, float), Field(c, MPI.COMM_SELF))
+
+    def moments(x, floor=0.0):
+        variance = np.cov(x.ravel(), aweights=weight.ravel(), ddof=0)
+        return np.average(x, weights=weight), np.sqrt(variance + floor**2)
+
+    def exact(x):
+        (own, shared), (_, other) = np.cov(x.flat, (pet + c).flat, ddof=0, aweights=weight.flat)
+        floored = own + 0.05**2
+        mean = (own / floored + 1) / 2 - shared / np.sqrt(floored * other)
+        return 0.1 * mean * weight.sum() * BOX.cell_volume
+
+    mean, deviation = moments(pet + c)
+    u, seen, w = map(mesh.vertices().function, (c, (pet + c - mean) / deviation, 0.1 * weight))
+    constants = (fem.Constant(mesh.mesh, x) for x in moments(c, 0.05))
+    form = observation.uptake(u, *constants, seen, w, mesh.vertex_dx)
+    assert_close([fem.assemble_scalar(compiled(form)), exact(c)], sum(objective.terms))
+    slope = (exact(c + 1e-6 * direction) - exact(c - 1e-6 * direction)) / 2e-6
+    assert np.vdot(objective.derivative()[0].array, direction) == pytest.approx(slope, rel=1e-6)
+    scores = Standardised(MPI.COMM_SELF, weight)
+    scores([c])
+    assert_close(
+        np.vdot(scores.tangent([direction]), pet),
+        np.vdot(scores.adjoint(pet, [True])[0], direction),
+    )
 
 
 @pytest.mark.parametrize("information", [False, True])

@@ -52,6 +52,7 @@ def plan(
     dwi: PathLike | None = None,
     bval: PathLike | None = None,
     bvec: PathLike | None = None,
+    pet: PathLike | None = None,
     barrier: PathLike | Sequence[PathLike] | None = None,
     settings: PlanSettings | None = None,
     force: bool = False,
@@ -62,8 +63,8 @@ def plan(
 
     Each step has a run folder there: `scan`, `couple` with its estimates and push, `margin` through
     that map, and the template `meshes` in the patient. A DICOM scan also gets an RTSTRUCT. The
-    patient's `tensor` or `dwi` is aligned to the scan, and a `barrier` must be in its space. With
-    a planning `ct`, the RTSTRUCT lies on that. `scan` may also be a folder of tissue maps.
+    patient's `tensor` or `dwi` is aligned to the scan, and a `pet` or a `barrier` must be in its
+    space. With a planning `ct`, the RTSTRUCT lies on that. `scan` may be a folder of tissue maps.
     """
     settings, comm = settings or PlanSettings(), comm or MPI.COMM_SELF
     extras = Extras(
@@ -72,6 +73,7 @@ def plan(
         dwi=dwi,
         bval=bval,
         bvec=bvec,
+        pet=pet,
         barrier=listed(barrier),
         ct=ct,
     ).completed(settings)
@@ -147,6 +149,7 @@ def _steps(
         labels=first.LABELS,
     )
     tensor, shared = None, [brain, labels]
+    pet = scanned / first.PET if extras.pet else None
     if extras.own_tensors:
         tensor = scanned / first.TENSOR
         shared.append(tensor)
@@ -163,18 +166,19 @@ def _steps(
     read = shared
     if first.tissue_maps(scan):
         patient, read = {"patient": scanned}, [*(scanned / x for x in first.MAPS), *shared[1:]]
+    patient["pet"] = pet
     steps = {
         "scan": Step(
             scanned,
             lambda out: first.prepare(scan, seg, extras, out, settings, comm),
             settings.as_dict(),
-            hashes=[x for n in ("scan", "seg", "ct", *extras.own_tensors) for x in run.hashes(n)],
+            hashes=[x for n in ("scan", "seg", "ct", *extras.scans) for x in run.hashes(n)],
         ),
         "couple": Step(
             coupled,
             lambda out: couple(out=out, settings=coupling, resume=resume, **patient, **again),
             coupling.as_dict(),
-            [*read, *list_atlas(None).files],
+            [*read, *list_atlas(None).files, *listed(pet)],
             released=coupling.released,
         ),
         "margin": Step(

@@ -24,6 +24,7 @@ from fem_sibia.io.images.dicom.series import Series
 from fem_sibia.io.images.labels import read_lesion
 from fem_sibia.io.images.maps import read_maps
 from fem_sibia.io.images.modality import require_mri
+from fem_sibia.io.images.pet import check_pet, read_uptake
 from fem_sibia.io.images.scans import read_scan
 from fem_sibia.io.images.volumes import read_grid, read_labels, write_image
 from fem_sibia.io.runs.folder import RunFolder, open_run
@@ -43,6 +44,7 @@ TENSOR = "tensor_mrtrix.nii.gz"
 MAPS = tuple(f"{name}.nii.gz" for name in TISSUES)
 CT = "ct.nii.gz"
 """Only near the brain, and windowed for the report."""
+PET = "pet.nii.gz"
 _OUTLINES = "outlines.nii.gz"
 
 _SPACING = 1.0
@@ -84,6 +86,8 @@ def prepare(
             name: getattr(settings, name) for name in ("scheme", "labels", "roi")
         }
         water = diffusion.read_water(extras, settings.tensor_format) if extras.own_tensors else None
+        if extras.pet:
+            check_pet(extras.pet, scan)
         ct = None if extras.ct is None else PlanningCT.of(open_ct(Path(extras.ct)), Path(scan))
         matrix = None
         if ct and ct.carries(Path(seg), Path(scan)):
@@ -112,6 +116,11 @@ def prepare(
             write_image(run.path(TENSOR), water)
             metrics |= motion
         resected = (labels.data == 4).any() and not (labels.data == 1).any()
+        if extras.pet and resected:
+            logger.warning("%s is not used, since no tumor is left to fit", extras.pet)
+        elif extras.pet:
+            uptake = read_uptake(extras.pet, lesion, seg, settings.scheme, settings.labels)
+            write_image(run.path(PET), uptake)
         if ct is None:
             return run.record(metrics=metrics, resected=resected)
         matrix = ct.placed(Path(scan), brain) if matrix is None else matrix
@@ -119,7 +128,7 @@ def prepare(
         write_image(run.path(CT), ct.shown(matrix, brain))
         return run.record(metrics=metrics, resected=resected) | {MATRIX: matrix.tolist()}
 
-    given = {"scan": tissue_maps(scan) or scan, "seg": seg, "ct": extras.ct, **extras.own_tensors}
+    given = {"scan": tissue_maps(scan) or scan, "seg": seg, "ct": extras.ct, **extras.scans}
     with RunFolder(
         out, command="scan", settings=settings, inputs=given, force=True, comm=comm
     ) as run:

@@ -25,6 +25,7 @@ class Extras:
     dwi: PathLike | None = None
     bval: PathLike | None = None
     bvec: PathLike | None = None
+    pet: PathLike | None = None
     barrier: list[PathLike] = field(default_factory=list)
     ct: PathLike | None = None
 
@@ -33,6 +34,11 @@ class Extras:
         """The files that the patient's own tensors come from, if any."""
         files = {name: vars(self)[name] for name in ("tensor", "dwi", "bval", "bvec")}
         return {name: path for name, path in files.items() if path is not None}
+
+    @property
+    def scans(self) -> dict[str, PathLike]:
+        """Those that the first step brings onto the scan."""
+        return self.own_tensors | ({"pet": self.pet} if self.pet else {})
 
     def completed(self, settings: PlanSettings) -> "Extras":
         """With the implied paths filled in, if the given ones belong together."""

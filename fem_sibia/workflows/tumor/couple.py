@@ -52,6 +52,7 @@ def couple(
     t1: PathLike | None = None,
     seg: PathLike | None = None,
     tensor: PathLike | None = None,
+    pet: PathLike | None = None,
     settings: CoupleSettings | None = None,
     forms: Forms | None = None,
     force: bool = False,
@@ -73,13 +74,13 @@ def couple(
         raise InputError("the list of atlases is empty; give None for the default atlas")
     if tensor and len(paths) > 1 and settings.tensor_space == "atlas":
         raise InputError("tensors in an atlas's space serve only that atlas; give one atlas")
-    source = patients.PatientSource.of(patient, t1, seg, settings)
+    source = patients.PatientSource.of(patient, t1, seg, settings).with_pet(pet)
     listings = [subjects.list_atlas(path) for path in paths]
     resolution = resources.resolution_for(settings.resolution, source.grid)
     backend = Backend.of(settings, comm, forms)
     resources.require_room("coupling", source.grid, resolution, _BYTES_PER_VOXEL, backend, comm)
     roles = ["atlas"] if len(paths) == 1 else [f"atlas_{n + 1}" for n in range(len(paths))]
-    inputs: dict[str, Any] = {"patient": source.files, "parts": source.parts, "tensor": tensor}
+    inputs = source.inputs | {"tensor": tensor}
     inputs |= {role: listing.files for role, listing in zip(roles, listings, strict=True)}
     size = sum(10 * (math.prod(x.grid.shape) + math.prod(source.grid.shape)) for x in listings)
     with RunFolder(
@@ -196,7 +197,7 @@ def _read(
     parts: list[Any] = pool.together(
         [
             lambda: patients.stacked(anatomy),
-            lambda: Scan.of(anatomy.lesion),
+            lambda: source.scan(anatomy.lesion, settings),
             lambda: patients.viewer(anatomy),
             lambda: source.write(run.path(""), anatomy, settings),
         ]

@@ -104,7 +104,7 @@ def set_up(
     lacking = on_root(comm, lambda: overlap.region(atlas, patient, domain.affine, fixed=cavity))
     brains = {v: _brains(domain, roomy, patient, [cavity, lacking], v) for v in voxels}
     image = binned(padded(case.scan.image, resolution), resolution)
-    seen = Observation(case.scan, image, levels(settings, case.scan))
+    seen = Observation(case.scan, image, levels(settings, case.scan), uptake=case.scan.uptake)
     # A map that may reshape the tumor would explain away the front that ρ and k are read from.
     influence = Influence() if settings.estimate else Seeding(domain.affine @ domain.frame)
     if settings.mass_effect:

@@ -28,6 +28,7 @@ _PLAIN = {
     "total_diffusivity": "the rate of spread (total_diffusivity)",
 }
 _POOR_DICE = 0.7
+_POOR_CORRELATION = 0.2
 _NEGLIGIBLE = 0.01
 """The share of a tumor that may be missed in specks without a warning."""
 _DEVIATIONS = 2.0
@@ -116,6 +117,13 @@ class Findings:
         """Add how the simulated tumor, in the patient's world, fits beside plain geometry."""
         found = shapes.equal_volume_dice(self.scan, concentration, brain)
         self.metrics |= found
+        if uptake := self.scan.uptake:
+            known = uptake.data > 0
+            values = concentration.resampled(uptake.grid).data[known]
+            r = float(np.corrcoef(values, uptake.data[known])[0, 1]) if np.ptp(values) else 0.0
+            self.metrics["pet_correlation"] = r
+            if r < _POOR_CORRELATION:
+                self._warn("the tumor does not follow the PET (r = %.2f); check its alignment", r)
         if dice < _POOR_DICE:
             self._warn("the simulated tumor fits poorly (Dice %.2f); look at the report", dice)
         if "dice_whole" in found and found["dice_whole"] <= found["dice_whole_ball"]:

@@ -10,7 +10,6 @@ from mpi4py import MPI
 from fem_sibia.backends.choice import Backend
 from fem_sibia.coupling.agreement import tumor_agreement
 from fem_sibia.growth.observation import Observation
-from fem_sibia.growth.scan import Scan
 from fem_sibia.imaging import tensors as tensor_fields
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.volumes import write_image
@@ -39,6 +38,7 @@ def fit(
     t1: PathLike | None = None,
     seg: PathLike | None = None,
     tensor: PathLike | None = None,
+    pet: PathLike | None = None,
     settings: FitSettings | None = None,
     forms: Forms | None = None,
     force: bool = False,
@@ -49,15 +49,13 @@ def fit(
     Give `patient` (a folder, or a label image), or None and both `t1` and `seg`.
     """
     settings, comm = settings or FitSettings(), comm or MPI.COMM_SELF
-    source, backend = (
-        patients.PatientSource.of(patient, t1, seg, settings),
-        Backend.of(settings, comm, forms),
-    )
+    source = patients.PatientSource.of(patient, t1, seg, settings).with_pet(pet)
+    backend = Backend.of(settings, comm, forms)
     resolution = resources.resolution_for(settings.resolution, source.grid)
     resources.require_room(
         "the inversion", source.grid, resolution, _BYTES_PER_VOXEL, backend, comm
     )
-    inputs = {"patient": source.files, "parts": source.parts, "tensor": tensor}
+    inputs = source.inputs | {"tensor": tensor}
     with RunFolder(
         out,
         command="fit",
@@ -75,9 +73,12 @@ def fit(
         assert anatomy.tumor is not None
         if tensors:
             simulation.require_overlap(tensors, anatomy.brain(), tensor, "the patient's")
-        scan, healthy = on_root(comm, lambda: (Scan.of(anatomy.lesion), fill_under_tumor(anatomy)))
+        scan = on_root(comm, lambda: source.scan(anatomy.lesion, settings))
+        healthy = on_root(comm, lambda: fill_under_tumor(anatomy))
         search = patients.seed_search(healthy.tissues, resolution, settings, backend, comm)
-        observed = Observation(scan, scan.image, patients.levels(settings, scan))
+        observed = Observation(
+            scan, scan.image, patients.levels(settings, scan), uptake=scan.uptake
+        )
         with progress.part(0.2, 0.8):
             on_grid = partial(tensor_fields.resample, tensors) if tensors else None
             outcome = search.follow(observed, resolution, on_grid, last=True)

@@ -16,11 +16,12 @@ from fem_sibia.growth.habitat import Brain
 from fem_sibia.growth.model import Levels
 from fem_sibia.growth.scan import Scan
 from fem_sibia.growth.search import BasisSearch, SeedSearch
-from fem_sibia.imaging.anatomy import T1_CONTRAST, TISSUES, Anatomy
+from fem_sibia.imaging.anatomy import T1_CONTRAST, TISSUES, Anatomy, Lesion
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.imaging.pyramid import binned
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import subjects
+from fem_sibia.io.images.pet import check_pet, read_uptake
 from fem_sibia.io.images.scans import write_mask
 from fem_sibia.io.images.volumes import read_grid, write_image
 from fem_sibia.io.runs.hashes import hashes_of
@@ -41,6 +42,7 @@ class PatientSource:
     grid: Grid
     parts: list[Path]
     """Files beside the `tumor` of a folder that show its core, or a cavity."""
+    pet: PathLike | None = None
 
     @classmethod
     def of(
@@ -63,6 +65,22 @@ class PatientSource:
         if patient is not None or t1 is None or seg is None:
             raise InputError("give either PATIENT, or both --t1 and --seg")
         return cls(None, (Path(t1), Path(seg)), [Path(t1), Path(seg)], read_grid(t1), [])
+
+    def with_pet(self, pet: PathLike | None) -> "PatientSource":
+        if pet is not None:
+            check_pet(pet, self.files[0])
+        return replace(self, pet=pet)
+
+    @property
+    def inputs(self) -> dict[str, Any]:
+        """For a run's record."""
+        return {"patient": self.files, "parts": self.parts, "pet": self.pet}
+
+    def scan(self, lesion: Lesion, settings: TumorSettings) -> Scan:
+        if self.pet is None:
+            return Scan.of(lesion)
+        seg, meaning = (self.parts or self.files)[-1], (settings.scheme, settings.labels)
+        return Scan.of(lesion, read_uptake(self.pet, lesion, seg, *meaning))
 
     @property
     def folders(self) -> list[str]:
