@@ -19,6 +19,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 import fem_sibia
+from fem_sibia.anatomy.walls import find_walls
 from fem_sibia.backends.choice import Backend
 from fem_sibia.backends.matrix_free.space import MatrixFreeSpace
 from fem_sibia.backends.transport import Transport
@@ -68,7 +69,7 @@ def calibrated_flow(atlas: Image, tumor: Tumor) -> tuple[Box, NDArray]:
     """A random velocity, scaled until the brain's Dice is the paper's at the start."""
     box, velocity = synthetic.random_velocity(atlas, speed=1.0, seed=1)
     coarse = binned(atlas.cropped(), 2.0)
-    brain = Brain.share(coarse, {2.0}, MPI.COMM_SELF)
+    brain = Brain.share(coarse, {2.0}, MPI.COMM_SELF, find_walls)
     grown = simulate(replace(tumor, resolution=2.0), brain, None, Backend()).final
     sick = coarse.with_data(coarse.data * (1 - grown.resampled(coarse.grid).data[..., None]))
     before, low, high = coarse.data >= 0.5, 0.0, 16.0

@@ -14,12 +14,12 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_sibia.anatomy.tissues import estimate_tissues
 from fem_sibia.imaging import intensity
 from fem_sibia.imaging.image import Image
 from fem_sibia.io.images import subjects
 from fem_sibia.io.images.volumes import read_image, read_labels, write_image
 from fem_sibia.registration import affine
-from fem_sibia.segmentation import estimate_tissues
 
 HEALTHY = ("abby", "ernie", "bert")
 

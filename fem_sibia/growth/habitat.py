@@ -1,6 +1,6 @@
 """The model in the tissue that a tumor grows in, on a box around the place of interest."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -96,10 +96,16 @@ class Brain:
     comm: MPI.Comm
 
     @classmethod
-    def share(cls, tissues: Image, resolutions: Iterable[float], comm: MPI.Comm) -> "Brain":
+    def share(
+        cls,
+        tissues: Image,
+        resolutions: Iterable[float],
+        comm: MPI.Comm,
+        walls_of: Callable[[Image], Walls] = Walls.of,
+    ) -> "Brain":
         def prepare() -> tuple[Image, dict[float, Image], Walls]:
             own = tissues.cropped(0).canonical()
-            return own, {voxel: binned(own, voxel) for voxel in sorted(resolutions)}, Walls.of(own)
+            return own, {voxel: binned(own, voxel) for voxel in sorted(resolutions)}, walls_of(own)
 
         own, images, walls = on_root(comm, prepare)
         return cls(own, {voxel: Slabs.share(x, comm) for voxel, x in images.items()}, walls, comm)

@@ -1,5 +1,6 @@
-"""What a tumor does not cross, found in any brain's tissue maps: the ventricles and the falx."""
+"""What a tumor does not cross, as far as tissue maps alone show it. `anatomy.walls` knows more."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,8 @@ from fem_sibia.imaging.pyramid import binned, padded
 LEAST_TISSUE = 0.25
 """No cell gets to a point with less tissue than this."""
 
+_WHITE = 0.75
+"""Where a map puts the dura in this much white matter, as under a tumor, the map is wrong."""
 _SPACING = 2.0
 _CLOSING = 6.0
 """Millimetres: the radius of a ball that fits into no sulcus."""
@@ -28,6 +31,8 @@ class Walls:
     """Three channels: where CSF is a ventricle's, where the midplane is a fissure, and the hull."""
     midplane: NDArray
     """(4): a point's distance from it is `midplane @ (x, y, z, 1)`, positive on the right."""
+    dura: Callable[[NDArray, float], NDArray] | None = None
+    """Which points of a lattice with some spacing are falx or tentorium. Else the fissure is."""
 
     @classmethod
     def of(cls, tissues: Image) -> "Walls":
@@ -48,13 +53,17 @@ class Walls:
     def shares(self, points: NDArray, tissues: NDArray, spacing: float) -> tuple[NDArray, NDArray]:
         """At the points of a lattice, with these `tissues`: the CSF in sulci, and what is wall.
 
-        The falx is as thick as the lattice's `spacing`, so that no edge passes through it.
+        The dura is as thick as the lattice's `spacing`, so that no edge passes through it.
         """
         ventricle, fissure, hull = np.moveaxis(self.zones.sample(points), -1, 0)
         solid = tissues[..., 0] + tissues[..., 1]
-        side = np.round(self.side(points) / spacing, 2)
         wall = (ventricle > 0.45) & (solid < LEAST_TISSUE)
-        wall |= (fissure > 0.45) & (side > -0.51) & (side <= 0.51)
+        if self.dura:
+            near = (hull > 0) | (solid > 0)
+            wall[near] |= self.dura(points[near], spacing) & (tissues[near, 1] < _WHITE)
+        else:
+            side = np.round(self.side(points) / spacing, 2)
+            wall |= (fissure > 0.45) & (side > -0.51) & (side <= 0.51)
         # FreeSurfer's labels, among others, leave the sulci blank.
         return np.maximum(tissues[..., 2], (hull > 0.99) - solid) * (ventricle <= 0.45), wall
 

@@ -7,6 +7,7 @@ from functools import partial
 
 from mpi4py import MPI
 
+from fem_sibia.anatomy.filling import fill_under_tumor
 from fem_sibia.backends.choice import Backend
 from fem_sibia.coupling.agreement import tumor_agreement
 from fem_sibia.growth.observation import Observation
@@ -19,7 +20,6 @@ from fem_sibia.io.runs.result import Result
 from fem_sibia.report import Layer, Panel, Viewer, write_report
 from fem_sibia.runtime import progress
 from fem_sibia.runtime.ranks import dealt, on_root
-from fem_sibia.segmentation import fill_under_tumor
 from fem_sibia.settings.fit import FitSettings
 from fem_sibia.settings.forms import Forms
 from fem_sibia.workflows import outputs, resources

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
+from fem_sibia.anatomy.walls import find_walls
 from fem_sibia.backends.choice import Backend
 from fem_sibia.errors import InputError
 from fem_sibia.growth.habitat import Brain
@@ -95,7 +96,7 @@ def grow(
             )
 
         logger.info("growing to t = %g at %g mm", settings.until, tumor.resolution)
-        brain = Brain.share(anatomy.tissues, {tumor.resolution}, comm)
+        brain = Brain.share(anatomy.tissues, {tumor.resolution}, comm, find_walls)
         grown = simulation.simulate(tumor, brain, tensors, backend, settings.until)
         voxel = grown.final.grid.voxel_volume / 1000
         history = [

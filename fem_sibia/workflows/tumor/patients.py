@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from fem_sibia.anatomy.walls import find_walls
 from fem_sibia.backends.choice import Backend
 from fem_sibia.errors import InputError
 from fem_sibia.growth.estimate import OriginSearch
@@ -99,7 +100,7 @@ class PatientSource:
         t1, lesion = subjects.read_scans(*scans, strip=settings.strip, **choice)
 
         def estimated(priors: Anatomy | None) -> Anatomy:
-            from fem_sibia.segmentation import estimate_tissues
+            from fem_sibia.anatomy.tissues import estimate_tissues
 
             logger.info("estimating the tissue maps from %s", scans[0])
             found = estimate_tissues(t1, lesion.tumor, priors or subjects.read_atlas(None).anatomy)
@@ -166,7 +167,8 @@ def seed_search(
     tissues: Image, finest: float, settings: TumorSettings, backend: Backend, comm: MPI.Comm
 ) -> SeedSearch:
     kind = OriginSearch if settings.estimate else BasisSearch
-    return kind(Brain.share(tissues, kind.meshes(finest, settings), comm), settings, backend)
+    brain = Brain.share(tissues, kind.meshes(finest, settings), comm, find_walls)
+    return kind(brain, settings, backend)
 
 
 def levels(settings: TumorSettings, scan: Scan) -> Levels:

@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from fem_sibia.anatomy.walls import find_walls
 from fem_sibia.backends.choice import Backend
 from fem_sibia.backends.smoothing import Smoothing
 from fem_sibia.coupling.picard import Picard
@@ -118,7 +119,7 @@ def make_patient(
     thresholds, the patient has a segmentation, whose outlines `outline_error` displaces.
     """
     atlas = atlas.cropped().canonical()
-    brain = Brain.share(atlas, {tumor.resolution}, MPI.COMM_SELF)
+    brain = Brain.share(atlas, {tumor.resolution}, MPI.COMM_SELF, find_walls)
     grown = simulate(tumor, brain, None, Backend())
     box, velocity = flow
     whole = flow_map(box, velocity, affine)
