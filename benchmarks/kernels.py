@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from fem_sibia.forms.transport import transport, upwind_flux
 from measure import table
 from mpi4py import MPI
 from numpy.typing import NDArray
@@ -20,7 +21,6 @@ from numpy.typing import NDArray
 from fem_sibia.backends.assembled.lattice import BoxMesh, compiled
 from fem_sibia.backends.matrix_free import compiler
 from fem_sibia.backends.matrix_free.space import MatrixFreeSpace
-from fem_sibia.forms.transport import transport, upwind_flux
 from fem_sibia.parallel.box import Box
 from fem_sibia.runtime import pool
 from fem_sibia.runtime.jit import Part, threaded

@@ -13,12 +13,11 @@ import basix
 import basix.ufl
 import numpy as np
 import ufl
+from fem_sibia.forms.transport import transport, upwind_flux
 from measure import table
 from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy import integrate, ndimage
-
-from fem_sibia.forms.transport import transport, upwind_flux
 
 # isort: split
 from dolfinx import fem, mesh

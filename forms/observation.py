@@ -1,9 +1,8 @@
 """What a scan shows of a concentration, and its misfit: D_c of Scheufele et al., at each level."""
 
 import ufl
-from ufl.core.expr import Expr
-
 from fem_sibia.forms.misfit import squared
+from ufl.core.expr import Expr
 
 
 def visibility(c: Expr, threshold: float, sharpness: int) -> Expr:

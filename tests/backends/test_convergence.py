@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import ufl
+from fem_sibia.forms import growth, regularisation, transport
 from mpi4py import MPI
 from scipy.integrate import solve_ivp
 
@@ -13,7 +14,6 @@ from fem_sibia.backends.growth import Growth, spectral_bound, splitting_steps
 from fem_sibia.backends.logistic import Logistic
 from fem_sibia.backends.smoothing import Smoothing
 from fem_sibia.backends.transport import Transport
-from fem_sibia.forms import growth, regularisation, transport
 from fem_sibia.parallel.box import Box
 
 COMM = MPI.COMM_SELF

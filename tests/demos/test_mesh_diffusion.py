@@ -3,12 +3,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from fem_sibia.meshes import template
 
 from fem_sibia.imaging.image import Grid
 from fem_sibia.io.images.fields import write_field
 from fem_sibia.io.meshes.formats import read_mesh
 from fem_sibia.io.runs.folder import RunFolder, describe_space
-from fem_sibia.meshes import template
 from fem_sibia.meshing.quality import volumes
 
 DEMO = Path(__file__).parents[2] / "demos" / "mesh_diffusion.py"

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 # isort: split
 from dolfinx import fem
+from fem_sibia.forms import growth, misfit, transport
 
 from fem_sibia.backends.assembled.space import AssembledSpace
 from fem_sibia.backends.growth import Growth, spectral_bound
@@ -17,7 +18,6 @@ from fem_sibia.backends.logistic import Logistic
 from fem_sibia.backends.matrix_free.diffusion import MatrixFreeDiffusion
 from fem_sibia.backends.matrix_free.space import MatrixFreeSpace
 from fem_sibia.backends.transport import Transport
-from fem_sibia.forms import growth, misfit, transport
 from fem_sibia.io import hdf5  # noqa: F401  # dolfinx-adjoint imports h5py
 from fem_sibia.parallel.box import Box
 from fem_sibia.runtime import caches

@@ -7,10 +7,10 @@ from mpi4py import MPI
 
 # isort: split
 from dolfinx import fem
+from fem_sibia.forms import eikonal, misfit, observation, regularisation
 
 from fem_sibia.backends.assembled.lattice import BoxMesh
 from fem_sibia.backends.assembled.space import AssembledSpace
-from fem_sibia.forms import eikonal, misfit, observation, regularisation
 from fem_sibia.geodesic.distance import geodesic_distance
 from fem_sibia.growth.model import Levels
 from fem_sibia.growth.observation import Target

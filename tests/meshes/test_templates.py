@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
+from fem_sibia.meshes import template
 from mpi4py import MPI
 
 from fem_sibia import InputError
 from fem_sibia.io.images.subjects import read_atlas
 from fem_sibia.io.meshes.formats import read_mesh
-from fem_sibia.meshes import template
 from fem_sibia.meshing import quality
 from fem_sibia.meshing.mesh import locate
 

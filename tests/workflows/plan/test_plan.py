@@ -175,9 +175,8 @@ def test_a_resected_patient_with_tensors_and_a_barrier(cohort, folder, tissues, 
     given = files | {"settings": PlanSettings(scheme="brats2024", tensor_format="mrtrix")}
     result = fem_sibia.plan(scan, out, force=True, **given)
 
-    assert (
-        not list(out.glob("couple/*")) and "no tumor to invert" in open_run(out).record["notes"][0]
-    )
+    assert not list(out.glob("couple/*"))
+    assert "no tumor to invert" in open_run(out).record["notes"][-1]
     assert result.metrics["tensor_turn_deg"] == pytest.approx(12, abs=1)
     moved = read_image(out / "scan/tensor_mrtrix.nii.gz", channels=True)
     white = GRID.points()[tissues[..., 1] > 0.95]
