@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
@@ -13,7 +14,7 @@ from fem_sibia.anatomy.regions import Region, regions_at
 from fem_sibia.backends.choice import Backend
 from fem_sibia.errors import InputError
 from fem_sibia.imaging.anatomy import T1_CONTRAST
-from fem_sibia.imaging.image import Image
+from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.imaging.pyramid import binned, padded
 from fem_sibia.imaging.walls import Walls
 from fem_sibia.io.images.subjects import read_atlas
@@ -30,8 +31,8 @@ logger = logging.getLogger(__name__)
 _SPACING = 2.0
 _COARSEST = 2.5
 """Millimetres. Larger voxels show too little to place a tentorium by."""
-_IN_PLACE, _PLAUSIBLE = 0.85, 0.4
-"""The `_agreement` of a brain that needs no map, and the least that a map has to reach."""
+_IN_PLACE, _PLAUSIBLE = 0.69, 0.4
+"""The `_agreement` of the default atlas, which needs no map, and the least that a map has to reach."""
 _LEVELS = (8.0, 4.0, 4.0)
 _NUDGE = np.array([0.013, 0.017, 0.011], np.float32)
 """Millimetres, so that no point of a round lattice lies on a border."""
@@ -44,22 +45,42 @@ class Dura:
     axes: NDArray
     warp: Image | None
     """To the default atlas, from a brain that is not in its space."""
+    grid: Grid
+    """Over the brain."""
 
     def regions(self, points: NDArray) -> NDArray:
         return regions_at(points + _NUDGE + (self.warp.sample(points) if self.warp else 0))
 
     def __call__(self, points: NDArray, spacing: float) -> NDArray:
         """Of each edge that crosses a wall, the vertex nearer to it."""
+        wall = self._clearance.sample(points) < spacing / 2 + self.grid.spacing.max()
+        wall[wall] = self._crossing(points[wall], 0.501 * spacing)
+        return wall
+
+    def _crossing(self, points: NDArray, reach: float) -> NDArray:
         own, wall = compartments_of(self.regions(points)), np.zeros(points.shape[:-1], bool)
         for step in np.concatenate([self.axes, -self.axes]).astype(np.float32):
-            wall |= APART[own, compartments_of(self.regions(points + 0.501 * spacing * step))]
+            wall |= APART[own, compartments_of(self.regions(points + reach * step))]
         return wall
+
+    @cached_property
+    def _clearance(self) -> Image:
+        """Millimetres from the nearest wall, roughly. Most points are too far to need a test."""
+        own, wall = (
+            compartments_of(self.regions(self.grid.points())),
+            np.zeros(self.grid.shape, bool),
+        )
+        for axis in range(3):
+            apart = APART[own, np.roll(own, 1, axis)]
+            wall |= apart | np.roll(apart, -1, axis)
+        clearance = ndimage.distance_transform_edt(~wall, self.grid.spacing)
+        return Image(clearance.astype(np.float32), self.grid.affine)
 
 
 def find_walls(tissues: Image) -> Walls:
     """For a brain that cannot be matched with the atlas, only those that its tissues show."""
     walls, coarse = Walls.of(tissues), binned(tissues, _SPACING)
-    dura = Dura(lattice_frame(coarse)[:3, :3].T, None)
+    dura = Dura(lattice_frame(coarse)[:3, :3].T, None, walls.zones.grid)
     if _agreement(coarse, dura) < _IN_PLACE:
         fine = np.median(tissues.grid.spacing) <= _COARSEST
         dura = replace(dura, warp=_map_to_atlas(coarse) if fine else None)

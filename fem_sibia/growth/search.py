@@ -3,7 +3,7 @@
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -163,7 +163,10 @@ class BasisSearch(SeedSearch[Weights]):
         if self.begun and voxel < max(self.brain.levels):
             # A finer level moves the tumor by less than the basis reaches beyond it.
             problem = self._problem(self.habitat(voxel), self.problem.unknowns, seen)
-            return self._keep(problem, problem.solve(self.control, self.optimiser(problem.habitat)))
+            optimiser = self.optimiser(problem.habitat)
+            if voxel < FINE and not last:  # the next solve goes on from it
+                optimiser = replace(optimiser, iterations=optimiser.iterations // 2 or 1)
+            return self._keep(problem, problem.solve(self.control, optimiser))
         basis = self._basis(self._locate(seen))
         habitat = self.habitat(max(self.brain.levels))
         problem = self._problem(habitat, Weights.scaled_for(habitat, *basis), seen)
