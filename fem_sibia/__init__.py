@@ -28,6 +28,8 @@ _EXPORTS = {
     "FitSettings": "settings.fit",
     "grow": "workflows.public",
     "GrowSettings": "settings.grow",
+    "forecast": "workflows.public",
+    "ForecastSettings": "settings.forecast",
     "register": "workflows.public",
     "RegisterSettings": "settings.register",
     "warp": "workflows.public",

@@ -32,7 +32,7 @@ _SPACING = 2.0
 _COARSEST = 2.5
 """Millimetres. Larger voxels show too little to place a tentorium by."""
 _IN_PLACE, _PLAUSIBLE = 0.69, 0.4
-"""The `_agreement` of the default atlas, which needs no map, and the least that a map has to reach."""
+"""The default atlas's own `_agreement`, and the least that a map to it has to reach."""
 _LEVELS = (8.0, 4.0, 4.0)
 _NUDGE = np.array([0.013, 0.017, 0.011], np.float32)
 """Millimetres, so that no point of a round lattice lies on a border."""

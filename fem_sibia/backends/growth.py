@@ -44,7 +44,7 @@ def spectral_bound(box: Box, k: NDArray) -> float:
 
 
 class Growth:
-    """(c, (ρ, k)) → c at the end of a `span` of time, for ∂c/∂t = k Lc + ρ ρ₀(x) f(c, x, t).
+    """(c, (ρ, k, ...)) → c at the end of a `span` of time, for ∂c/∂t = k Lc + ρ ρ₀(x) f(c, x, t).
 
     `bound` is the `spectral_bound` of L. All ranks give the same (ρ, k), and get the same
     derivative by it.
@@ -72,7 +72,8 @@ class Growth:
         )
 
     def __call__(self, inputs: Sequence[NDArray]) -> NDArray:
-        self._set(*map(float, inputs[1]))
+        self._set(*map(float, inputs[1][:2]))
+        self._others = len(inputs[1]) - 2
         return self._trajectory.run(inputs[0].copy(), self.steps + 1)
 
     def evolve(self, seed: NDArray, rho: float, k: float) -> Iterator[tuple[float, NDArray]]:
@@ -88,7 +89,7 @@ class Growth:
     def tangent(self, directions: Partials) -> NDArray:
         seed, coefficients = directions
         tangent = self._zeros() if seed is None else seed.copy()
-        d_rho, d_k = (0.0, 0.0) if coefficients is None else map(float, coefficients)
+        d_rho, d_k = (0.0, 0.0) if coefficients is None else map(float, coefficients[:2])
         reacted = self._work[0]
         for n, state in self._trajectory.forwards():
             time = self._enter(n)
@@ -114,8 +115,9 @@ class Growth:
                     self._reaction.step(state, self._rho * time, adjoint)
                     by_k += sum(_dot(len(slope), *rows(slope, adjoint)))
             by_rho += time * self._reaction.adjoint(state, self._rho * time, diffused, adjoint)
-        totals = np.array([self._columns.sum(x) for x in (by_rho, by_k)]) if wanted[1] else None
-        return adjoint, totals
+        if not wanted[1]:
+            return adjoint, None
+        return adjoint, np.pad([self._columns.sum(x) for x in (by_rho, by_k)], (0, self._others))
 
     def _zeros(self) -> NDArray:
         return np.zeros(self._shape, self._dtype)

@@ -8,6 +8,7 @@ from fem_sibia.settings.base import Settings
 from fem_sibia.settings.couple import DEFAULT_ATLAS, CoupleSettings
 from fem_sibia.settings.evaluate import RECURRENCE_LABELS_HELP, EvaluateSettings
 from fem_sibia.settings.fit import FitSettings
+from fem_sibia.settings.forecast import ForecastSettings
 from fem_sibia.settings.grow import GrowSettings
 from fem_sibia.settings.margin import MarginSettings
 from fem_sibia.settings.plan import PlanSettings
@@ -92,6 +93,11 @@ _PLAN = {
 _COHORT = {
     "folder": _path("patients as in BraTS, BIDS or PredictGBM, or as DICOM", "FOLDER"),
     "--recurrence-labels": {"metavar": "TEXT", "help": RECURRENCE_LABELS_HELP},
+    "--forecast-days": {
+        "type": float,
+        "metavar": "N",
+        "help": "also forecast, so far ahead, each BIDS subject with dated sessions",
+    },
     "--strict": _switch("end with the status 1 unless every patient is done"),
 }
 _EVALUATE = {
@@ -99,8 +105,15 @@ _EVALUATE = {
     "--recurrence": _path("the later tumor, aligned with the plans", "FILE", required=True),
     "--seg": _path("the earlier tumor, to score the new growth (default: a plan's GTV)", "FILE"),
 }
+_FORECAST = {
+    "visits": _path("a table with the columns date, t1 and seg", "VISITS.csv"),
+    "--treatments": _path("one with kind, start, end, fractions and dose", "FILE.csv"),
+}
 _GROW = {
-    "parameters": _path("from couple or fit, or your own", "PARAMETERS.json"),
+    "parameters": _path("from couple, fit or forecast, or your own", "PARAMETERS.json"),
+    "--start": _path(
+        "a segmentation or a concentration in the atlas's space, for the seed", "IMAGE"
+    ),
     "--atlas": _path(f"brain to grow in, or {DEFAULT_ATLAS} (default: the file's)"),
     "--tensor": _path("diffusion tensors in the atlas's space", "FILE"),
 }
@@ -208,11 +221,18 @@ COMMANDS = {
         FitSettings,
         ("strip", *_LABELS, "estimate", "resolution"),
     ),
+    "forecast": Command(
+        "calibrate the model on dated visits, and forecast the tumor",
+        _FORECAST,
+        ForecastSettings,
+        ("days", *_LABELS, "resolution"),
+        resumes=True,
+    ),
     "grow": Command(
-        "simulate a tumor from the parameters that couple or fit found",
+        "simulate a tumor from the parameters that couple, fit or forecast found",
         _GROW,
         GrowSettings,
-        ("until", "resolution"),
+        ("until", "days", "resolution"),
     ),
     "register": Command(
         "register two scans of a brain",

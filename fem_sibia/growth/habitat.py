@@ -1,5 +1,6 @@
 """The model in the tissue that a tumor grows in, on a box around the place of interest."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,9 +11,13 @@ from numpy.typing import NDArray
 
 from fem_sibia.backends.choice import Backend
 from fem_sibia.backends.growth import Growth, spectral_bound, splitting_steps
+from fem_sibia.backends.interface import Diffusion
+from fem_sibia.backends.survival import Survival
 from fem_sibia.forms.growth import by_tissue, diffusivity
+from fem_sibia.forms.treatment import effective_dose
 from fem_sibia.growth.gaussians import Gaussians
 from fem_sibia.growth.model import Model, Seed
+from fem_sibia.growth.treatment import Treatment, jumps
 from fem_sibia.imaging import tensors as tensor_fields
 from fem_sibia.imaging.image import Image
 from fem_sibia.imaging.pyramid import binned
@@ -34,7 +39,6 @@ class Habitat:
         tensors: NDArray | None = None,
     ) -> None:
         self.box, self.model, self.dtype = box, model, backend.dtype
-        self._budget = backend.budget
         gm, wm = (np.ascontiguousarray(tissue[..., c], self.dtype) for c in range(2))
         self.inside = (gm + wm >= LEAST_TISSUE) & box.interior()
         self._reaction = backend.reaction(box, by_tissue(wm, gm, model.grey_growth) * self.inside)
@@ -51,27 +55,85 @@ class Habitat:
             turned = tensor_fields.to_matrices(turned * self.inside[..., None])
             k0, identity = (k[..., None, None], np.eye(3)) if k.ndim == 3 else (k, 1)
             k = diffusivity(k0, identity, share, turned).astype(self.dtype)
-        self._diffusion = backend.diffusion(box, self.inside, k)
-        self._bound = spectral_bound(box, k)
+        self._k, self._bound, self._backend = k, spectral_bound(box, k), backend
+        self._diffusions: dict[Treatment | None, Diffusion] = {}
+        self._treated: dict[Treatment | None, NDArray] = {}
 
-    def growth(self, model: Model, start: float = 0.0, end: float = 1.0) -> Growth:
-        """A solver from one time to another, whose steps suit coefficients near the model's."""
+    def growth(
+        self, model: Model, start: float = 0.0, end: float = 1.0, whole: float | None = None
+    ) -> Growth:
+        """A solver from one time to another, whose steps suit coefficients near the model's.
+
+        It has its share of the steps of a `whole` time.
+        """
         rho = model.rho * max(model.grey_growth, 1) * self._reaction.stiffness
         k = model.total_diffusivity * self._bound * self.box.spacing**2 / 12
-        steps = splitting_steps(rho * (end - start), k * (end - start))
-        parts = self.box, self._diffusion, self._reaction, self._bound
-        return Growth(*parts, steps, self._budget, (start, end))
+        whole = whole or end - start
+        steps = math.ceil(splitting_steps(rho * whole, k * whole) * ((end - start) / whole))
+        if (surgery := self._surgery(start)) not in self._diffusions:
+            inside = self.inside & (self._field(surgery) == 0)
+            self._diffusions[surgery] = self._backend.diffusion(self.box, inside, self._k)
+        parts = self.box, self._diffusions[surgery], self._reaction, self._bound
+        return Growth(*parts, steps, self._backend.budget, (start, end))
+
+    def steps(
+        self, model: Model, start: float, end: float
+    ) -> Iterator[tuple[float, Growth | Survival]]:
+        """Operators on (c, the model's `coefficients`), each with the time at which it ends."""
+        time = start
+        for jump in jumps(self.model.treatments, start, end):
+            if jump.time > time:
+                yield jump.time, self.growth(model, time, jump.time, end - start)
+            time, course = jump.time, jump.treatment
+            dose = self._field(course if course.kind == "radiotherapy" else None)
+            days = jump.amount * (course.kind == "chemotherapy")
+            yield time, Survival(self.box, 1 - self.cavity(time), dose, jump.amount, days)
+        if end > time:
+            yield end, self.growth(model, time, end, end - start)
 
     def run(
         self, model: Model, state: NDArray, start: float, end: float
     ) -> Iterator[tuple[float, NDArray]]:
         """The time and the concentration after each step. Each is valid until the next."""
-        return self.growth(model, start, end).evolve(state, model.rho, model.total_diffusivity)
+        for ending, step in self.steps(model, start, end):
+            states: Iterable[tuple[float, NDArray]]
+            if isinstance(step, Growth):
+                states = step.evolve(state, model.rho, model.total_diffusivity)
+            else:
+                states = [(ending, step([state, model.coefficients]))]
+            for time, state in states:
+                yield time, state
+
+    def cavity(self, time: float) -> NDArray:
+        """1 where surgery has taken the tissue by then, and else 0."""
+        return self._field(self._surgery(time))
+
+    def mobility(self) -> Image:
+        """The pattern of k₀, whole on every rank."""
+        k = self._k if self._k.ndim == 3 else np.trace(self._k, axis1=3, axis2=4) / 3
+        return Image(self.box.vertex_columns.gather(k.astype(np.float32)), self.box.grid.affine)
+
+    def _surgery(self, time: float) -> Treatment | None:
+        past = [x for x in self.model.treatments if x.kind == "surgery" and x.start <= time]
+        return max(past, key=lambda x: x.start, default=None)
+
+    def _field(self, course: Treatment | None) -> NDArray:
+        """At the vertices: its cavity, or the effective dose of one of its fractions."""
+        if course not in self._treated:
+            values = np.zeros(self.inside.shape)
+            if course and course.image:
+                values = course.image.resampled(self.box.local_grid).data
+                is_cut = course.kind == "surgery"
+                values = values >= 0.5 if is_cut else effective_dose(values / course.fractions)
+            self._treated[course] = values.astype(self.dtype)
+        return self._treated[course]
 
     def gaussians(self, centres: NDArray, sigmas: NDArray) -> Gaussians:
         return Gaussians(self.box, self.inside, self.dtype, centres, sigmas)
 
     def seeded(self, seed: Seed) -> NDArray:
+        if not len(seed.weights):
+            return np.zeros(self.inside.shape, self.dtype)
         return self.gaussians(seed.centres, seed.sigmas).field(seed.weights)
 
     @cached_property
@@ -124,12 +186,15 @@ class Brain:
     def habitat(
         self, box: Box, model: Model, backend: Backend, tensors: NDArray | None = None
     ) -> Habitat:
+        return Habitat(box, self.tissue(box, model.sulci), model, backend, tensors)
+
+    def tissue(self, box: Box, sulci: float) -> NDArray:
+        """At the vertices, with that share of CSF as grey matter, and none in the walls."""
         points = box.local_grid.points().reshape(-1, 3)
         tissue = self.levels[box.spacing].sample(points)
-        if model.sulci:
+        if sulci:
             fluid, wall = self.walls.shares(points, tissue, box.spacing)
-            tissue[:, 0] += model.sulci * fluid
+            tissue[:, 0] += sulci * fluid
             tissue[wall] = 0
         # Rounding takes the noise of the coordinates out of a comparison with LEAST_TISSUE.
-        tissue = np.round(tissue.reshape(*box.vertex_shape, 3), 3)
-        return Habitat(box, tissue, model, backend, tensors)
+        return np.round(tissue.reshape(*box.vertex_shape, 3), 3)

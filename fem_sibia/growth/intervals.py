@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.growth.estimate import OriginSearch
-from fem_sibia.growth.model import Levels, Model
+from fem_sibia.growth.model import Model
 from fem_sibia.growth.observation import Observation
 from fem_sibia.growth.problem import Problem
 from fem_sibia.imaging.image import Grid, Image
@@ -66,34 +66,28 @@ def refits(search: OriginSearch, observations: Observations) -> tuple[Estimate, 
         logger.info("fitting again under other assumptions, %d of 8", n + 1)
         model = replace(given, grey_diffusion=given.grey_diffusion * np.exp(_GREY * grey))
         moved = _displaced(pushed[push], np.random.default_rng(n))
-        levels = _shifted(moved.levels, low, high)
+        levels = moved.levels.shifted(_ODDS * low, _ODDS * high)
         moved = replace(moved, levels=levels, margins=(_OUTLINE * outline, _OUTLINE * core))
         varied.append(fit(n, moved, pushed[push], model))
     return fit(0, pushed[0], pushed[0], given), varied
 
 
-def _shifted(levels: Levels, low: float, high: float) -> Levels:
-    def moved(level: float | None, sign: float) -> float | None:
-        return level and float(1 / (1 + (1 / level - 1) * np.exp(-_ODDS * sign)))
-
-    threshold, core = moved(levels.threshold, low), moved(levels.core_threshold, high)
-    if threshold and core and core <= threshold:
-        return levels
-    return Levels(threshold=threshold, core_threshold=core)
+def smooth_noise(grid: Grid, length: float, random: np.random.Generator, *channels: int) -> Image:
+    """Over a grid: a field with a variance of 1, which changes over `length` millimetres."""
+    corners = grid.corners() / length
+    lattice = Grid((1, 1, 1), np.diag([length] * 3 + [1.0]))
+    lattice = lattice.part(np.floor(corners.min(axis=0)) - 1, np.ceil(corners.max(axis=0)) + 2)
+    # Trilinear interpolation keeps (2/3)³ of the variance.
+    noise = random.standard_normal((*lattice.shape, *channels), np.float32) * 1.5**1.5
+    return Image(noise, lattice.affine)
 
 
 def _displaced(observation: Observation, random: np.random.Generator) -> Observation:
     """As another atlas would see the scan: through a map that differs by a smooth displacement."""
-    image = observation.scan.image
-    corners = image.grid.corners() / _ANATOMY_LENGTH
-    lattice = Grid((1, 1, 1), np.diag([_ANATOMY_LENGTH] * 3 + [1.0]))
-    lattice = lattice.part(np.floor(corners.min(axis=0)) - 1, np.ceil(corners.max(axis=0)) + 2)
-    # Trilinear interpolation keeps (2/3)³ of the variance.
-    noise = random.standard_normal((*lattice.shape, 3), np.float32) * (_ANATOMY * 1.5**1.5)
-    field = Image(noise, lattice.affine)
+    field = smooth_noise(observation.scan.image.grid, _ANATOMY_LENGTH, random, 3)
 
     def to_scan(points: NDArray) -> NDArray:
         there = observation.to_scan(points)
-        return there + field.sample(there)
+        return there + _ANATOMY * field.sample(there)
 
     return replace(observation, to_scan=to_scan)

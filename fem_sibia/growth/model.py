@@ -1,7 +1,7 @@
 """The one tumor model: its coefficients, and what else defines a simulated tumor.
 
 A `Habitat` runs it, and `Mechanics` gives its push. With one scan, time is in units of the tumor's
-age, so the scan is at t = 1.
+age, so the scan is at t = 1. With dated visits it is in days.
 """
 
 import math
@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_sibia.growth.treatment import Treatment
 from fem_sibia.settings import tissues
 from fem_sibia.settings.fit import TumorSettings
 
@@ -39,6 +40,10 @@ class Seed:
     sigmas: NDArray
     weights: NDArray
 
+    @classmethod
+    def none(cls) -> "Seed":
+        return cls(np.zeros((0, 3)), np.zeros(0), np.zeros(0))
+
     @property
     def centre(self) -> NDArray:
         """Of the Gaussians' mass."""
@@ -61,6 +66,11 @@ class Model:
     sulci: float = tissues.SULCI
     mass_effect: float = 0.0
     """γ, the strength of the push."""
+    treatments: tuple[Treatment, ...] = ()
+    radiosensitivity: float = 0.0
+    """α of the linear-quadratic law, in 1/Gy."""
+    kill_rate: float = 0.0
+    """κ, while chemotherapy lasts."""
 
     @classmethod
     def of(cls, settings: TumorSettings) -> "Model":
@@ -76,6 +86,11 @@ class Model:
     @property
     def total_diffusivity(self) -> float:
         return self.diffusivity + self.anisotropic_diffusivity
+
+    @property
+    def coefficients(self) -> NDArray:
+        """Those that a solve is differentiated by."""
+        return np.array([self.rho, self.total_diffusivity, self.radiosensitivity, self.kill_rate])
 
     @property
     def anisotropic_share(self) -> float:
@@ -107,6 +122,17 @@ class Levels:
     def thresholds(self) -> list[float | None]:
         """One for each thing shown."""
         return [self.threshold] + ([self.core_threshold] if self.core_threshold else [])
+
+    def shifted(self, low: float, high: float) -> "Levels":
+        """With the logarithms of the two thresholds' odds moved, unless they would cross."""
+
+        def moved(level: float | None, change: float) -> float | None:
+            return level and 1 / (1 + (1 / level - 1) * math.exp(-change))
+
+        threshold, core = moved(self.threshold, low), moved(self.core_threshold, high)
+        if threshold and core and core <= threshold:
+            return self
+        return Levels(threshold=threshold, core_threshold=core)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_sibia.growth.front import REACH, Restart
 from fem_sibia.growth.habitat import Habitat
 from fem_sibia.growth.model import Levels
 from fem_sibia.growth.scan import Focus, Scan
@@ -41,6 +42,15 @@ class Target:
     weight: NDArray
     uptake: tuple[NDArray, NDArray] | None = None
     """A PET's, and its own weight."""
+    distance: NDArray | None = None
+    """Signed, from the outline."""
+    hidden: float = 0.0
+
+    def restart(self, habitat: Habitat) -> Restart:
+        assert self.distance is not None and self.levels.threshold
+        floor, room = (self.levels.core_threshold or 0) * self.shown[1], self.weight > 0.5
+        parts = self.distance, self.levels.threshold, floor, room & habitat.inside
+        return Restart(self.box, *parts, self.hidden)
 
     def misfits(self, c: Field, sharpness: int, emphasis: Callable[[float], float]) -> list[Term]:
         """`forms.observation.misfit` at each level, and `uptake`, with the vertex rule."""
@@ -93,6 +103,10 @@ class Observation:
     """The scan's."""
     margins: tuple[float, float] = (0.0, 0.0)
     """Millimetres by which the outlines of the tumor and of its core are moved outwards."""
+    nearness: Image | None = None
+    """As in `front`, if the model is to go on from this scan."""
+    hidden: float = 0.0
+    """The concentration up to which the model then keeps cells that the scan does not show."""
 
     def on(self, habitat: Habitat) -> Target:
         box, there, image = habitat.box, self.to_scan(habitat.points), self.image
@@ -106,6 +120,10 @@ class Observation:
         values[:, 2] = (1 - values[:, 2]) * self.swelling(habitat.points)
         values = box.vertex_columns.masked(values.reshape(*box.vertex_shape, 3))
         *parts, weight = np.array(np.moveaxis(values, -1, 0), habitat.dtype, order="C")
+        if self.nearness:
+            near = self.nearness.sample(there).reshape(weight.shape).astype(weight.dtype)
+            distance = REACH - near - float(self.margins[0]) * (near > 0).astype(weight.dtype)
+            return Target(box, self.levels, parts, weight, None, distance, self.hidden)
         if self.uptake is None:
             return Target(box, self.levels, parts, weight)
         pet, known = (

@@ -1,6 +1,6 @@
 """The inverse tumor problem, (9) of Scheufele et al.: which unknowns grow into what was seen."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, Protocol
@@ -37,12 +37,15 @@ class Unknowns(Protocol):
         """The weight of the core's misfit, in a tumor `ratio` times as large as its core."""
 
     def record(self, habitat: Habitat, control: Field) -> tuple[Field, Field, list[Term]]:
-        """c(0), (ρ, k) and any priors, on the tape."""
+        """c(0), (ρ, k) or all of the model's `coefficients`, and any priors, on the tape."""
 
 
 @dataclass(frozen=True, eq=False)
 class Problem[U: Unknowns]:
-    """The model is the habitat's, and the observations are in the order of their times."""
+    """The model is the habitat's, and the observations are in the order of their times.
+
+    One that has a front restarts the model, so that errors do not pile up from visit to visit.
+    """
 
     habitat: Habitat
     unknowns: U
@@ -58,9 +61,20 @@ class Problem[U: Unknowns]:
 
     def concentration(self, control: NDArray) -> NDArray:
         """At the last observation, on this rank's vertices."""
-        start = self.habitat.seeded(self.unknowns.seed(control))
-        *_, last = self.habitat.run(self.model(control), start, 0, self.observations[-1].time)
+        *_, last = self.states(control)
         return last[1]
+
+    def states(self, control: NDArray) -> Iterator[tuple[float, NDArray]]:
+        """As `Habitat.run` gives them. Each observation with a front adds the restarted one."""
+        habitat, model, time = self.habitat, self.model(control), 0.0
+        state = habitat.seeded(self.unknowns.seed(control))
+        for seen, target in zip(self.observations, self.targets, strict=True):
+            states = habitat.run(model, state, time, seen.time)
+            for time, state in states:
+                yield time, state
+            if seen.nearness:
+                time, state = seen.time, target.restart(habitat)([state, model.coefficients])
+                yield time, state
 
     def objective(self, control: NDArray, sharpness: int | None = None) -> Objective:
         """J_T = Σ D_c + β_p ½‖Φp‖², with a D_c for each level of each observation."""
@@ -72,8 +86,12 @@ class Problem[U: Unknowns]:
             terms.append((Squares(state.comm, self.beta_p * habitat.box.cell_volume), [state]))
             time = 0.0
             for seen, target in zip(self.observations, self.targets, strict=True):
-                state = apply(habitat.growth(model, time, seen.time), state, coefficients)
-                terms += target.misfits(state, sharpness, self.unknowns.emphasis)
+                for _, step in habitat.steps(model, time, seen.time):
+                    state = apply(step, state, coefficients)
+                if seen.time:
+                    terms += target.misfits(state, sharpness, self.unknowns.emphasis)
+                if seen.nearness and seen is not self.observations[-1]:
+                    state = apply(target.restart(habitat), state, coefficients)
                 time = seen.time
             return terms
 

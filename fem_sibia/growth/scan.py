@@ -86,6 +86,8 @@ def _foci(image: Image) -> tuple[Image, list[Focus]]:
     from scipy import ndimage
 
     tumor, grid = image.data[..., 0], image.grid
+    if not tumor.any():
+        return image.with_data(tumor), []
     mask = tumor >= min(tumor.max(), 1) / 2
     labels, _ = ndimage.label(mask, np.ones((3, 3, 3)))
     volumes = np.bincount(labels[mask]) * grid.voxel_volume

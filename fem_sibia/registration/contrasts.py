@@ -56,6 +56,11 @@ def align(moving: Image, fixed: Image, *, differ: bool | None = None, **options:
     return alignment
 
 
+def likeness(moving: Image, fixed: Image, found: Alignment) -> float:
+    """As its `overall`, between two contrasts."""
+    return _correlations(self_similarity(moving), self_similarity(fixed), found.matrix, None)[0]
+
+
 def self_similarity(scan: Image) -> Image:
     """1 in a brain, and more or less as a point is less or more like its neighbours than is usual.
 

@@ -56,7 +56,7 @@ def _is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
 
 
-class _Axis:
+class Axis:
     """Places values between two pixel positions, and chooses round ticks."""
 
     def __init__(self, values: Sequence[float], start: int, end: int, *, log: bool) -> None:
@@ -86,20 +86,26 @@ class _Axis:
         return [k * step for k in range(math.ceil(low / step), math.floor(high / step) + 1)]
 
 
-def _chart(title: str, label: str, points: Sequence[tuple[float, float]], *, log_x: bool) -> str:
-    xs, ys = [x for x, _ in points], [y for _, y in points]
-    across = _Axis(xs, _LEFT, _RIGHT, log=log_x)
-    up = _Axis(ys, _BOTTOM, _TOP, log=min(ys) > 0 and max(ys) > 30 * min(ys))
-    parts = []
+def frame(across: Axis, up: Axis, plot: tuple[int, int, int, int], label: str) -> str:
+    """The grid and the ticks of a plot between its left, right, top and bottom."""
+    (left, right, top, bottom), parts = plot, []
     for tick in up.ticks():
-        parts.append(f'<path class="grid" d="M{_LEFT} {up(tick)}H{_RIGHT}"/>')
+        parts.append(f'<path class="grid" d="M{left} {up(tick)}H{right}"/>')
         parts.append(
-            f'<text class="end" x="{_LEFT - 5}" y="{up(tick) + 4}">{number(tick, 5)}</text>'
+            f'<text class="end" x="{left - 5}" y="{up(tick) + 4}">{number(tick, 5)}</text>'
         )
     for tick in across.ticks():
-        parts.append(f'<path class="grid" d="M{across(tick)} {_TOP}V{_BOTTOM}"/>')
-        parts.append(f'<text x="{across(tick)}" y="{_BOTTOM + 15}">{number(tick, 5)}</text>')
-    parts.append(f'<text x="{(_LEFT + _RIGHT) // 2}" y="{_HEIGHT - 4}">{escape(label)}</text>')
+        parts.append(f'<path class="grid" d="M{across(tick)} {top}V{bottom}"/>')
+        parts.append(f'<text x="{across(tick)}" y="{bottom + 15}">{number(tick, 5)}</text>')
+    parts.append(f'<text x="{(left + right) // 2}" y="{bottom + 32}">{escape(label)}</text>')
+    return "".join(parts)
+
+
+def _chart(title: str, label: str, points: Sequence[tuple[float, float]], *, log_x: bool) -> str:
+    xs, ys = [x for x, _ in points], [y for _, y in points]
+    across = Axis(xs, _LEFT, _RIGHT, log=log_x)
+    up = Axis(ys, _BOTTOM, _TOP, log=min(ys) > 0 and max(ys) > 30 * min(ys))
+    parts = [frame(across, up, (_LEFT, _RIGHT, _TOP, _BOTTOM), label)]
     parts.append(f'<polyline points="{" ".join(f"{across(x)},{up(y)}" for x, y in points)}"/>')
     if len(points) <= 40:
         parts += [f'<circle cx="{across(x)}" cy="{up(y)}" r="2.5"/>' for x, y in points]

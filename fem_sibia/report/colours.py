@@ -50,6 +50,7 @@ INKS = {
     "simulated tumor": Ink((110, 255, 210), dashed=True),
     "simulated core": Ink((255, 205, 150), dashed=True),
     "later tumor": Ink((255, 0, 140), 2.2),
+    "forecast": Ink((0, 220, 255), dashed=True),
     "recurrence": Ink((0, 255, 170), 2.2),
     "barriers": Ink((0, 150, 170)),
     "unmatched": Ink((200, 255, 140)),
@@ -75,6 +76,7 @@ OF_FILES = {
 RAMPS: dict[str, Ramp] = {
     "simulated density": ((90, 20, 110), (190, 55, 80), (245, 140, 20), (252, 250, 170)),
     "segmented tumor": ((110, 100, 20), (255, 240, 60)),
+    "probability of tumor": ((120, 30, 30), (230, 70, 40), (255, 170, 120)),
     "push": ((20, 50, 150), (20, 130, 200), (60, 210, 220), (210, 255, 250)),
     "difference": ((130, 0, 170), (240, 30, 200), (255, 220, 60)),
     "nearness": ((10, 80, 50), (50, 160, 60), (170, 220, 60), (245, 255, 200)),

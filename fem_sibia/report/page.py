@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from fem_sibia.report import charts, markup, summary
+from fem_sibia.report import charts, forecast, markup, summary
 from fem_sibia.report.markup import aside, folded, items, pairs, row, section, table
 from fem_sibia.report.privacy import shareable
 from fem_sibia.report.slices import Picture
@@ -34,6 +34,7 @@ def compose(
     body = [
         markup.links(links),
         f'<div class="opening">{section("What was found", first)}{doubts}</div>',
+        section("The volume over time", forecast.chart(record)),
         viewer,
         *(section(name, table(rows)) for name, rows in tables.items()),
         section("What the model says", second),

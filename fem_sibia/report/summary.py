@@ -3,11 +3,12 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from fem_sibia.report import coverage, targets
+from fem_sibia.report import coverage, forecast, targets
 from fem_sibia.report.numbers import amount
 from fem_sibia.settings.couple import DEFAULT_ATLAS
 
 NAMES = {
+    **forecast.NAMES,
     "gtv_ml": ("GTV", "mL"),
     "ctv_ml": ("CTV by the guideline", "mL"),
     "ctv_model_ml": ("CTV by the model", "mL"),
@@ -73,7 +74,8 @@ def findings(record: Mapping[str, Any]) -> tuple[list[str], list[str]]:
     """What a page opens with, and what may wait: the model, where there are targets."""
     if drawn := list(targets.sentences(record)):
         return [*drawn, *_ct(record.get("metrics") or {})], list(_model(record))
-    scores = coverage.sentences(record.get("metrics") or {})
+    metrics = record.get("metrics") or {}
+    scores = [*coverage.sentences(metrics), *forecast.sentences(metrics, _said(metrics))]
     return [*scores, *_tumor(record), *_model(record), *_map(record)], []
 
 

@@ -57,18 +57,20 @@ def on_root[T](comm: "Comm | None", work: Callable[[], T]) -> T:
     return _broadcast(comm, (value, None))[0]
 
 
-def dealt[T](comm: "Comm | None", tasks: Sequence[Callable[[], T]]) -> list[T]:
+def dealt[T](
+    comm: "Comm | None", tasks: Sequence[Callable[[], T]], threads: bool = True
+) -> list[T]:
     """Collective: share tasks among the ranks, and give each rank every value, or the first error.
 
     What a task logs on another rank is logged again on rank 0, which speaks for all. The first
     task is its own, so that is the one to write what it has heard. A single rank shares the tasks
-    among its threads.
+    among its `threads`, which PETSc and the tape do not allow.
     """
     comm = several(comm)
     if comm is None:
         from fem_sibia.runtime import pool  # and NumPy, which --help does without
 
-        return pool.together(tasks)
+        return pool.together(tasks) if threads else [task() for task in tasks]
     package, outcomes = logging.getLogger("fem_sibia"), {}
     for n in range(comm.rank, len(tasks), comm.size):
         said = BufferingHandler(sys.maxsize)

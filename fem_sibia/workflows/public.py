@@ -18,13 +18,14 @@ MODULES = {
     "cohort": "plan.cohort",
     "evaluate": "evaluate",
     "fit": "tumor.fit",
+    "forecast": "forecast.command",
     "grow": "tumor.grow",
     "register": "register",
     "warp": "warp",
     "margin": "margin.command",
     "transfer": "transfer.command",
 }
-_SOLVERS = ("couple", "demo", "fit", "grow", "plan", "register")
+_SOLVERS = ("couple", "demo", "fit", "forecast", "grow", "plan", "register")
 """Importing one of these starts PETSc, which has to wait for the communicator."""
 
 

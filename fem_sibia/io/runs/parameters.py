@@ -9,14 +9,17 @@ import numpy as np
 
 from fem_sibia.errors import InputError
 from fem_sibia.growth.model import Levels, Model, Seed, Tumor
+from fem_sibia.growth.treatment import KINDS, Treatment
 from fem_sibia.io.files import PathLike
+from fem_sibia.io.images.volumes import read_image, write_image
 from fem_sibia.io.text import read_json, write_json
 from fem_sibia.settings.base import suggestion
 from fem_sibia.settings.couple import DEFAULT_ATLAS
 from fem_sibia.settings.forms import GROWTH_FORMS
 
-FORMAT_VERSION = 2
-"""Version 1 lacks sulci, mass_effect and the thresholds, whose defaults mean what it did."""
+FORMAT_VERSION = 3
+"""Version 1 lacks sulci, mass_effect and the thresholds, whose defaults mean what it did. Version 2
+lacks days, the start and the treatments, and is still written where they are not needed."""
 
 UNITS = {
     "time": "the tumor's age at the scan",
@@ -34,6 +37,7 @@ UNITS = {
     "sigma": "mm",
     "weight": "concentration",
 }
+_IN_DAYS = {"time": "day", "radiosensitivity": "1/Gy", "kill_rate": "1/time"}
 _LARGEST: dict[str, float] = {
     "rho": 100,
     "diffusivity": 1e4,
@@ -41,12 +45,12 @@ _LARGEST: dict[str, float] = {
     "resolution": 16,
 }
 _LARGEST |= {"sulci": 1, "mass_effect": 12, "threshold": 1, "core_threshold": 1}
-_MODEL = [item.name for item in fields(Model)]
+_MODEL = [item.name for item in fields(Model) if item.name != "treatments"]
 _ABSENT = {"grey_growth": 0.2, "grey_diffusion": 0.1, "sulci": 0.0}
 """What a file without these keys has always meant."""
 _LEVELS = [item.name for item in fields(Levels)]
 _KEYS = ["format_version", "units", *_MODEL, *_LEVELS]
-_KEYS += ["own_forms", "resolution", "atlas", "tensor", "seed"]
+_KEYS += ["own_forms", "resolution", "atlas", "tensor", "seed", "start", "treatments"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +68,9 @@ class Parameters:
     atlas: AtlasReference
     tensor: str | None = None
     """A file of the tensors T themselves, already weighted, in MRtrix's convention."""
+    start: str | None = None
+    """An image of the tumor at time 0, in place of the seed."""
+    in_days: bool = False
 
 
 def write_parameters(path: PathLike, parameters: Parameters) -> None:
@@ -72,7 +79,17 @@ def write_parameters(path: PathLike, parameters: Parameters) -> None:
         {"centre": centre, "sigma": sigma, "weight": weight}
         for centre, sigma, weight in zip(seed.centres, seed.sigmas, seed.weights, strict=True)
     ]
-    content = {"format_version": FORMAT_VERSION, "units": UNITS, **asdict(tumor.model)}
+    content: dict[str, Any] = {"format_version": 2, "units": UNITS}
+    content |= {name: getattr(tumor.model, name) for name in _MODEL if name in UNITS}
+    if parameters.in_days:
+        content |= {"format_version": FORMAT_VERSION, "units": UNITS | _IN_DAYS}
+        content |= {name: getattr(tumor.model, name) for name in _MODEL}
+        content |= {"start": parameters.start, "treatments": []}
+    for n, course in enumerate(tumor.model.treatments, 1):
+        name = course.image and f"treatment_{n}.nii.gz"
+        content["treatments"].append(vars(course) | {"image": name})
+        if name and course.image:
+            write_image(Path(path).with_name(name), course.image)
     content |= asdict(tumor.levels)
     content |= {"own_forms": tumor.own_forms} if tumor.own_forms else {}
     content |= {"resolution": tumor.resolution, "atlas": asdict(parameters.atlas)}
@@ -90,18 +107,24 @@ def read_parameters(path: PathLike) -> Parameters:
 
 
 def _parse(content: dict[str, Any], folder: Path) -> Parameters:
-    if content.get("format_version", FORMAT_VERSION) not in (1, FORMAT_VERSION):
+    if content.get("format_version", FORMAT_VERSION) not in (1, 2, FORMAT_VERSION):
         raise InputError(
             f"its format_version is {content['format_version']!r}, and this fem-sibia reads "
-            f"the numbers 1 and {FORMAT_VERSION}; correct it, or upgrade fem-sibia"
+            f"the numbers 1 to {FORMAT_VERSION}; correct it, or upgrade fem-sibia"
         )
-    _check_keys(content, "the file", _KEYS, ["format_version", "rho", "diffusivity", "seed"])
+    _check_keys(content, "the file", _KEYS, ["format_version", "rho", "diffusivity"])
     units = content.get("units", {})
-    _check_keys(units, "units", list(UNITS), [])
+    _check_keys(units, "units", list(UNITS | _IN_DAYS), [])
+    in_days = units.get("time") == "day"
+    known = _IN_DAYS | UNITS | (_IN_DAYS if in_days else {})
     for name, unit in units.items():
-        if unit != UNITS[name]:
-            raise InputError(f"the unit of {name} must be '{UNITS[name]}'; convert the value")
-    model = Model(**_ABSENT | {name: _number(content, name) for name in _MODEL if name in content})
+        if unit != known[name]:
+            raise InputError(f"the unit of {name} must be '{known[name]}'; convert the value")
+    courses = content.get("treatments", [])
+    if not isinstance(courses, list) or (courses and not in_days):
+        raise InputError("treatments must be a list, and need 'day' as the unit of time")
+    numbers = _ABSENT | {name: _number(content, name) for name in _MODEL if name in content}
+    model = Model(treatments=tuple(_treatment(x, folder) for x in courses), **numbers)
     resolution = _number(content, "resolution", 0.1) if "resolution" in content else 1.0
     levels = Levels(**{n: _number(content, n, 1e-3) for n in _LEVELS if content.get(n) is not None})
     if levels.core_threshold and levels.core_threshold <= (levels.threshold or 1):
@@ -111,7 +134,7 @@ def _parse(content: dict[str, Any], folder: Path) -> Parameters:
     if not (isinstance(own, list) and all(name in GROWTH_FORMS for name in own)):
         raise InputError(f"own_forms must be a list of some of {', '.join(GROWTH_FORMS)}")
 
-    gaussians = content["seed"]
+    gaussians = content.get("seed", [])
     if not isinstance(gaussians, list):
         raise InputError("seed must be a list of Gaussians, each with centre, sigma and weight")
     for n, gaussian in enumerate(gaussians):
@@ -128,7 +151,19 @@ def _parse(content: dict[str, Any], folder: Path) -> Parameters:
 
     reference = parse_atlas(content.get("atlas") or {}, folder)
     tensor = _located(_text(content, "tensor"), folder)
-    return Parameters(Tumor(model, seed, resolution, levels, tuple(own)), reference, tensor)
+    tumor, start = Tumor(model, seed, resolution, levels, tuple(own)), _text(content, "start")
+    return Parameters(tumor, reference, tensor, _located(start, folder), in_days)
+
+
+def _treatment(entry: Any, folder: Path) -> Treatment:
+    _check_keys(entry, "a treatment", [x.name for x in fields(Treatment)], ["kind", "start", "end"])
+    kind, start, end = (entry[name] for name in ("kind", "start", "end"))
+    if kind not in KINDS or not (_is_number(start) and _is_number(end) and start <= end):
+        raise InputError(f"a treatment must be one of {', '.join(KINDS)}, from a start to an end")
+    if not (path := _located(_text(entry, "image"), folder)) and kind != "chemotherapy":
+        raise InputError(f"{kind} needs an image, of its cavity or its dose")
+    fractions = round(_number(entry, "fractions", 1)) if "fractions" in entry else 1
+    return Treatment(kind, start, end, read_image(path) if path else None, fractions)
 
 
 def parse_atlas(atlas: Any, folder: Path) -> AtlasReference:

@@ -4,10 +4,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from fem_sibia.errors import InputError
 from fem_sibia.io.images.fields import read_field
 from fem_sibia.io.images.headers import read_header
 from fem_sibia.io.images.volumes import read_image
+from fem_sibia.io.text import read_json
 from fem_sibia.settings.base import suggestion
 
 if TYPE_CHECKING:
@@ -40,19 +43,34 @@ class Result:
         return nibabel.Nifti1Image.from_filename(self._file(name))
 
     def function(
-        self, name: str, mesh: "dolfinx.mesh.Mesh | None" = None, *, comm: "Comm | None" = None
+        self,
+        name: str,
+        mesh: "dolfinx.mesh.Mesh | None" = None,
+        *,
+        time: float | None = None,
+        comm: "Comm | None" = None,
     ) -> "dolfinx.fem.Function":
         """The same as a linear function in scanner RAS, with vectors in RAS too. Collective.
 
         Without a `mesh`, it lies on cubes of 2 mm over the image, shared among the ranks of `comm`.
+        A run of `forecast` or `grow` has its "tumor" at any `time`; a forecast's is in days from
+        the first visit.
         """
         from mpi4py import MPI
 
         from fem_sibia.io import objects
 
-        path = self._file(name)
+        path = self._file(name if time is None else "history")
         extra = read_header(path).extra
         image = read_field(path) if extra == (1, 3) else read_image(path, channels=bool(extra))
+        if time is not None:
+            times = read_json(self.folder / "result.json")["times"]
+            if name != "tumor" or not 0 <= time <= times[-1] + 1e-6:
+                raise InputError(
+                    f"{self.folder} has only its tumor in time, from 0 to {times[-1]:g}"
+                )
+            shares = [np.interp(time, times, row) for row in np.eye(len(times))]
+            image = image.with_data(image.data.reshape(*image.grid.shape, -1) @ np.float32(shares))
         mesh = mesh or objects.cubes_over(image, _SPACING, comm or MPI.COMM_WORLD)
         return objects.function_of(image, name, mesh)
 

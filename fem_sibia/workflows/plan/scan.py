@@ -39,7 +39,7 @@ logger = logging.getLogger(__name__)
 
 LABELS = "core=1,oedema=2,cavity=4"
 BRAIN, SEG, TUMOR, MASK = (f"{name}.nii.gz" for name in ("brain", "seg", "tumor", "brain_mask"))
-OEDEMA = 2
+CORE, OEDEMA, CAVITY = 1, 2, 4
 TENSOR = "tensor_mrtrix.nii.gz"
 MAPS = tuple(f"{name}.nii.gz" for name in TISSUES)
 CT = "ct.nii.gz"
@@ -101,21 +101,18 @@ def prepare(
         inside = image.with_data(image.data > 0)
         write_image(run.path(MASK), inside, labels=True)
         write_image(run.path(TUMOR), image.with_data(lesion.tumor.data >= 0.5), labels=True)
-        cover, brain = binned(inside, _SPACING).data, binned(image, _SPACING)
-        labels = _labels(Lesion(**{n: binned(x, _SPACING) for n, x in lesion.parts().items()}))
-        kept = (cover >= 0.5) | (labels.data > 0)
-        brain = brain.with_data(brain.data * kept / np.maximum(cover, 0.1, dtype=np.float32))
+        brain, labels = coarsened(image, lesion)
         write_image(run.path(BRAIN), brain)
         write_image(run.path(SEG), labels, labels=True)
         if not labels.grid.matches(image.grid):
             write_image(run.path(_OUTLINES), _labels(lesion), labels=True)
         millilitres = brain.grid.voxel_volume / 1000
-        metrics = {"brain_ml": kept.sum() * millilitres}
+        metrics = {"brain_ml": np.count_nonzero((brain.data > 0) | (labels.data > 0)) * millilitres}
         if water is not None:
             water, motion = diffusion.aligned(water, brain, labels.with_data(labels.data > 0))
             write_image(run.path(TENSOR), water)
             metrics |= motion
-        resected = (labels.data == 4).any() and not (labels.data == 1).any()
+        resected = CAVITY in labels.data and CORE not in labels.data
         if extras.pet and resected:
             logger.warning("%s is not used, since no tumor is left to fit", extras.pet)
         elif extras.pet:
@@ -133,6 +130,14 @@ def prepare(
         out, command="scan", settings=settings, inputs=given, force=True, comm=comm
     ) as run:
         return run.finish(on_root(comm, work))
+
+
+def coarsened(image: Image, lesion: Lesion) -> tuple[Image, Image]:
+    """A stripped scan and its `LABELS`, with voxels finer than about 1 mm averaged."""
+    cover, brain = binned(image.with_data(image.data > 0), _SPACING).data, binned(image, _SPACING)
+    labels = _labels(Lesion(**{n: binned(x, _SPACING) for n, x in lesion.parts().items()}))
+    kept = (cover >= 0.5) | (labels.data > 0)
+    return brain.with_data(brain.data * kept / np.maximum(cover, 0.1, dtype=np.float32)), labels
 
 
 def _from_maps(maps: list[Path], seg: Path, choice: dict[str, Any]) -> tuple[Image, Lesion, Image]:
@@ -182,5 +187,5 @@ def _labels(lesion: Lesion) -> Image:
     if lesion.core:
         labels[whole & (lesion.core.data < 0.5 * lesion.tumor.data)] = OEDEMA
     if lesion.cavity:
-        labels[~whole & (lesion.cavity.data >= 0.5)] = 4
+        labels[~whole & (lesion.cavity.data >= 0.5)] = CAVITY
     return lesion.tumor.with_data(labels)

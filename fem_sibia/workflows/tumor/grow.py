@@ -13,8 +13,11 @@ from fem_sibia.anatomy.walls import find_walls
 from fem_sibia.backends.choice import Backend
 from fem_sibia.errors import InputError
 from fem_sibia.growth.habitat import Brain
+from fem_sibia.growth.scan import Scan
+from fem_sibia.imaging.anatomy import Lesion
 from fem_sibia.imaging.image import Image
 from fem_sibia.io.files import PathLike
+from fem_sibia.io.images.labels import read_lesion
 from fem_sibia.io.images.subjects import atlas_path, list_atlas, read_atlas
 from fem_sibia.io.images.volumes import read_image, write_image
 from fem_sibia.io.runs.folder import RunFolder
@@ -39,6 +42,7 @@ def grow(
     *,
     atlas: PathLike | None = None,
     tensor: PathLike | None = None,
+    start: PathLike | None = None,
     settings: GrowSettings | None = None,
     forms: Forms | None = None,
     force: bool = False,
@@ -46,10 +50,22 @@ def grow(
 ) -> Result:
     """Grow the tumor of a parameter file, and write it on the atlas's grid to the folder `out`.
 
-    `atlas` and `tensor` replace those that the file names.
+    `atlas` and `tensor` replace those that the file names, and the image `start` its seed.
     """
     settings, comm = settings or GrowSettings(), comm or MPI.COMM_SELF
+    if Path(parameters).is_dir() and (Path(parameters) / "parameters.json").is_file():
+        parameters = Path(parameters) / "parameters.json"
     given = read_parameters(parameters)
+    if given.in_days and not settings.days:
+        raise InputError(f"{parameters} has its rates per day; say how long to grow with --days")
+    if settings.days and not given.in_days:
+        raise InputError(
+            f"{parameters} has its time in units of the tumor's age, since one scan gives no days; "
+            "use --until, or calibrate on dated visits with `fem-sibia forecast`"
+        )
+    until, start = settings.days or settings.until, start or given.start
+    if start is None and not len(given.tumor.seed.weights):
+        raise InputError(f"{parameters} has no seed; add one, or give --start")
     tumor = replace(given.tumor, resolution=settings.resolution or given.tumor.resolution)
     path = atlas_path(given.atlas.path if atlas is None else atlas)
     if atlas is None and path and not path.exists():
@@ -66,7 +82,7 @@ def grow(
         out,
         command="grow",
         settings=settings,
-        inputs=inputs,
+        inputs=inputs | {"start": start},
         arguments=backend.forms.described(),
         force=force,
         comm=comm,
@@ -95,9 +111,10 @@ def grow(
                 tensors, anatomy.brain(), tensor or given.tensor, "the atlas's"
             )
 
-        logger.info("growing to t = %g at %g mm", settings.until, tumor.resolution)
+        logger.info("growing to t = %g at %g mm", until, tumor.resolution)
         brain = Brain.share(anatomy.tissues, {tumor.resolution}, comm, find_walls)
-        grown = simulation.simulate(tumor, brain, tensors, backend, settings.until)
+        scan = None if start is None else on_root(comm, partial(_scan, start, settings))
+        grown = simulation.simulate(tumor, brain, tensors, backend, until, scan)
         voxel = grown.final.grid.voxel_volume / 1000
         history = [
             {
@@ -110,7 +127,14 @@ def grow(
         metrics = {name: history[-1][name] for name in ("volume_ml", "burden_ml")}
         tissues = anatomy.tissues.cropped()
         panels = [
-            Panel(f"t = {time:.2g}", tissues, "tissue", frame, {"c = 0.5": frame}, maximum=1)
+            Panel(
+                f"day {time:.0f}" if given.in_days else f"t = {time:.2g}",
+                tissues,
+                "tissue",
+                frame,
+                {"c = 0.5": frame},
+                maximum=1,
+            )
             for time, frame in (grown.frames[n] for n in (0, len(grown.frames) // 2, -1))
         ]
         images = {"tumor": simulation.on_grid(grown.final, listing.grid)}
@@ -128,15 +152,25 @@ def grow(
             panels.append(
                 Panel("With its push", moved, "tissue", final, {"c = 0.5": final}, maximum=1)
             )
-        record = run.record(metrics=metrics, history=history, notes=["This tumor is simulated."])
+        record = run.record(
+            metrics=metrics, history=history, notes=["This tumor is simulated."], times=grown.times
+        )
         focus = outputs.centre_of(grown.final)
         tasks: list[Callable[[], object]] = [
             lambda: write_report(run.path(""), record, panels, focus=focus),
             lambda: grown.write(run.path("growth.xdmf"), tissues, pushes),
+            lambda: grown.write_history(run.path("")),
         ]
         tasks += [partial(write_image, run.path(f"{n}.nii.gz"), x) for n, x in images.items()]
         dealt(comm, tasks)
         return run.finish(record)
+
+
+def _scan(path: PathLike, settings: GrowSettings) -> Scan:
+    """A faint concentration is no tumor to `read_lesion`."""
+    if 0 < (image := read_image(path)).data.max() < 1:
+        return Scan.of(Lesion(image.with_data(image.data.clip(0))))
+    return Scan.of(read_lesion(Path(path), scheme=settings.start_scheme))
 
 
 def _meaning_of_labels(

@@ -8,18 +8,25 @@ from itertools import chain
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fem_sibia.backends.choice import Backend
 from fem_sibia.errors import InputError, SolverError
-from fem_sibia.growth.habitat import Brain
-from fem_sibia.growth.model import Tumor
+from fem_sibia.growth import front
+from fem_sibia.growth.habitat import Brain, Habitat
+from fem_sibia.growth.model import Levels, Seed, Tumor
+from fem_sibia.growth.observation import Observation
 from fem_sibia.growth.push import Mechanics, swelling_parts
+from fem_sibia.growth.scan import Scan
 from fem_sibia.imaging import tensors as tensor_fields
 from fem_sibia.imaging.anatomy import TISSUES
 from fem_sibia.imaging.image import Grid, Image
+from fem_sibia.imaging.masks import union
+from fem_sibia.imaging.pyramid import binned
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.compression import shortened
 from fem_sibia.io.images.tensors import read_tensors
+from fem_sibia.io.images.volumes import write_image
 from fem_sibia.io.xdmf import write_series
 from fem_sibia.maps.flows import Shift
 from fem_sibia.settings.tensors import Weighting
@@ -45,6 +52,17 @@ class Simulation:
     def final(self) -> Image:
         return self.frames[-1][1]
 
+    @property
+    def times(self) -> list[float]:
+        return [time for time, _ in self.frames]
+
+    def write_history(self, folder: Path) -> None:
+        """The frames as one image, with voxels of 2 mm or more."""
+        frames = [binned(frame, 2.0) for _, frame in self.frames]
+        whole = union(*frames) or frames[0]
+        data = np.stack([frame.resampled(whole.grid).data for frame in frames], axis=3)
+        write_image(folder / "history.nii.gz", stored(whole.with_data(data)))
+
     def write(self, path: Path, tissues: Image, pushes: Sequence[Shift] = ()) -> None:
         """The growth as a time series for ParaView, with the push at each frame if given."""
         static = {name: tissues.with_data(tissues.data[..., c]) for c, name in enumerate(TISSUES)}
@@ -63,15 +81,33 @@ class Simulation:
 
 
 def simulate(
-    tumor: Tumor, brain: Brain, tensors: Image | None, backend: Backend, until: float = 1.0
+    tumor: Tumor,
+    brain: Brain,
+    tensors: Image | None,
+    backend: Backend,
+    until: float = 1.0,
+    scan: Scan | None = None,
 ) -> Simulation:
-    """`brain` has to have the tumor's resolution. Collective."""
-    model, seed = tumor.model, tumor.seed
-    box = brain.box(tumor.resolution)
+    """From its seed, or from a `scan`. `brain` has to have the tumor's resolution. Collective."""
+    model, box = tumor.model, brain.box(tumor.resolution)
     field = None if tensors is None else tensor_fields.resample(tensors, box.local_grid).data
     habitat = brain.habitat(box, model, backend, field)
+    start = _seeded(habitat, tumor.seed) if scan is None else _started(habitat, scan, tumor.levels)
+    frames: list[tuple[float, Image]] = []
+    shown = until * np.arange(_FRAMES + 1) / _FRAMES
+    for time, state in chain([(0.0, start)], habitat.run(model, start, 0, until) if until else ()):
+        if time >= shown[min(len(frames), _FRAMES)] - 1e-9:
+            if not np.isfinite(box.vertex_columns.max(abs(state).max())):
+                raise SolverError("the growth diverged: the concentration is not finite")
+            frame = habitat.image(state)
+            frame.data[frame.data < _TRACE * frame.data.max()] = 0
+            frames.append((time, frame.cropped()))
+    return Simulation(frames)
+
+
+def _seeded(habitat: Habitat, seed: Seed) -> NDArray:
     basis = habitat.gaussians(seed.centres, seed.sigmas)
-    start, outside = basis.field(seed.weights), basis.shares(np.ones(box.vertex_shape, "f4")) < 1e-3
+    outside = basis.shares(np.ones(habitat.inside.shape, "f4")) < 1e-3
     if outside.all():
         raise InputError(
             "the seed lies outside the grey and white matter; its centres are RAS millimetres in "
@@ -79,16 +115,25 @@ def simulate(
         )
     if (mass := seed.weights * seed.sigmas**3)[outside].sum() > 0.01 * mass.sum():
         logger.warning("%d of the seed's Gaussians lie outside the tissue", outside.sum())
-    frames: list[tuple[float, Image]] = []
-    shown = until * np.arange(_FRAMES + 1) / _FRAMES
-    for time, state in chain([(0.0, start)], habitat.run(model, start, 0, until) if until else ()):
-        if time >= shown[len(frames)] - 1e-9:
-            if not np.isfinite(box.vertex_columns.max(abs(state).max())):
-                raise SolverError("the growth diverged: the concentration is not finite")
-            frame = habitat.image(state)
-            frame.data[frame.data < _TRACE * frame.data.max()] = 0
-            frames.append((time, frame.cropped()))
-    return Simulation(frames)
+    return basis.field(seed.weights)
+
+
+def _started(habitat: Habitat, scan: Scan, levels: Levels) -> NDArray:
+    """A concentration as it is. A segmentation gets the model's front."""
+    model, seen = habitat.model, Observation(scan, scan.image)
+    state = seen.on(habitat).shown[0]
+    whole, kept = (habitat.box.vertex_columns.sum(x.sum()) for x in (state, state[habitat.inside]))
+    if kept <= 0.5 * whole:
+        raise InputError(
+            "the tumor to start from lies outside the grey and white matter; give --atlas the "
+            "brain that it is in"
+        )
+    if not (scan.is_mask and model.rho and model.total_diffusivity):
+        return state * habitat.inside * (1 - habitat.cavity(0))
+    levels = levels if levels.threshold else Levels(threshold=0.5)
+    near = front.nearness(scan.image, habitat.mobility())
+    target = Observation(scan, scan.image, levels, nearness=near).on(habitat)
+    return target.restart(habitat)([0 * state, model.coefficients])
 
 
 def pushed(image: Image, push: Shift, grid: Grid) -> Image:

@@ -1,0 +1,85 @@
+"""The ensemble of a forecast. Each member fits the visits, and goes on, with other assumptions."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+from fem_sibia.growth import rates
+from fem_sibia.growth.course import Course, Fit, Outlook
+from fem_sibia.growth.intervals import smooth_noise
+from fem_sibia.growth.model import Model
+from fem_sibia.growth.observation import Observation
+from fem_sibia.imaging.image import Image
+
+OUTLINE = 0.4
+"""Millimetres by which a whole outline is off. Like each constant below, a standard deviation."""
+ODDS = 0.2
+"""Of the logarithm of a threshold's odds."""
+GREY = 0.3
+"""Of the logarithm of the diffusivity in grey matter over that in white."""
+_PACE = 0.08
+"""Of the logarithm of the future's speed over the past's."""
+_PATCH = 15.0
+"""Millimetres, over which the tissue's vigour changes."""
+_SHARED = 8
+"""The draws that are not a visit's own."""
+
+
+class Future(NamedTuple):
+    days: NDArray
+    millilitres: NDArray
+    visible: Image
+    """At the end, in 255ths."""
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    number: int
+    draws: NDArray
+    """Standard normal."""
+
+    @classmethod
+    def ensemble(cls, count: int, visits: int) -> list["Member"]:
+        """A Latin hypercube of opposite pairs, so that few members have the right moments."""
+        random, half = np.random.default_rng(0), (count + 1) // 2
+        sizes = ndtri(0.5 + (np.arange(half) + 0.5) / (2 * half))
+        sizes /= np.sqrt(np.mean(sizes**2))
+        draws = np.array([random.permutation(sizes) for _ in range(_SHARED + 2 * visits)]).T
+        draws *= random.choice([-1, 1], draws.shape)
+        return [cls(n, (-1) ** n * draws[n // 2]) for n in range(count)]
+
+    def given(self, course: Course) -> Model:
+        grey = course.given.grey_diffusion * float(np.exp(GREY * self.draws[0]))
+        return replace(course.given, grey_diffusion=grey)
+
+    def observations(self, course: Course) -> list[Observation]:
+        margins = OUTLINE * self.draws[_SHARED:].reshape(-1, 2)
+        return [
+            replace(seen, levels=seen.levels.shifted(*ODDS * self.draws[1:3]), margins=tuple(own))
+            for seen, own in zip(course.observations, margins, strict=True)
+        ]
+
+    def refit(self, course: Course, fit: Fit) -> NDArray:
+        usual = course.rates.usual + rates.SPREADS * self.draws[3:7]
+        return course.refit(fit, self.given(course), self.observations(course), usual)
+
+    def future(
+        self, outlook: Outlook, carried: NDArray, control: NDArray, patchiness: float
+    ) -> Future:
+        """`patchiness` is that of the logarithm of the speed from place to place."""
+        course, grid = outlook.course, outlook.medium[0].grid
+        noise = smooth_noise(grid, _PATCH, np.random.default_rng(self.number // 2))
+        vigour = np.exp((-1) ** self.number * patchiness * noise.resampled(grid).data)
+        control = control + [_PACE * self.draws[7], 0, 0, 0]
+        last = self.observations(course)[-1].on(outlook.problem.habitat)
+        threshold = last.levels.threshold
+        assert threshold
+        model, volumes = course.rates.model(control, self.given(course)), {}
+        for day, state in outlook.future(carried, model, last, vigour):
+            volumes[day] = outlook.millilitres(state, threshold)
+        days, millilitres = np.transpose(list(volumes.items()))
+        seen = outlook.visible(state, threshold)
+        return Future(days, millilitres, seen.with_data(np.rint(255 * seen.data).astype(np.uint8)))

@@ -1,0 +1,58 @@
+"""How well the earlier visits would have predicted the last, beside plain geometry."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from fem_sibia.geodesic.plans import lowest
+from fem_sibia.growth.course import Course, Outlook, Visit
+from fem_sibia.imaging.image import Grid, Image
+
+
+def hindcast(course: Course, last: Visit) -> dict[str, float]:
+    """`course` knows nothing of the `last` visit. Dice of all, and of the new growth."""
+    outlook = Outlook(course, course.calibrate().fine, last.day - course.visits[-1].day)
+    problem, threshold = outlook.problem, course.levels.threshold
+    assert threshold
+    start = problem.concentration(outlook.control)
+    *_, (_, state) = problem.habitat.run(outlook.model, start, course.visits[-1].day, last.day)
+    grid = problem.habitat.box.grid
+    before, later = (_tumor(visit, grid) for visit in (course.visits[-1], last))
+    image = last.scan.image
+    within = Image(np.ones(grid.shape, np.float32), grid.affine).resampled(image.grid).data
+    beyond = np.vdot(image.data[..., 0], 1 - within) * image.grid.voxel_volume / grid.voxel_volume
+    free = outlook.medium[1][..., :2].sum(axis=3) >= 0.5
+    guesses = {
+        "": outlook.visible(state, threshold).data > 0.5,
+        "_uniform": _uniform(course.visits, last.day, before, ndimage.binary_closing(free), grid),
+        "_unchanged": before,
+    }
+
+    def dice(first: NDArray, second: NDArray) -> float:
+        return 2 * float((first & second).sum() / max(first.sum() + second.sum() + beyond, 1))
+
+    metrics = {"check_days": outlook.days}
+    for name, mask in guesses.items():
+        metrics[f"check_dice{name}"] = dice(mask, later)
+        metrics[f"check_dice_new{name}"] = dice(mask & ~before, later & ~before)
+        metrics[f"check_ml{name}"] = float(mask.sum()) * grid.voxel_volume / 1000
+    return metrics
+
+
+def _tumor(visit: Visit, grid: Grid) -> NDArray:
+    return visit.scan.image.resampled(grid).data[..., 0] >= 0.5
+
+
+def _uniform(
+    visits: Sequence[Visit], day: float, tumor: NDArray, free: NDArray, grid: Grid
+) -> NDArray:
+    """The tumor's radius goes on as between the last two visits, evenly through the tissue."""
+    first, second = (np.cbrt(x.millilitres * 1000 / grid.voxel_volume) for x in visits[-2:])
+    radius = second + (second - first) * (day - visits[-1].day) / (visits[-1].day - visits[-2].day)
+    if radius < 1 or not tumor.any():
+        return np.zeros_like(tumor)
+    distance = ndimage.distance_transform_edt(~tumor) - ndimage.distance_transform_edt(tumor)
+    distance[~(free | tumor)] = np.inf
+    return lowest(distance, int(radius**3))
