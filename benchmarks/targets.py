@@ -54,7 +54,12 @@ def patients(data: Path, scorer: Path, out: Path) -> Iterator[dict[str, Any]]:
             mask = read_labels(plan / f"{name}.nii.gz").data > 0
             row["holes"] += ndimage.label(ndimage.binary_fill_holes(mask) & ~mask & ~ventricles)[1]
             row["cerebellum_ml"] = max(row["cerebellum_ml"], (mask & cerebellum).sum() / 1000)
-        yield {"patient": case.name} | row
+        made = open_run(plan / "meshes").record["metrics"]
+        yield (
+            {"patient": case.name}
+            | row
+            | {x: made[f"mesh_{x}"] for x in ("quality_min", "quality_p1")}
+        )
 
 
 def _plan(t1: Path, seg: Path, out: Path, scheme: str) -> None:

@@ -37,6 +37,8 @@ _EXPORTS = {
     "MarginSettings": "settings.margin",
     "evaluate": "workflows.public",
     "EvaluateSettings": "settings.evaluate",
+    "mesh": "workflows.public",
+    "MeshSettings": "settings.mesh",
     "transfer": "workflows.public",
     "TransferResult": "workflows.transfer.command",
 }

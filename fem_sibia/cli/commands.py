@@ -11,6 +11,7 @@ from fem_sibia.settings.fit import FitSettings
 from fem_sibia.settings.forecast import ForecastSettings
 from fem_sibia.settings.grow import GrowSettings
 from fem_sibia.settings.margin import MarginSettings
+from fem_sibia.settings.mesh import MeshSettings
 from fem_sibia.settings.plan import PlanSettings
 from fem_sibia.settings.register import RegisterSettings
 
@@ -118,10 +119,14 @@ _GROW = {
     "--tensor": _path("diffusion tensors in the atlas's space", "FILE"),
 }
 _REGISTER = {
-    "moving": _path("the scan to move", "MOVING"),
+    "moving": _path(f"the scan to move, or {DEFAULT_ATLAS}", "MOVING"),
     "fixed": _path("the scan to match", "FIXED"),
     "--moving-lesion": _path("what to ignore in MOVING", "MASK"),
     "--fixed-lesion": _path("what to ignore in FIXED", "MASK"),
+}
+_MESH = {
+    "scan": _path("a T1, with its skull or not", "SCAN"),
+    "--seg": _path("its tumor, if it has one: labels, RTSTRUCT or DICOM SEG"),
 }
 _WARP = {
     "image": _path("3D or 4D image in the moving (atlas) space", "IMAGE"),
@@ -131,8 +136,10 @@ _TRANSFER: Arguments = {
     "mesh": {
         "metavar": "MESH",
         "help": "mesh of the moving (atlas) image: .xdmf, .xml, .mesh, .msh, .vtu, .vtk, .stl or a "
-        "FreeSurfer surface; or template:ventricles or template:hemisphere for the default atlas",
+        "FreeSurfer surface; points as .fcsv, .mrk.json or .csv; or template:ventricles or "
+        "template:hemisphere for the default atlas",
     },
+    "--expected": _path("where the points should arrive, to report each one's error", "POINTS"),
     "--frame": {
         "choices": ("scanner", "tkr"),
         "help": "scanner RAS, or the surface RAS of FreeSurfer and of meshes made from its "
@@ -241,11 +248,19 @@ COMMANDS = {
         ("strip", "rigid", "contrasts", "resolution"),
         resumes=True,
     ),
+    "mesh": Command(
+        "make a tagged tetrahedral mesh of a patient's whole brain",
+        _MESH,
+        MeshSettings,
+        ("size", *_LABELS),
+    ),
     "warp": Command(
         "resample an image through the map of a run", _RUN | _WARP | _INVERSE, writes_file=True
     ),
     "transfer": Command(
-        "move a mesh through the map of a run", _RUN | _TRANSFER | _INVERSE, writes_file=True
+        "move a mesh or points through the map of a run",
+        _RUN | _TRANSFER | _INVERSE,
+        writes_file=True,
     ),
     "margin": Command(
         "compute an invasion margin along the brain's fibres or tissues",

@@ -24,9 +24,10 @@ from fem_sibia.parallel.box import Box
 
 _MARGIN = 14.0
 """Millimetres of tissue around the tumor."""
-_HIDDEN = 0.25
-"""Of the threshold: the most cells that a treatment may have left where a scan shows none."""
-_PATCHES = 20
+_HIDDEN, _FADING = 0.5, 90.0
+"""Of the threshold: the most cells that a treatment may have left where a scan shows none. That
+halves in so many days, since such cells would have shown by then."""
+_PATCHES = 8
 """The independent observations that the outlines are taken to be worth, beside the prior."""
 _OPTIMISER = Optimiser(iterations=25, tolerance=3e-4, gradient_tolerance=1e-2, prefix="tumor_")
 
@@ -68,7 +69,6 @@ class Course:
     @cached_property
     def observations(self) -> list[Observation]:
         mobility = self.habitat(self.finest, front.REACH).mobility()
-        treated = min((x.start for x in self.given.treatments), default=np.inf)
         assert self.levels.threshold
         return [
             Observation(
@@ -77,10 +77,14 @@ class Course:
                 self.levels if scan.has_core else Levels(threshold=self.levels.threshold),
                 day,
                 nearness=front.nearness(scan.image, mobility, resected=day == 0),
-                hidden=_HIDDEN * self.levels.threshold * (treated < day),
+                hidden=self.levels.threshold * self._hidden(day),
             )
             for day, scan in self.visits
         ]
+
+    def _hidden(self, day: float) -> float:
+        since = [max(day - x.end, 0) for x in self.given.treatments if x.start < day]
+        return _HIDDEN * 0.5 ** min(min(since) / _FADING, 1) if since else 0.0
 
     def medium(self, voxel: float, margin: float = _MARGIN) -> tuple[Box, NDArray]:
         """A box around the tumor, and the tissue at its vertices."""
@@ -183,11 +187,11 @@ class Outlook:
     def future(
         self, carried: NDArray, model: Model, last: Target, vigour: NDArray | None = None
     ) -> Iterator[tuple[float, NDArray]]:
-        """From the `last` visit on. The tissue's `vigour` is a factor on both ρ and k."""
+        """From the `last` visit on."""
         box, tissue = self.medium
         habitat = self.problem.habitat
         if vigour is not None:
-            habitat = Habitat(box, tissue * vigour[..., None], model, self.course.backend)
+            habitat = Habitat(box, tissue, model, self.course.backend, vigour=vigour)
         day = self.course.visits[-1].day
         state = last.restart(habitat)([carried, model.coefficients])
         yield day, state

@@ -28,7 +28,10 @@ from fem_sibia.runtime.ranks import on_root
 
 
 class Habitat:
-    """`tissue` has grey and white matter at the vertices, and `tensors` T in the world's frame."""
+    """`tissue` has grey and white matter at the vertices, and `tensors` T in the world's frame.
+
+    `vigour` is a factor on both ρ and k.
+    """
 
     def __init__(
         self,
@@ -37,10 +40,13 @@ class Habitat:
         model: Model,
         backend: Backend,
         tensors: NDArray | None = None,
+        vigour: NDArray | None = None,
     ) -> None:
         self.box, self.model, self.dtype = box, model, backend.dtype
         gm, wm = (np.ascontiguousarray(tissue[..., c], self.dtype) for c in range(2))
         self.inside = (gm + wm >= LEAST_TISSUE) & box.interior()
+        if vigour is not None:
+            gm, wm = gm * vigour, wm * vigour
         self._reaction = backend.reaction(box, by_tissue(wm, gm, model.grey_growth) * self.inside)
         # L is made for k₀ + kₐ = 1, and the solver scales it.
         share = model.anisotropic_share

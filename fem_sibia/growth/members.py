@@ -72,7 +72,10 @@ class Member:
         """`patchiness` is that of the logarithm of the speed from place to place."""
         course, grid = outlook.course, outlook.medium[0].grid
         noise = smooth_noise(grid, _PATCH, np.random.default_rng(self.number // 2))
-        vigour = np.exp((-1) ** self.number * patchiness * noise.resampled(grid).data)
+        # A front finds the faster patches, so the median one is slower than the model.
+        vigour = np.exp(
+            patchiness * ((-1) ** self.number * noise.resampled(grid).data - patchiness)
+        )
         control = control + [_PACE * self.draws[7], 0, 0, 0]
         last = self.observations(course)[-1].on(outlook.problem.habitat)
         threshold = last.levels.threshold

@@ -52,7 +52,8 @@ class Rates:
         return float(abs(change).max()) / 0.1
 
     def emphasis(self, ratio: float) -> float:
-        return 1.0
+        """A core follows the model less well than the outline that is to be forecast."""
+        return 0.25
 
     def record(self, habitat: Habitat, control: Field) -> tuple[Field, Field, list[Term]]:
         nothing = Field(np.zeros(habitat.inside.shape, habitat.dtype), habitat.box.comm)

@@ -75,11 +75,11 @@ def _row(table: Path, line: int, names: list[str | None], cells: list[str]) -> R
 
 
 def write_table(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
-    """Numbers get five digits. The first row names the columns."""
+    """Numbers get five digits."""
     rows = [
         {n: float(f"{x:.5g}") if isinstance(x, float) else x for n, x in r.items()} for r in rows
     ]
     with path.open("w", encoding="utf-8", newline="") as stream:
-        table = csv.DictWriter(stream, list(rows[0]))
+        table = csv.DictWriter(stream, list(dict.fromkeys(name for row in rows for name in row)))
         table.writeheader()
         table.writerows(rows)

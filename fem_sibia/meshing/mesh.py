@@ -49,7 +49,15 @@ class Mesh:
     surface_to_scanner: NDArray | None = None
     """The 4 x 4 matrix from surface RAS to scanner RAS, where the file says."""
     notes: dict[str, str] = field(default_factory=dict)
-    """What a GIFTI file says of its anatomy."""
+    """What a GIFTI file says of its anatomy, or a file of points of its axes."""
+    records: list[dict[str, str]] = field(default_factory=list)
+    """Of each named point: its "label", and what else its file says of it."""
+
+    @property
+    def labels(self) -> list[str]:
+        """Empty unless the points have names."""
+        labels = [record.get("label", "") for record in self.records]
+        return labels if any(labels) else []
 
     @property
     def dimension(self) -> int:
@@ -81,8 +89,10 @@ def common_data(blocks: list[Block]) -> dict[str, list[NDArray]]:
 
 def identify(cells: NDArray) -> NDArray:
     """Number cells from 0, giving the same number to those that have the same vertices."""
-    keys = np.sort(cells, axis=1)
-    order = np.lexsort(keys.T)
+    keys, count = np.sort(cells, axis=1).astype(np.int64), int(cells.max(initial=0)) + 1
+    if count ** cells.shape[1] < 2**63:  # one number for each sorts several times as fast
+        keys = (keys @ count ** np.arange(cells.shape[1]))[:, None]
+    order = np.lexsort(keys.T) if keys.shape[1] > 1 else np.argsort(keys[:, 0])
     numbers = np.zeros(len(cells), np.intp)
     numbers[order[1:]] = np.cumsum(np.diff(keys[order], axis=0).any(axis=1))
     return numbers

@@ -48,6 +48,8 @@ def carry(mesh: Mesh, move: PointMap, *, min_quality: float, smooth: bool) -> Ca
     A cell is spoilt if it turned inside out, or if its radius ratio fell below both `min_quality`
     and nine tenths of what it was. Cells that were flat already are left out of account.
     """
+    if mesh.dimension < 2:
+        return Carried(move(mesh.points), {"vertices": len(mesh.points)})
     cells, owner = quality.simplices(mesh)
     before = quality.radius_ratios(mesh.points, cells)
     metrics: dict[str, float] = {"vertices": len(mesh.points), "cells": int(owner[-1]) + 1}

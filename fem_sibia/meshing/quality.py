@@ -73,7 +73,7 @@ def surfaces(mesh: Mesh) -> tuple[NDArray, NDArray]:
     if mesh.dimension == 2:
         triangles = simplices(mesh)[0]
         return triangles, np.zeros(len(triangles), np.intp)
-    block, *others = (block for block in mesh.merged() if block.dimension == 3)
+    block, *others = (block for block in mesh.merged() if block.dimension == mesh.dimension)
     if others or block.kind != "tetra":
         return np.empty((0, 3), np.intp), np.empty(0, np.intp)
     region = np.zeros(len(block.cells), np.intp)
@@ -87,3 +87,12 @@ def surfaces(mesh: Mesh) -> tuple[NDArray, NDArray]:
     key = identify(faces) * (region.max() + 1) + region
     _, first, count = np.unique(key, return_index=True, return_counts=True)
     return faces[first[count == 1]], region[first[count == 1]]
+
+
+def neighbours(tetrahedra: NDArray) -> tuple[NDArray, NDArray]:
+    """Each face once, facing out of the first of its two cells. The boundary's second is −1."""
+    faces = tetrahedra[:, _OUTWARD_FACES].reshape(-1, 3)
+    numbers, rows = identify(faces), np.arange(len(faces))
+    first, last = np.empty((2, numbers.max() + 1), np.intp)
+    first[numbers[::-1]], last[numbers] = rows[::-1], rows
+    return faces[first], np.column_stack([first // 4, np.where(last == first, -1, last // 4)])

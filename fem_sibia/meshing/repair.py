@@ -22,9 +22,11 @@ logger = logging.getLogger(__name__)
 
 _PENALTIES = (1.0, 10.0, 100.0, 1000.0)
 _RINGS = (1, 3, 8)
-_ITERATIONS = 150
+_ITERATIONS = 80
 _ENOUGH = 0.98
 """Of the quality that is wanted."""
+_SLIVER = 0.3
+"""Below this quality the penalty is scaled down. A sliver's is so steep as to stall the rest."""
 _MANY = 100_000
 """Cells, beyond which a repair shows its progress."""
 _SLACK = 1.03
@@ -155,8 +157,9 @@ def _defects(
         misshapen, small = max(1 - ratio / wanted[n], 0.0), max(1 - volume / least[n], 0.0)
         if misshapen + small == 0:
             continue
-        total += misshapen**2 + small**2
-        by_log = -2 * misshapen * ratio / wanted[n]
+        soft = min(wanted[n] / _SLIVER, 1.0)
+        total += soft * misshapen**2 + (soft * small) ** 2
+        by_log, small = -2 * soft * misshapen * ratio / wanted[n], soft**2 * small
         for corner in range(1, 4):
             bc, ca, ab = _cross(b, c), _cross(c, a), _cross(a, b)
             slope = _mix(-small / (3 * least[n]), bc, 0.0, bc)

@@ -21,6 +21,11 @@ _PLOT = (56, 620, 26, 264)
 
 
 def sentences(metrics: Mapping[str, Any], said: Mapping[str, str]) -> Iterator[str]:
+    if "forecasts" in metrics:
+        yield (
+            f"{metrics['forecasts']} of {metrics['subjects_dated']} subjects with dated sessions "
+            "have a forecast. forecasts.csv lists them, and the folder forecasts has their pages."
+        )
     if "forecast_ml" not in metrics:
         return
     if "check_dice" in metrics:

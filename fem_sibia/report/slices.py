@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from typing import Literal
 
 import numpy as np
@@ -13,6 +13,7 @@ from PIL import ImageDraw, ImageFont
 from fem_sibia.imaging.image import Image
 from fem_sibia.report import colours
 from fem_sibia.report.colours import Ink, Palette, Ramp, Scale
+from fem_sibia.report.cuts import Cells
 from fem_sibia.report.layers import Layer
 
 WIDTH = 300
@@ -40,6 +41,7 @@ class Panel:
     quantity: str = "simulated density"
     """What the overlay is. As for a `Layer`, the name decides its colours and its scale."""
     unit: str = ""
+    cells: Cells | None = None
 
     @property
     def layers(self) -> list[Layer]:
@@ -77,6 +79,11 @@ class _View:
         self.edges = np.cumsum([0, *map(len, blocks)])
         self.points = np.concatenate(blocks)
         self._values: dict[Image, NDArray] = {}
+
+    def pixels(self, plane: int, points: NDArray) -> NDArray:
+        """The columns and rows at which world points (N, 3) show in one of the planes."""
+        top, axes = self.edges[plane], list(_PLANES[plane][:2])
+        return (points - self.points[top, 0])[:, axes] / [self.step, -self.step] + [0, top]
 
     def sample(self, image: Image) -> NDArray:
         if image not in self._values:
@@ -146,6 +153,10 @@ def _draw(panel: Panel, view: _View, palette: Palette) -> Picture:
     _outline(rgb, [(view.sample(panel.contours[name]), ink) for name, ink in inks.items()])
 
     pixels = PIL.Image.fromarray(np.clip(rgb, 0, 255).astype(np.uint8))
+    if panel.cells:
+        legend |= panel.cells.legend
+        for n, (*_, out) in enumerate(_PLANES):
+            panel.cells.draw(pixels, out, view.focus[out], partial(view.pixels, n))
     _annotate(pixels, view)
     return Picture(panel, pixels, scale, legend)
 

@@ -39,6 +39,10 @@ NAMES = {
     "l2_ratio": ("Difference of the scans, over that after the affine step", ""),
     "min_det": ("Strongest compression by the map", "× volume"),
     "folded_voxels": ("Folds in the map", "voxels"),
+    "mesh_cortex_ml": ("Cortex, in the mesh", "mL"),
+    "mesh_white_matter_ml": ("White matter, in the mesh", "mL"),
+    "mesh_ventricles_ml": ("Ventricles, in the mesh", "mL"),
+    "mesh_cerebellum_ml": ("Cerebellum, in the mesh", "mL"),
     "seed_error_mm": ("Distance from the true origin", "mm"),
     "map_error_mm": ("Mean distance from the true map", "mm"),
 }
@@ -135,6 +139,12 @@ def _model(record: Mapping[str, Any]) -> Iterator[str]:
 
 def _map(record: Mapping[str, Any]) -> Iterator[str]:
     metrics = record.get("metrics") or {}
+    if "mesh_cells" in metrics:
+        yield (
+            f"The mesh has {metrics['mesh_cells']} tetrahedra, and none is inverted. Their radius "
+            f"ratio is {metrics['mesh_quality_median']:.2f} in the median and "
+            f"{metrics['mesh_quality_min']:.2f} at least, where 1 is a regular one's."
+        )
     if "unmatched_share" in metrics:
         share = 100 - round(100 * metrics["unmatched_share"])
         yield f"The edges of the two scans line up in {share}% of the brain."

@@ -23,9 +23,10 @@ MODULES = {
     "register": "register",
     "warp": "warp",
     "margin": "margin.command",
+    "mesh": "mesh.command",
     "transfer": "transfer.command",
 }
-_SOLVERS = ("couple", "demo", "fit", "forecast", "grow", "plan", "register")
+_SOLVERS = ("couple", "demo", "fit", "forecast", "grow", "mesh", "plan", "register")
 """Importing one of these starts PETSc, which has to wait for the communicator."""
 
 

@@ -1,4 +1,4 @@
-"""nibabel's images as arguments. They are saved, so that they are read and hashed as files are."""
+"""Arguments that are no files yet: nibabel's images, and the default atlas by its name."""
 
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -11,16 +11,26 @@ import numpy as np
 from nibabel.spatialimages import SpatialImage
 
 from fem_sibia.errors import InputError
+from fem_sibia.io.images.subjects import atlas_path, list_atlas
+
+_NO_SCANS = ("atlas", "mesh", "out")
+"""Arguments in which a template's name does not stand for its T1."""
 
 
 @contextmanager
 def as_files(arguments: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     """With a temporary file for each image, and a folder for each mapping from names to images."""
+    arguments = {name: x if name in _NO_SCANS else _named(x) for name, x in arguments.items()}
     if not any(map(_holds_image, arguments.values())):
         yield dict(arguments)
         return
     with tempfile.TemporaryDirectory(prefix="fem-sibia-") as folder:
         yield {name: _saved(value, Path(folder) / name) for name, value in arguments.items()}
+
+
+def _named(value: Any) -> Any:
+    is_name = isinstance(value, str | Path) and str(value).startswith("template:")
+    return list_atlas(None).files[-1] if is_name and atlas_path(value) is None else value
 
 
 def _holds_image(value: Any) -> bool:

@@ -21,13 +21,13 @@ from numpy.typing import NDArray
 from fem_sibia.errors import InputError
 from fem_sibia.imaging.image import Grid
 from fem_sibia.io.files import PathLike, unwritable
-from fem_sibia.io.meshes import dolfin, freesurfer, gifti, groups, native, slicer, xdmf
+from fem_sibia.io.meshes import dolfin, freesurfer, gifti, groups, native, points, slicer, xdmf
 from fem_sibia.meshing.mesh import DIMENSIONS, Block, Mesh, common_data
 
 logger = logging.getLogger(__name__)
 
 _FORMATS = {".xdmf": "xdmf", ".xmf": "xdmf", ".xml": "dolfin", ".mesh": "medit", ".msh": "gmsh"}
-_FORMATS |= {".vtu": "vtu", ".vtk": "vtk", ".stl": "stl", ".gii": "gifti"}
+_FORMATS |= {".vtu": "vtu", ".vtk": "vtk", ".stl": "stl", ".gii": "gifti"} | points.KINDS
 _ONLY_VTK = "VTK's XML"
 _READ = _FORMATS | dict.fromkeys((".vtp", ".pvtu", ".pvd"), _ONLY_VTK)
 _SURFACE_SUFFIXES = {".pial", ".white", ".orig", ".smoothwm", ".surf", ".srf"}
@@ -36,7 +36,7 @@ _ENTITIES = "gmsh:dim_tags"
 
 
 def read_mesh(path: PathLike) -> Mesh:
-    """Read a volume mesh or a surface, with its points in double precision."""
+    """Read a volume mesh, a surface or points, with its points in double precision."""
     path = Path(path)
     if not path.is_file():
         raise InputError(f"{path}: there is no such file; give a mesh ({_KNOWN})")
@@ -54,6 +54,8 @@ def read_mesh(path: PathLike) -> Mesh:
         ) from error
     if mesh is None:
         raise InputError(f"{path}: not a known mesh format; convert it to {_KNOWN}")
+    if not mesh.blocks and len(mesh.points):
+        mesh = replace(mesh, blocks=[Block("vertex", np.arange(len(mesh.points))[:, None])])
     if fault := _fault(mesh):
         raise InputError(f"{path}: {fault}")
     blocks = [replace(block, cells=block.cells.astype(np.int64)) for block in mesh.blocks]
@@ -85,7 +87,7 @@ def write_mesh(
         with tempfile.TemporaryDirectory(prefix=".mesh-", dir=path.parent) as folder:
             staged = Path(folder) / path.name
             if loss := _write_checked(staged, kind, mesh, grid):
-                other = ".vtu" if kind != "vtu" else ".xdmf"
+                other = ".csv" if mesh.labels else ".vtu" if kind != "vtu" else ".xdmf"
                 raise InputError(f"{path}: this format cannot keep {loss}; write {other} instead")
             files = sorted(Path(folder).iterdir(), key=lambda file: file == staged)
             targets = [path.with_name(file.name) for file in files]
@@ -101,6 +103,8 @@ def write_mesh(
 
 def _read(path: Path, kind: str) -> Mesh:
     own = {"xdmf": xdmf, "dolfin": dolfin, "freesurfer": freesurfer, "gifti": gifti}
+    if kind in points.KINDS.values():
+        return points.read(path, kind)
     if kind in own:
         return own[kind].read(path)
     try:
@@ -195,8 +199,8 @@ def _plain(values: NDArray) -> NDArray:
 def _fault(mesh: Mesh) -> str | None:
     if unknown := {block.kind for block in mesh.blocks} - DIMENSIONS.keys():
         return f"its {min(unknown)} cells are not supported; export it with first-order cells"
-    if not mesh.blocks or mesh.dimension < 2:
-        return "it has neither surface nor volume cells; export it with them"
+    if not mesh.blocks:
+        return "it is empty; export it again"
     if mesh.points.shape[1:] != (3,):
         return "its vertices do not have three coordinates; give a mesh in 3D"
     arrays = [(len(block.cells), v) for block in mesh.blocks for v in block.data.values()]
@@ -232,6 +236,8 @@ def _write_checked(path: Path, kind: str, mesh: Mesh, grid: Grid | None) -> str 
             # A format with one nameless array of tags keeps the values, if not the name.
             if name != _ENTITIES and not any(_same(values, v, 0) for v in found.values()):
                 return f"the array {name}"
+    if mesh.labels and copy.labels != mesh.labels:
+        return "the names of the points"
     if mesh.names.keys() - copy.names.keys():
         legend = ", ".join(f"{tag} is {name}" for name, (tag, _) in mesh.names.items())
         logger.warning("%s keeps the tags but not their names: %s", path.name, legend)
@@ -249,6 +255,8 @@ def _same(a: NDArray, b: NDArray, tolerance: float) -> bool:
 def _write(path: Path, kind: str, mesh: Mesh, grid: Grid | None) -> None:
     if kind == "xdmf":
         xdmf.write(path, mesh)
+    elif kind in points.KINDS.values():
+        points.write(path, kind, mesh)
     elif kind == "dolfin":
         dolfin.write(path, mesh)
     elif kind == "freesurfer":

@@ -74,6 +74,17 @@ class Result:
         mesh = mesh or objects.cubes_over(image, _SPACING, comm or MPI.COMM_WORLD)
         return objects.function_of(image, name, mesh)
 
+    def mesh(self, comm: "Comm | None" = None) -> tuple["dolfinx.mesh.Mesh", dict[str, Any]]:
+        """The whole brain of `mesh` or `plan`, and its "tags" and "facet_tags". Collective."""
+        from mpi4py import MPI
+
+        from fem_sibia.io.meshes.formats import read_mesh
+        from fem_sibia.io.objects import tagged_mesh
+
+        if not (path := next(self.folder.glob("**/brain.xdmf"), None)):
+            raise InputError(f"{self.folder} has no brain.xdmf; make one with `fem-sibia mesh`")
+        return tagged_mesh(read_mesh(path), comm or MPI.COMM_WORLD)
+
     def _file(self, name: str) -> Path:
         if not (path := self.folder / f"{name}{_SUFFIX}").is_file():
             names = sorted(

@@ -24,7 +24,7 @@ logger = logging.getLogger(__name__)
 _FRAMES = 24
 _NINETY = 1.645
 """Standard deviations."""
-_PATCHINESS = (0.1, 0.6)
+_PATCHINESS = (0.1, 0.4)
 _VAGUE = 0.45
 """A standard deviation of a logarithm. With more, the interval spans over a factor of four."""
 _SENSITIVITIES = {"radiotherapy": "radiosensitivity_per_gy", "chemotherapy": "kill_rate_per_day"}

@@ -19,7 +19,7 @@ from fem_sibia.report.summary import NAMES
 from fem_sibia.runtime import machine, progress
 from fem_sibia.runtime.ranks import on_root, several
 from fem_sibia.settings.plan import PlanSettings
-from fem_sibia.workflows.plan import verdict
+from fem_sibia.workflows.plan import series, verdict
 from fem_sibia.workflows.plan.cases import Case, find_cases
 from fem_sibia.workflows.plan.overview import write_page
 from fem_sibia.workflows.plan.workers import run_all
@@ -41,6 +41,7 @@ def cohort(
     *,
     fibre_atlas: PathLike | None = None,
     recurrence_labels: str | None = None,
+    forecast_days: float | None = None,
     settings: PlanSettings | None = None,
     force: bool = False,
     strict: bool = False,
@@ -51,12 +52,14 @@ def cohort(
     Ranks take the patients in turn, and each runs as many at once as it has cores and memory for.
     A failure is recorded, and stops no other. A second call does what is left, unless `force`.
     A recurrence that lies with a patient is scored, and read by `recurrence_labels` if need be.
+    With `forecast_days`, each BIDS subject with dated sessions gets a forecast in `out/forecasts`.
     It raises if no patient is done or, once the table is written, with `strict` unless all are.
     """
     settings, out, group = settings or PlanSettings(), Path(out), several(comm)
     if recurrence_labels is not None:
         parse_labels(recurrence_labels)
     cases = on_root(comm, lambda: find_cases(Path(folder), out, settings.roi))
+    dated = [] if forecast_days is None else series.series_in(cases, Path(folder), forecast_days)
     repeated = (out / RECORD).is_file() and read_record(out / RECORD)["command"] == "cohort"
     inputs = {"fibre_atlas": fibre_atlas}
     with RunFolder(
@@ -64,7 +67,7 @@ def cohort(
         command="cohort",
         settings=settings,
         inputs=inputs,
-        arguments={"recurrence_labels": recurrence_labels},
+        arguments={"recurrence_labels": recurrence_labels, "forecast_days": forecast_days},
         force=force or repeated,
         comm=comm,
     ) as run:
@@ -87,17 +90,27 @@ def cohort(
         commands = {x.name: verdict.command(x, out / x.name, recurrence_labels) for x in later}
         with closing(run_all(commands, workers)) as outcomes:
             unscored = dict(outcomes)
+        own = dated[group.rank :: group.size] if group else dated
+        commands = {x.name: x.command(out, forecast_days or 0, settings, force) for x in own}
+        commands = {name: [*words[:2], *command] for name, command in commands.items()}
+        with closing(run_all(commands, workers)) as outcomes:
+            forecasts = dict(outcomes)
         everyone = group.Ibarrier() if group else None
         while everyone and not everyone.Test():  # MPI's own wait would take a worker's core
             time.sleep(0.05)
-        for others, theirs in group.allgather((failures, unscored)) if group else ():
+        for others, theirs, more in (
+            group.allgather((failures, unscored, forecasts)) if group else ()
+        ):
             unscored |= theirs
+            forecasts |= more
             failures |= {name: failure for name, failure in others.items() if failure}
         result = run.finish(
-            on_root(comm, lambda: _gather(run, cases, failures, unscored, settings))
+            on_root(comm, lambda: _gather(run, cases, failures, unscored, forecasts, settings))
         )
     if strict and (left := result.metrics["patients"] - result.metrics["done"]):
         raise InputError(f"not every patient is done; {out / 'cohort.csv'} says why of {left}")
+    if strict and result.metrics.get("forecasts", 0) < len(dated):
+        raise InputError(f"not every forecast is done; {out / 'forecasts.csv'} says why")
     return result
 
 
@@ -134,6 +147,7 @@ def _gather(
     cases: list[Case],
     failures: dict[str, str | None],
     unscored: dict[str, str | None],
+    forecasts: dict[str, str | None],
     settings: PlanSettings,
 ) -> dict[str, Any]:
     plans = {path.parent.name: _finished(path.parent) for path in run.out.glob(f"*/{RECORD}")}
@@ -152,6 +166,8 @@ def _gather(
     if not counts["done"]:
         raise InputError(f"no patient succeeded; the first failed so: {rows[0]['error']}")
     _write_table(run.path("cohort.csv"), rows)
+    if forecasts:
+        counts |= series.gathered(run.path("forecasts.csv"), run.out, forecasts)
     record = run.record(metrics={"patients": len(rows)} | counts | verdict.compared(rows))
     write_page(run, record, rows, plans, named)
     return record

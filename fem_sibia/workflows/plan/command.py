@@ -16,6 +16,7 @@ from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.dicom.files import is_dicom
 from fem_sibia.io.images.subjects import list_atlas
 from fem_sibia.io.images.tensors import read_tensors
+from fem_sibia.io.images.volumes import read_image, read_labels
 from fem_sibia.io.runs.folder import RunFolder, open_run
 from fem_sibia.io.runs.result import Result
 from fem_sibia.meshes import NAMES
@@ -23,11 +24,13 @@ from fem_sibia.runtime import progress
 from fem_sibia.runtime.ranks import on_root
 from fem_sibia.settings.couple import CoupleSettings
 from fem_sibia.settings.margin import MarginSettings
+from fem_sibia.settings.mesh import MeshSettings
 from fem_sibia.settings.plan import PlanSettings
 from fem_sibia.workflows.margin.atlas import FOLDER
 from fem_sibia.workflows.margin.command import margin
 from fem_sibia.workflows.margin.files import listed
 from fem_sibia.workflows.margin.inputs import read_walls
+from fem_sibia.workflows.mesh.brain import BrainMesh
 from fem_sibia.workflows.plan import outputs
 from fem_sibia.workflows.plan import scan as first
 from fem_sibia.workflows.plan.steps import Extras, Step
@@ -142,6 +145,8 @@ def _steps(
     coupling = CoupleSettings(
         estimate=settings.estimate, resolution=resolution, labels=first.LABELS
     )
+    # The intervals say what the misfit's profile would, which takes longer than they do.
+    coupling = replace(coupling, profile=not settings.estimate)
     margins = MarginSettings(
         margin_mm=settings.margin_mm,
         tensor_format=settings.tensor_format,
@@ -179,7 +184,9 @@ def _steps(
             lambda out: couple(out=out, settings=coupling, resume=resume, **patient, **again),
             coupling.as_dict(),
             [*read, *list_atlas(None).files, *listed(pet)],
-            released=coupling.released,
+            released=lambda version: (
+                coupling.released(version) | ({"profile": True} if version < 3 else {})
+            ),
         ),
         "margin": Step(
             planned,
@@ -197,7 +204,9 @@ def _steps(
             shared if resected else [*shared, coupled / "warp.nii.gz"],
             run.hashes("fibre_atlas") + run.hashes("barrier"),
         ),
-        "meshes": Step(meshed, lambda out: _meshes(mapped, out, comm), {}, [mapped / _INVERSE]),
+        "meshes": Step(
+            meshed, lambda out: _meshes(mapped, scanned, out, comm), {}, [mapped / _INVERSE]
+        ),
     }
     return {name: step for name, step in steps.items() if not (resected and name == "couple")}
 
@@ -230,7 +239,7 @@ def _check(
     read_walls(extras.barrier, settings.barrier_labels, grid)
 
 
-def _meshes(coupled: Path, out: Path, comm: MPI.Comm) -> None:
+def _meshes(coupled: Path, scanned: Path, out: Path, comm: MPI.Comm) -> None:
     """A mesh that the map ruins does not cost the patient the plan."""
     inputs = {"map": coupled / _INVERSE}
     with RunFolder(
@@ -245,4 +254,16 @@ def _meshes(coupled: Path, out: Path, comm: MPI.Comm) -> None:
                 logger.warning(
                     "the mesh of the %s is left out: %s", name, str(error).partition(": ")[2]
                 )
-        run.finish(run.record(metrics=metrics))
+
+        def whole_brain() -> dict[str, Any]:
+            scan, labels = read_image(scanned / first.BRAIN), read_labels(scanned / first.SEG)
+            try:
+                made = BrainMesh.of(coupled, scan, labels, MeshSettings.size)
+            except SolverError as error:
+                logger.warning(
+                    "the mesh of the brain is left out: %s", str(error).partition(";")[0]
+                )
+                return run.record(metrics=metrics)
+            return made.write(run, metrics, {})
+
+        run.finish(on_root(comm, whole_brain))

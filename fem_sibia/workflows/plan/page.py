@@ -26,7 +26,7 @@ _STEPS = {
     "scan": ("the scan's record", "result.json"),
     "couple": ("the atlas and the model", "report.html"),
     "margin": ("margins around the whole tumor", "report.html"),
-    "meshes": ("the meshes' record", "result.json"),
+    "meshes": ("the mesh of the brain", "report.html"),
 }
 
 

@@ -132,9 +132,10 @@ def prepare(
         return run.finish(on_root(comm, work))
 
 
-def coarsened(image: Image, lesion: Lesion) -> tuple[Image, Image]:
+def coarsened(image: Image, lesion: Lesion | None) -> tuple[Image, Image]:
     """A stripped scan and its `LABELS`, with voxels finer than about 1 mm averaged."""
     cover, brain = binned(image.with_data(image.data > 0), _SPACING).data, binned(image, _SPACING)
+    lesion = lesion or Lesion(brain.with_data(0 * brain.data))
     labels = _labels(Lesion(**{n: binned(x, _SPACING) for n, x in lesion.parts().items()}))
     kept = (cover >= 0.5) | (labels.data > 0)
     return brain.with_data(brain.data * kept / np.maximum(cover, 0.1, dtype=np.float32)), labels

@@ -50,7 +50,7 @@ def check_template(name: str, run: Run, space: str) -> None:
 
 def check_placement(mesh: Mesh, path: Path, run: Run, side: Side, certain: bool) -> None:
     """Refuse a mesh that is evidently in the other frame, or in neither."""
-    if (width := np.ptp(mesh.points, axis=0).max()) < _SMALLEST_MM:
+    if len(mesh.points) > 1 and (width := np.ptp(mesh.points, axis=0).max()) < _SMALLEST_MM:
         raise InputError(
             f"{path} is {width:.2g} across, so it seems to be in metres; scale it to millimetres, "
             "or give --allow-outside if it is that small"

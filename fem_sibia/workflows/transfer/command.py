@@ -17,6 +17,7 @@ from fem_sibia.meshing.mesh import Frame
 from fem_sibia.meshing.motion import carry, field_map
 from fem_sibia.runtime.ranks import on_root
 from fem_sibia.workflows.transfer.checks import check_placement, check_template
+from fem_sibia.workflows.transfer.expected import errors, partners
 from fem_sibia.workflows.transfer.frames import FRAMES, input_side, output_side
 
 if TYPE_CHECKING:
@@ -53,6 +54,7 @@ def transfer(
     output_frame: Frame | None = None,
     reference: PathLike | None = None,
     output_reference: PathLike | None = None,
+    expected: PathLike | None = None,
     inverse: bool = False,
     smooth: bool = False,
     min_quality: float = 0.15,
@@ -60,7 +62,7 @@ def transfer(
     force: bool = False,
     comm: "Comm | None" = None,
 ) -> TransferResult:
-    """Carry a volume mesh or a surface from the moving space of `run` to its fixed space.
+    """Carry a mesh, a surface or points from the moving space of `run` to its fixed space.
 
     `run` is the folder that `register` or `couple` wrote; in `couple` the atlas is moving.
     `mesh` is a file, or "template:ventricles" or "template:hemisphere" of the default atlas.
@@ -72,6 +74,7 @@ def transfer(
 
     Cells that the map inverts, or degrades to a radius ratio below `min_quality`, are repaired. If
     an inverted one remains, nothing is written. `smooth` smooths surfaces at constant volume.
+    Each point's distance from its namesake in `expected` is among the metrics.
     """
     for name, value in (("frame", frame), ("output_frame", output_frame)):
         if value is not None and value not in FRAMES:
@@ -85,6 +88,8 @@ def transfer(
         finished.grid(target)  # a run without a map is the first thing to say
         _check_output(finished, Path(out), force)
         original = read_mesh(path)
+        goals = None if expected is None else read_mesh(expected)
+        pairs = partners(original, goals, Path(expected)) if goals and expected else {}
         if str(mesh).startswith(_TEMPLATE):
             check_template(str(mesh), finished, source)
             original = replace(original, frame="scanner")
@@ -100,7 +105,12 @@ def transfer(
         move = field_map(finished.warp() if inverse else finished.inverse_warp())
         placed = replace(original, points=transform(given.to_scanner(), original.points))
         carried = carry(placed, move, min_quality=min_quality, smooth=smooth)
-        _report(path, carried.metrics)
+        metrics = carried.metrics
+        if original.dimension > 1:
+            _report(path, metrics)
+        if goals:
+            there = transform(wanted.to_scanner(goals.frame), goals.points)
+            metrics |= errors(carried.points, there, pairs)
 
         points = transform(np.linalg.inv(wanted.to_scanner()), carried.points)
         moved = replace(original, points=points, frame=wanted.frame, surface_to_scanner=None)
@@ -112,7 +122,7 @@ def transfer(
             moved = replace(moved, blocks=[block.reversed() for block in moved.blocks])
         files = write_mesh(out, moved, grid=wanted.grid, force=force)
         logger.info("the result is in %s of the %s image", FRAMES[wanted.frame], target)
-        return TransferResult(files, carried.metrics)
+        return TransferResult(files, metrics)
 
     return on_root(comm, work)
 

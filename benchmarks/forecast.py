@@ -1,0 +1,146 @@
+"""`forecast` on simulated patients in real brains.
+
+    python benchmarks/forecast.py DATA TOOLS patients|recovery|visits -o OUT
+
+TOOLS holds growing_brain.py, which makes patients by another law than ours, and scores a forecast.
+No default was chosen on the seeds here.
+"""
+
+import argparse
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from measure import FEM_SIBIA, metrics, run, score, table
+from mpi4py import MPI
+from scipy import ndimage
+
+from fem_sibia.anatomy.walls import find_walls
+from fem_sibia.backends.choice import Backend
+from fem_sibia.growth import members
+from fem_sibia.growth.course import Course, Outlook, Visit
+from fem_sibia.growth.habitat import Brain
+from fem_sibia.growth.intervals import smooth_noise
+from fem_sibia.growth.model import Levels, Model, Seed
+from fem_sibia.growth.scan import Scan
+from fem_sibia.imaging.anatomy import Lesion
+from fem_sibia.imaging.image import Image, transform
+from fem_sibia.io.images.subjects import read_atlas
+from fem_sibia.io.images.volumes import read_image, read_labels, write_image
+from fem_sibia.settings import tissues
+from fem_sibia.workflows.forecast.prediction import estimates, figures
+
+Rows = Iterator[dict[str, Any]]
+
+BRAINS = ("abby", "ernie", "bert")
+PLACES = (4028, 3015, 4029, 3027, 4011, 3008, 3028, 4030, 4024)
+"""FreeSurfer's labels of white matter."""
+LEVELS = Levels(threshold=0.5, core_threshold=0.9)
+ASSUMED = Model(
+    rho=0, diffusivity=0, sulci=tissues.OWN_SULCI, radiosensitivity=0.03, kill_rate=0.01
+)
+RATES = ("rho_per_day", "k_mm2_per_day", "speed_mm_per_year")
+
+
+def patients(data: Path, tool: Path, out: Path) -> Rows:
+    """Six without treatment, and three with."""
+    for n, place in enumerate(PLACES):
+        brain, treated, case = BRAINS[n % 3], n >= 6, out / f"patient_{n + 1}"
+        if not (case / "truth.npz").exists():
+            more = ["--near", place, "--seed", 100 + n, *["--treated"] * treated]
+            score(tool, "make", data / brain, case, *more)
+        words = [case / "visits.csv", *["--treatments", case / "treatments.csv"] * treated]
+        cost = run(*FEM_SIBIA, "forecast", *words, "-o", case / "out", "--force", "-q")
+        found = score(tool, "score", case / "out/probability.nii.gz", case)
+        yield {"case": f"{brain} {place}" + " treated" * treated} | found | cost
+
+
+def _grown(
+    brain: Brain, random: np.random.Generator, days: list[int]
+) -> tuple[Model, list[Lesion]]:
+    """By our own law from a point, with each assumption as far off as the ensemble allows for."""
+    grey = tissues.GREY_DIFFUSION * float(np.exp(members.GREY * random.normal()))
+    rho, k = random.uniform(0.018, 0.04), random.uniform(0.06, 0.25)
+    model = replace(ASSUMED, rho=rho, diffusivity=k, grey_diffusion=grey)
+    levels = LEVELS.shifted(*members.ODDS * random.normal(size=2))
+    deep = np.argwhere(ndimage.binary_erosion(brain.tissues.data[..., 1] > 0.5, iterations=4))
+    centres = transform(brain.tissues.affine, deep)
+    centre = random.choice(centres[centres[:, 2] > np.percentile(centres[:, 2], 15)])[None]
+    habitat = brain.habitat(brain.box(1.0, centre, 65), model, Backend())
+    state, grid = habitat.seeded(Seed(centre, np.array([2.0]), np.ones(1))), habitat.box.grid
+    size, lesions = random.uniform(10_000, 20_000), []
+    state = next(
+        x for _, x in habitat.run(model, state, 0, 900) if (x > levels.threshold).sum() > size
+    )
+    for start, end in zip([0, *days], days, strict=False):
+        state = [state, *(x for _, x in habitat.run(model, state, start, end))][-1]
+        wobble, masks = 0.5 * smooth_noise(grid, 8, random, 3).resampled(grid).data, []
+        for level in levels.thresholds:
+            mask = ndimage.gaussian_filter((state > level).astype("f4"), 0.7)
+            shift = members.OUTLINE * random.normal() * 0.45  # the slope of that blurred edge
+            drawn = Image(mask, grid.affine).sample(grid.points() + wobble) > np.clip(
+                0.5 - shift, 0.05, 0.95
+            )
+            masks.append(Image(drawn.astype("f4"), grid.affine))
+        lesions.append(Lesion(masks[0], masks[1] if masks[1].data.any() else None))
+    return model, lesions
+
+
+def _brain(subject: Path) -> Brain:
+    own = read_atlas(subject / "wmparc.mgz").anatomy.tissues
+    return Brain.share(own, {1.0, 2.0}, MPI.COMM_SELF, find_walls)
+
+
+def recovery(data: Path, tool: Path, out: Path) -> Rows:
+    """Twenty tumors of our own law. The visits are aligned, and the tissues known."""
+    brains, days = [_brain(data / name) for name in BRAINS], [0, 70, 150]
+    for n in range(20):
+        true, lesions = _grown(brains[n % 3], np.random.default_rng(500 + n), days)
+        seen = [Visit(day, Scan.of(x)) for day, x in zip(days, lesions, strict=True)]
+        course = Course(brains[n % 3], seen, ASSUMED, LEVELS, Backend())
+        fit = course.calibrate()
+        controls = [x.refit(course, fit) for x in members.Member.ensemble(24, len(days))]
+        found, row = estimates(Outlook(course, fit.fine, 0), controls), dict[str, Any](case=str(n))
+        for name in RATES:
+            (low, high), value = found["intervals"][name], figures(true)[name]
+            row |= {name: found[name] / value - 1, f"{name} held": float(low <= value <= high)}
+        yield row
+
+
+def visits(data: Path, tool: Path, out: Path) -> Rows:
+    """The time of three visits, and of ten over the same days."""
+    brain, days = _brain(data / "ernie"), list(range(0, 181, 20))
+    scan, labels = read_image(data / "ernie/brain.mgz"), read_labels(data / "ernie/wmparc.mgz")
+    for day, lesion in zip(days, _grown(brain, np.random.default_rng(1), days)[1], strict=True):
+        whole, core = (
+            x.resampled(labels.grid).data > 0.5 for x in (lesion.tumor, lesion.core or lesion.tumor)
+        )
+        moved = scan.affine + np.outer([day / 20, -day / 30, day / 40, 0], [0, 0, 0, 1])
+        write_image(out / f"t1_{day}.nii.gz", Image(scan.data * np.where(whole, 0.7, 1), moved))
+        write_image(out / f"seg_{day}.nii.gz", Image(2 * whole + core, moved), labels=True)
+    for some in ([0, 80, 180], days):
+        rows = ["day,t1,seg", *(f"{x},t1_{x}.nii.gz,seg_{x}.nii.gz" for x in some)]
+        (out / "visits.csv").write_text("\n".join(rows))
+        cost = run(*FEM_SIBIA, "forecast", out / "visits.csv", "-o", out / "out", "--force", "-q")
+        yield {"visits": str(len(some))} | cost | {x: metrics(out / "out")[x] for x in RATES}
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (patients, recovery, visits)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("data", type=Path)
+    parser.add_argument("tools", type=Path)
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("-o", "--out", type=Path, required=True)
+    given = parser.parse_args()
+    given.out.mkdir(parents=True, exist_ok=True)
+    rows = table(parts[given.part](given.data, given.tools / "growing_brain.py", given.out))
+    sizes = abs(np.array([list(row.values())[1:] for row in rows]))
+    print(
+        "unsigned means:",
+        sizes.mean(axis=0).round(3),
+        "medians:",
+        np.median(sizes, axis=0).round(3),
+    )

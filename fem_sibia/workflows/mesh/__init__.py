@@ -1,0 +1,1 @@
+"""`mesh`: a patient's whole brain in tetrahedra."""
