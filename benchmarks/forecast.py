@@ -74,16 +74,18 @@ def _grown(
     state = next(
         x for _, x in habitat.run(model, state, 0, 900) if (x > levels.threshold).sum() > size
     )
+    nearest = ndimage.distance_transform_edt(~habitat.inside, None, False, True)
+    closed = ndimage.binary_closing(habitat.inside) | habitat.inside
     for start, end in zip([0, *days], days, strict=False):
         state = [state, *(x for _, x in habitat.run(model, state, start, end))][-1]
         wobble, masks = 0.5 * smooth_noise(grid, 8, random, 3).resampled(grid).data, []
         for level in levels.thresholds:
-            mask = ndimage.gaussian_filter((state > level).astype("f4"), 0.7)
+            mask = ndimage.gaussian_filter((state[*nearest] > level).astype("f4"), 0.7)
             shift = members.OUTLINE * random.normal() * 0.45  # the slope of that blurred edge
             drawn = Image(mask, grid.affine).sample(grid.points() + wobble) > np.clip(
                 0.5 - shift, 0.05, 0.95
             )
-            masks.append(Image(drawn.astype("f4"), grid.affine))
+            masks.append(Image((drawn & closed).astype("f4"), grid.affine))
         lesions.append(Lesion(masks[0], masks[1] if masks[1].data.any() else None))
     return model, lesions
 
@@ -97,7 +99,7 @@ def recovery(data: Path, tool: Path, out: Path) -> Rows:
     """Twenty tumors of our own law. The visits are aligned, and the tissues known."""
     brains, days = [_brain(data / name) for name in BRAINS], [0, 70, 150]
     for n in range(20):
-        true, lesions = _grown(brains[n % 3], np.random.default_rng(500 + n), days)
+        true, lesions = _grown(brains[n % 3], np.random.default_rng(600 + n), days)
         seen = [Visit(day, Scan.of(x)) for day, x in zip(days, lesions, strict=True)]
         course = Course(brains[n % 3], seen, ASSUMED, LEVELS, Backend())
         fit = course.calibrate()

@@ -67,6 +67,7 @@ def largest(links: NDArray, count: int) -> NDArray:
 def build() -> dict[str, NDArray]:
     levels = level_sets()
     vertices, triangles = surfaces(levels)
+    cells: NDArray
     points, cells = pytetwild.tetrahedralize(
         vertices,
         triangles.astype(np.int32),

@@ -29,6 +29,8 @@ _HIDDEN, _FADING = 0.5, 90.0
 halves in so many days, since such cells would have shown by then."""
 _PATCHES = 8
 """The independent observations that the outlines are taken to be worth, beside the prior."""
+_EDGE = 8
+"""The sharpness of a forecast's outline, which is then as uncertain as a drawn one."""
 _OPTIMISER = Optimiser(iterations=25, tolerance=3e-4, gradient_tolerance=1e-2, prefix="tumor_")
 
 
@@ -103,7 +105,7 @@ class Course:
         control = np.append(np.log(1.5 * speed + 1e-9), self.rates.usual[1:])
         control = control.clip(*self.rates.bounds())
         problem = Problem(self.habitat(max(self.brain.levels)), self.rates, self.observations, 0)
-        for sharpness in (2, None, None):
+        for sharpness in (2, 8, None, None):
             unknowns = replace(self.rates, weight=problem.value(control) / _PATCHES)
             problem = replace(problem, unknowns=unknowns)
             control = problem.solve(control, _OPTIMISER, sharpness).control
@@ -163,9 +165,7 @@ class Outlook:
         habitat, last = self.problem.habitat, self.problem.targets[-1]
         tissue = self.medium[1][..., :2].sum(axis=3) >= 0.5
         closed = Image(ndimage.binary_closing(tissue) | tissue, habitat.box.grid.affine)
-        room = 1 - habitat.cavity(np.inf)
-        chance = np.maximum(closed.blurred(0.5).data, last.shown[0]) * room
-        inside = habitat.inside & (room > 0)
+        chance, inside = np.maximum(closed.blurred(0.5).data, last.shown[0]), habitat.inside
         nearest = ndimage.distance_transform_edt(~inside, None, False, True)
         nearest = np.ravel_multi_index(nearest, inside.shape)
         return nearest, chance, np.bincount(nearest.ravel(), chance.ravel(), inside.size)
@@ -177,7 +177,7 @@ class Outlook:
     def visible(self, state: NDArray, threshold: float) -> Image:
         """The chance that a scan shows tumor."""
         nearest, chance, _ = self._drawn
-        seen = Visibility(threshold, Rates.SHARPNESS)([state]).ravel()[nearest] * chance
+        seen = Visibility(threshold, _EDGE)([state]).ravel()[nearest] * chance
         return Image(seen.astype(np.float32), self.medium[0].grid.affine)
 
     def past(self) -> Iterator[tuple[float, NDArray]]:

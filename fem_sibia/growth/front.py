@@ -15,9 +15,10 @@ from fem_sibia.parallel.box import Box
 
 REACH = 30.0
 """Millimetres of white matter beyond the outline, where the tail ends."""
-_SLOPE, _BEND = 0.45, 0.0275
-"""The log odds of c are −0.45 ξ − 0.0275 ξ² at ξ infiltration lengths ahead of c = ½, and linear
+_SLOPE, _BEND = 0.46, 0.029
+"""The log odds of c are −0.46 ξ − 0.029 ξ² at ξ infiltration lengths ahead of c = ½, and linear
 behind it. A tumor that grew from a point has about this shape at any visible size."""
+_FLATTER = 3.0
 _TO_OUTLINE = 0.4
 """Voxels, from the centre of a mask's last one."""
 _UNDER_CAVITY = 5.0
@@ -59,7 +60,9 @@ def nearness(lesion: Image, mobility: Image, resected: bool = False) -> Image:
 class Restart:
     """(c, (ρ, k, ...)) → the front through `threshold` at the outline, on a box's vertices.
 
-    It is at least `floor`, and zero where `room` is. Of c, what lies below `hidden` stays.
+    It is at least `floor`, and zero where `room` is. With `hidden`, a treatment may have
+    flattened the front: c then stays as far as it lies between that front and one three times as
+    wide, or below `hidden`.
     """
 
     def __init__(
@@ -82,14 +85,24 @@ class Restart:
         rho, k = map(float, coefficients[:2])
         self._by_length = np.pad([-0.5 / rho, 0.5 / k], (0, len(coefficients) - 2))
         scaled = self._distance * math.sqrt(rho / k)
+        state, self._slope = self._front(scaled)
+        self._passes = np.zeros(state.shape, bool)
+        if self._hidden:
+            flat, slope = self._front(scaled / _FLATTER)
+            low, high = np.minimum(state, flat), np.maximum(np.maximum(state, flat), self._hidden)
+            bounded = np.clip(c, low, high) * self._room
+            self._slope = np.select([bounded == state, bounded == flat], [self._slope, slope])
+            self._passes, state = (low < c) & (c < high) & self._room, bounded
+        above = state >= self._floor
+        self._slope, self._passes = self._slope * above, self._passes & above
+        return np.maximum(state, self._floor)
+
+    def _front(self, scaled: NDArray) -> tuple[NDArray, NDArray]:
+        """At so many lengths from the outline: c, and its slope by the length's logarithm."""
         ahead = np.maximum(scaled + self._shift, 0)
         odds = np.minimum(_SLOPE * (scaled + self._shift) + _BEND * ahead * ahead, 60)
         front = (self._room & (self._distance < REACH - 1)) / (1 + np.exp(odds))
-        unseen = np.minimum(c, self._hidden) * self._room
-        state = np.maximum(np.maximum(front, self._floor), unseen)
-        self._slope = (front == state) * front * (1 - front) * (_SLOPE + 2 * _BEND * ahead) * scaled
-        self._passes = (c == state) & (front < state)
-        return state
+        return front, front * (1 - front) * (_SLOPE + 2 * _BEND * ahead) * scaled
 
     def tangent(self, directions: Partials) -> NDArray:
         c, coefficients = directions

@@ -20,11 +20,13 @@ ODDS = 0.2
 """Of the logarithm of a threshold's odds."""
 GREY = 0.3
 """Of the logarithm of the diffusivity in grey matter over that in white."""
+_FRONT = 0.05
+"""Of the logarithm of the speed, since a tumor's tail is not quite the front that restarts it."""
 _PACE = 0.08
 """Of the logarithm of the future's speed over the past's."""
 _PATCH = 15.0
 """Millimetres, over which the tissue's vigour changes."""
-_SHARED = 8
+_SHARED = 9
 """The draws that are not a visit's own."""
 
 
@@ -64,7 +66,8 @@ class Member:
 
     def refit(self, course: Course, fit: Fit) -> NDArray:
         usual = course.rates.usual + rates.SPREADS * self.draws[3:7]
-        return course.refit(fit, self.given(course), self.observations(course), usual)
+        found = course.refit(fit, self.given(course), self.observations(course), usual)
+        return found + [_FRONT * self.draws[8], 0, 0, 0]
 
     def future(
         self, outlook: Outlook, carried: NDArray, control: NDArray, patchiness: float
@@ -76,7 +79,8 @@ class Member:
         vigour = np.exp(
             patchiness * ((-1) ** self.number * noise.resampled(grid).data - patchiness)
         )
-        control = control + [_PACE * self.draws[7], 0, 0, 0]
+        # A calibration makes up for its front, so that error does not reach the forecast.
+        control = control + [_PACE * self.draws[7] - _FRONT * self.draws[8], 0, 0, 0]
         last = self.observations(course)[-1].on(outlook.problem.habitat)
         threshold = last.levels.threshold
         assert threshold

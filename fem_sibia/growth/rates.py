@@ -31,7 +31,8 @@ class Rates:
     Visits tell v well, and λ less so. There is no seed: the first visit starts the model.
     """
 
-    SHARPNESS: ClassVar[int] = 8
+    SHARPNESS: ClassVar[int] = 24
+    """A softer step costs more on a flat front, as treatment leaves one, and so would steepen it."""
 
     usual: NDArray
     """The prior's centre."""

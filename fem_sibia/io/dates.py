@@ -37,7 +37,7 @@ def read_days(cells: Sequence[tuple[str, object]]) -> tuple[list[float], bool]:
             raise InputError(
                 f"{place}: {text} could be day-first or month-first ({meant}); {_ADVICE}"
             )
-    return [x[orders[0]] for x in readings], True
+    return [float(x[orders[0]]) for x in readings], True
 
 
 def _readings(text: str, place: object) -> dict[str, float]:

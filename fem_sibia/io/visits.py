@@ -33,7 +33,11 @@ _TREATMENTS = {
     "fractions": "n?fractions?|fx",
     "dose": "(?:total)?dose(?:gy)?",
 }
-_KINDS = ("surgery|resection|operation", r"radi\w+(?: therapy)?|x?rt", r"chemo\w*|temozolomide|tmz")
+_KINDS = (
+    "surgery|resection|operation",
+    "radiotherapy|radiation(?: therapy)?|x?rt",
+    "chemo(?:therapy)?|temozolomide|tmz",
+)
 _LEAST_DAYS, _MOST_DAYS = 7, 30 * 365
 MOST_GRAY = 150.0
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from fem_sibia.errors import InputError
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.imaging.pyramid import binned, padded
 from fem_sibia.io.files import PathLike
+from fem_sibia.io.images.subjects import list_atlas
 from fem_sibia.io.images.volumes import read_grid, write_image
 from fem_sibia.io.runs.folder import RunFolder, describe_space
 from fem_sibia.io.runs.result import Result
@@ -136,7 +138,8 @@ def register(
                 whole, before, after, target, lesions, scale, settings.rigid, start.across
             )
             match.check()
-            if history and not start.across:
+            # The default atlas is an average, which no map makes as sharp as a scan.
+            if history and not start.across and Path(moving) != list_atlas(None).files[-1]:
                 explained.check(whole, before, after, target, lesions, resolution, scale)
             record = run.record(
                 metrics=({} if start.across else _misfits(before, after, target, grids[1]))

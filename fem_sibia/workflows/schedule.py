@@ -10,6 +10,8 @@ from fem_sibia.settings.register import RegisterSettings
 
 _SMOOTHING = 30.0
 """Millimetres, between two contrasts."""
+_SHIFT = 20.0
+"""The same between two visits."""
 _PAPER = ((0.0, 1.0, 100), (0.0, 1.0, 151), (0.0, 1.0, 151), (0.5, 0.5, 114))
 """α, β and iterations of the four velocities, as in the authors' code, at 1 mm."""
 
@@ -49,6 +51,17 @@ def stages(
             stage = _finishing(stage)
         found += [stage] * (settings.stages[n] if count else velocities)
     return found
+
+
+def between_visits(across: bool) -> list[Stage]:
+    """A brain that has shifted smoothly, seen in one contrast or `across` two."""
+    found = stages(RegisterSettings(misfit="information", stages=(2, 1)), 2.0)
+    if across:
+        return found
+    return [
+        replace(x, misfit="correlation", beta=(_SHIFT / x.voxel) ** 2, gamma=x.gamma / 10)
+        for x in found
+    ]
 
 
 def _guiding(stage: Stage, first: bool) -> Stage:

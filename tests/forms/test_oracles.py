@@ -7,10 +7,11 @@ from mpi4py import MPI
 
 # isort: split
 from dolfinx import fem
-from fem_sibia.forms import eikonal, misfit, observation, regularisation
+from fem_sibia.forms import eikonal, misfit, observation, regularisation, treatment
 
 from fem_sibia.backends.assembled.lattice import BoxMesh
 from fem_sibia.backends.assembled.space import AssembledSpace
+from fem_sibia.backends.survival import Survival
 from fem_sibia.geodesic.distance import geodesic_distance
 from fem_sibia.growth.model import Levels
 from fem_sibia.growth.observation import Target
@@ -176,3 +177,20 @@ def test_the_eikonal_residual_of_fast_marching_vanishes_under_refinement():
         residuals.append(np.abs(by_cube).sum() / 40**3)
     assert residuals[0] > 2 * residuals[1] > 4 * residuals[2]
     assert residuals[2] < 0.02
+
+
+def test_what_survives_a_treatment(mesh):
+    c, cavity, dose, cotangent = noise(4, *BOX.vertex_shape)
+    vertices, inside = mesh.vertices(), BOX.interior()
+    u, cut, gray, w = map(vertices.function, (c, cavity, 3 * dose, cotangent * inside))
+    alpha, kappa = (ufl.variable(fem.Constant(mesh.mesh, x)) for x in (0.04, 0.02))
+    total = 5 * treatment.effective_dose(gray)
+    form = treatment.survival(u, w, cut, alpha, total, kappa, 6.0, mesh.vertex_dx)
+    fast = Survival(BOX, 1 - cavity, treatment.effective_dose(3 * dose), 5, 6)
+    weights = BOX.cell_volume * cotangent * inside
+    assert_close(
+        np.vdot(fast([c, np.array([0, 0, 0.04, 0.02])]), weights), mesh.total(compiled(form))
+    )
+    by_c, by_rates = fast.adjoint(weights, [True, True])
+    assert_close(by_c, vertices.assemble(compiled(ufl.derivative(form, u))).reshape(c.shape))
+    assert_close(by_rates[2:], [mesh.total(compiled(ufl.diff(form, x))) for x in (alpha, kappa)])

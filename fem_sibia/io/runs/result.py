@@ -69,8 +69,8 @@ class Result:
                 raise InputError(
                     f"{self.folder} has only its tumor in time, from 0 to {times[-1]:g}"
                 )
-            shares = [np.interp(time, times, row) for row in np.eye(len(times))]
-            image = image.with_data(image.data.reshape(*image.grid.shape, -1) @ np.float32(shares))
+            shares = np.array([np.interp(time, times, row) for row in np.eye(len(times))], "f4")
+            image = image.with_data(image.data.reshape(*image.grid.shape, -1) @ shares)
         mesh = mesh or objects.cubes_over(image, _SPACING, comm or MPI.COMM_WORLD)
         return objects.function_of(image, name, mesh)
 

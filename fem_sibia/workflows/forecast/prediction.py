@@ -121,10 +121,8 @@ class Prediction:
 
     @property
     def probability(self) -> Image:
-        first = self.futures[0].visible
-        return first.with_data(
-            sum(x.visible.data / np.float32(255) for x in self.futures) / len(self.futures)
-        )
+        total = np.sum([x.visible.data for x in self.futures], axis=0, dtype=np.float32)
+        return self.final.with_data(total / (255 * len(self.futures)))
 
     def curve(self) -> list[dict[str, Any]]:
         """The volume over time. After the last visit it has its band; a visit has its own too."""
@@ -137,7 +135,9 @@ class Prediction:
                 row["low_ml"], row["high_ml"] = map(
                     float, np.quantile(own, [0.05, 0.95], method="hazen")
                 )
-            rows.append(row | {"observed_ml": visits.get(day)})
+            rows.append(row | {"observed_ml": None})
+        for day, row in {row["day"]: row for row in rows}.items():
+            row["observed_ml"] = visits.get(day)
         return rows
 
     def members(self) -> list[dict[str, Any]]:

@@ -123,11 +123,10 @@ def _registered(visit: Seen, last: Seen) -> Map:
     if likeness < _ONE_BRAIN[found.differ]:
         raise InputError(f"their detail has a correlation of only {likeness:.2f}")
     scans = scans.without_unshared(found.matrix, comm)
-    stages = schedule.stages(RegisterSettings(misfit="information", stages=(1, 1)), 2.0)
+    stages = schedule.between_visits(found.differ)
     domain = Domain(moving, fixed, found.matrix, [x.voxel for x in stages], Backend(), comm)
     deformation = Deformation(domain.box(stages[-1].voxel), ())
     for stage in stages:
-        stage = stage if found.differ else replace(stage, misfit="correlation")
         level = Registration(domain, stage.voxel, scans.pair(domain, stage))
         deformation = level.solve(stage, deformation, Source()).deformation
     return Map.of(found.matrix, deformation)

@@ -79,7 +79,7 @@ def mesh(
                     subjects.list_atlas(None).files[-1],
                     files[0],
                     run.path(_MAP),
-                    fixed_lesion=labels and files[1],
+                    fixed_lesion=files[1] if labels else None,
                     settings=RegisterSettings(resolution=settings.resolution),
                     comm=comm,
                 )

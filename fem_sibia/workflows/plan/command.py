@@ -257,8 +257,9 @@ def _meshes(coupled: Path, scanned: Path, out: Path, comm: MPI.Comm) -> None:
 
         def whole_brain() -> dict[str, Any]:
             scan, labels = read_image(scanned / first.BRAIN), read_labels(scanned / first.SEG)
+            size = max(MeshSettings.size, 2 * min(scan.grid.spacing))
             try:
-                made = BrainMesh.of(coupled, scan, labels, MeshSettings.size)
+                made = BrainMesh.of(coupled, scan, labels, size)
             except SolverError as error:
                 logger.warning(
                     "the mesh of the brain is left out: %s", str(error).partition(";")[0]

@@ -107,7 +107,7 @@ def prepare(
         if not labels.grid.matches(image.grid):
             write_image(run.path(_OUTLINES), _labels(lesion), labels=True)
         millilitres = brain.grid.voxel_volume / 1000
-        metrics = {"brain_ml": np.count_nonzero((brain.data > 0) | (labels.data > 0)) * millilitres}
+        metrics = {"brain_ml": int(((brain.data > 0) | (labels.data > 0)).sum()) * millilitres}
         if water is not None:
             water, motion = diffusion.aligned(water, brain, labels.with_data(labels.data > 0))
             write_image(run.path(TENSOR), water)

@@ -1,0 +1,125 @@
+"""The model over visits and treatments, against exact solutions and Taylor's theorem."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyadjoint
+import pytest
+from mpi4py import MPI
+
+from fem_sibia.backends.choice import Backend
+from fem_sibia.growth import front
+from fem_sibia.growth.course import Course, Visit
+from fem_sibia.growth.habitat import Brain
+from fem_sibia.growth.model import Levels, Model, Seed
+from fem_sibia.growth.observation import Observation
+from fem_sibia.growth.problem import Problem
+from fem_sibia.growth.scan import Scan
+from fem_sibia.growth.treatment import Treatment
+from fem_sibia.imaging.anatomy import Lesion
+from fem_sibia.imaging.image import Grid, Image
+from fem_sibia.inverse.tape import Field
+
+AFFINE = np.c_[2 * np.eye(4, 3), [-44, -44, -44, 1]]
+POINTS = Grid((45, 45, 45), AFFINE).points()
+RADIUS = np.linalg.norm(POINTS, axis=-1)
+LEVELS = Levels(threshold=0.5, core_threshold=0.9)
+TRUE = Model(rho=0.03, diffusivity=0.15, sulci=0, radiosensitivity=0.02, kill_rate=0.015)
+DOSE = Image(60 * np.exp(-((RADIUS / 35) ** 4)), AFFINE)
+COURSES = (
+    Treatment("surgery", 3, 3, Image((RADIUS < 6).astype("f4"), AFFINE)),
+    Treatment("radiotherapy", 20, 40, DOSE, 15),
+    Treatment("chemotherapy", 130, 160),
+)
+
+
+@pytest.fixture(scope="module")
+def brain():
+    white = (RADIUS < 43)[..., None] * np.float32([0, 1, 0])
+    return Brain.share(Image(white, AFFINE), {2.0}, MPI.COMM_SELF)
+
+
+def last(states):
+    return [state for _, state in states][-1].copy()
+
+
+def grown(brain, model, days):
+    """The visits of a tumor that was a point 225 days before the first, and its states."""
+    habitat = brain.habitat(brain.box(2.0), model, Backend())
+    state = habitat.seeded(Seed(np.zeros((1, 3)), np.array([2.5]), np.ones(1)))
+    for start, day in zip([-225, *days], days, strict=False):
+        state = last(habitat.run(model, state, start, day))
+        fine = habitat.image(state).resampled(Grid((89, 89, 89), np.c_[np.eye(4, 3), AFFINE[:, 3]]))
+        tumor, core = (fine.with_data((fine.data > x).astype("f4")) for x in LEVELS.thresholds)
+        cavity = Image(habitat.cavity(day), habitat.box.grid.affine).resampled(fine.grid)
+        yield Visit(day, Scan.of(Lesion(tumor, core, cavity))), habitat, state
+
+
+def test_sparse_cells_survive_by_the_linear_quadratic_law(brain):
+    model = replace(TRUE, diffusivity=0, treatments=COURSES)
+    habitat = brain.habitat(brain.box(2.0), model, Backend(precision="float64"))
+    found = last(habitat.run(model, 1e-9 * habitat.inside, 0, 145))
+    each = DOSE.resampled(habitat.box.grid).data / 15
+    exact = 1e-9 * np.exp(0.03 * 145 - 15 * 0.02 * each * (1 + each / 10) - 0.015 * 15)
+    room = habitat.inside & (np.linalg.norm(habitat.box.grid.points(), axis=-1) >= 6)
+    np.testing.assert_allclose(found, exact * room, rtol=1e-5)
+
+
+def test_no_cell_enters_a_cavity(brain):
+    model = replace(TRUE, rho=0, treatments=COURSES[:1])
+    habitat = brain.habitat(brain.box(2.0), model, Backend())
+    room = habitat.inside & (habitat.cavity(3) == 0)
+    found = last(habitat.run(model, habitat.inside.astype("f4"), 0, 100))
+    assert room.sum() < habitat.inside.sum() - 50
+    np.testing.assert_allclose(found, room, atol=1e-4)
+
+
+def test_the_front_of_an_outline_is_that_of_the_tumor_behind_it(brain):
+    ((visit, habitat, state),) = grown(brain, TRUE, [0])
+    near = front.nearness(visit.scan.image, habitat.mobility())
+    target = Observation(visit.scan, visit.scan.image, LEVELS, nearness=near).on(habitat)
+    found = target.restart(habitat)([0 * state, TRUE.coefficients])
+    tail = (state > 0.01) & (state < 0.5)
+    assert abs(found - state).max() < 0.12
+    assert abs(np.log(found[tail] / state[tail]).mean()) < 0.15
+
+
+def test_the_rates_and_the_sensitivities_are_recovered(brain):
+    model = replace(TRUE, treatments=COURSES)
+    visits = [x[0] for x in grown(brain, model, [0, 85, 125, 165])]
+    guess = replace(model, radiosensitivity=0.035, kill_rate=0.008)
+    course = Course(brain, visits, guess, LEVELS, Backend())
+    found = course.rates.model(course.calibrate().fine, guess)
+    assert found.front_travel == pytest.approx(model.front_travel, rel=0.12)
+    np.testing.assert_allclose(found.coefficients, model.coefficients, rtol=0.25)
+
+
+@pytest.mark.parametrize("entry", range(4))
+def test_the_gradient_by_each_rate(brain, entry):
+    model = replace(TRUE, treatments=COURSES)
+    visits = [x[0] for x in grown(brain, model, [0, 70, 150])]
+    course = Course(brain, visits, model, LEVELS, Backend(precision="float64"))
+    problem = Problem(course.habitat(2.0), course.rates, course.observations, 0)
+    control = course.rates.usual + [0.3, -0.2, -0.1, 0.2]
+    objective = problem.objective(control, sharpness=2)
+    point, step = (Field(x, MPI.COMM_SELF) for x in (control + 0.01, 0.1 * np.eye(4)[entry]))
+    assert pyadjoint.taylor_test(objective, point, step) > 1.9
+
+
+def test_each_step_has_a_tangent_whose_transpose_is_its_adjoint(brain):
+    model, random = replace(TRUE, treatments=COURSES), np.random.default_rng(0)
+    ((visit, _, state),) = grown(brain, TRUE, [0])
+    habitat = brain.habitat(brain.box(2.0), model, Backend(precision="float64"))
+    near = front.nearness(visit.scan.image, habitat.mobility())
+    seen = Observation(visit.scan, visit.scan.image, LEVELS, nearness=near, hidden=0.2)
+    steps = [seen.on(habitat).restart(habitat)]
+    steps += [step for span in ((20, 21), (130, 135)) for _, step in habitat.steps(model, *span)]
+    for step in steps:
+        c, w = (
+            random.normal(size=state.shape) * habitat.inside * (1 - habitat.cavity(9)) for _ in "cw"
+        )
+        rates = random.normal(size=4)
+        step([np.roll(state, 3, 0).astype(float), model.coefficients])
+        forth = np.vdot(step.tangent([c, rates]), w)
+        by_c, by_rates = step.adjoint(w, [True, True])
+        assert forth == pytest.approx(np.vdot(by_c, c) + by_rates @ rates, rel=1e-9)
