@@ -49,11 +49,11 @@ def patients(data: Path, scorer: Path, out: Path) -> Iterator[dict[str, Any]]:
             read_labels(plan / f"organs/{name}.nii.gz").data > 0
             for name in ("ventricles", "cerebellum")
         )
-        row["holes"] = row["cerebellum_ml"] = 0
+        row["holes"] = 0
         for name in (*TARGETS, "margin", "margin_euclidean"):
             mask = read_labels(plan / f"{name}.nii.gz").data > 0
             row["holes"] += ndimage.label(ndimage.binary_fill_holes(mask) & ~mask & ~ventricles)[1]
-            row["cerebellum_ml"] = max(row["cerebellum_ml"], (mask & cerebellum).sum() / 1000)
+            row[f"{name} in the cerebellum"] = (mask & cerebellum).sum() / 1000
         made = open_run(plan / "meshes").record["metrics"]
         yield (
             {"patient": case.name}

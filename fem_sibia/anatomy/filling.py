@@ -1,4 +1,4 @@
-"""The healthy tissue that a tumor has replaced, as a medium to grow that tumor in."""
+"""A patient's own tissues as a medium to grow a tumor in: with what it has replaced, and sulci."""
 
 import numpy as np
 
@@ -8,6 +8,17 @@ from fem_sibia.imaging.image import Image
 
 _REACH = 2.0  # mm over which the surroundings carry on into the tumor
 _WHITE = 0.85  # the share of white matter deep in a tumor
+_AROUND, _MOSTLY = 0.7, 0.65  # mm, and the share of tissue within them at a sulcus's bank
+
+
+def with_open_sulci(tissues: Image) -> Image:
+    """A scan's partial volumes narrow the sulci. Tissue that has much CSF around it becomes CSF."""
+    data = tissues.data.copy()
+    solid = data[..., GM] + data[..., WM]
+    kept = (0.5 + 2 * (tissues.with_data(solid).blurred(_AROUND).data - _MOSTLY)).clip(0, solid)
+    data[..., :CSF] *= (kept / np.maximum(solid, 1e-6))[..., None]
+    data[..., CSF] += solid - kept
+    return tissues.with_data(data)
 
 
 def fill_under_tumor(patient: Anatomy) -> Anatomy:

@@ -62,6 +62,7 @@ class Course:
     ) -> None:
         self.brain, self.visits, self.given, self.backend = brain, visits, given, backend
         self.levels, self.finest = levels, min(brain.levels)
+        self.voxel = max(brain.tissues.grid.voxel_volume ** (1 / 3), 1.0)
         sensitivities = given.radiosensitivity, given.kill_rate
         self.rates = Rates(np.log([rates.USUAL_SPEED, rates.USUAL_LENGTH, *sensitivities]))
         local = [transform(np.linalg.inv(brain.frame), x.scan.image.grid.corners()) for x in visits]

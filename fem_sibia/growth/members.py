@@ -15,13 +15,13 @@ from fem_sibia.growth.observation import Observation
 from fem_sibia.imaging.image import Image
 
 OUTLINE = 0.4
-"""Millimetres by which a whole outline is off. Like each constant below, a standard deviation."""
+"""Voxels of the last scan by which a whole outline is off. Like each constant below, a standard deviation."""
 ODDS = 0.2
 """Of the logarithm of a threshold's odds."""
 GREY = 0.3
 """Of the logarithm of the diffusivity in grey matter over that in white."""
-_FRONT = 0.05
-"""Of the logarithm of the speed, since a tumor's tail is not quite the front that restarts it."""
+_FRONT = 0.065
+"""Of the logarithm of the speed, for each millimetre of a voxel: a restart is only a guess."""
 _PACE = 0.08
 """Of the logarithm of the future's speed over the past's."""
 _PATCH = 15.0
@@ -58,7 +58,7 @@ class Member:
         return replace(course.given, grey_diffusion=grey)
 
     def observations(self, course: Course) -> list[Observation]:
-        margins = OUTLINE * self.draws[_SHARED:].reshape(-1, 2)
+        margins = OUTLINE * course.voxel * self.draws[_SHARED:].reshape(-1, 2)
         return [
             replace(seen, levels=seen.levels.shifted(*ODDS * self.draws[1:3]), margins=tuple(own))
             for seen, own in zip(course.observations, margins, strict=True)
@@ -67,7 +67,7 @@ class Member:
     def refit(self, course: Course, fit: Fit) -> NDArray:
         usual = course.rates.usual + rates.SPREADS * self.draws[3:7]
         found = course.refit(fit, self.given(course), self.observations(course), usual)
-        return found + [_FRONT * self.draws[8], 0, 0, 0]
+        return found + [_FRONT * course.voxel * self.draws[8], 0, 0, 0]
 
     def future(
         self, outlook: Outlook, carried: NDArray, control: NDArray, patchiness: float
@@ -80,7 +80,7 @@ class Member:
             patchiness * ((-1) ** self.number * noise.resampled(grid).data - patchiness)
         )
         # A calibration makes up for its front, so that error does not reach the forecast.
-        control = control + [_PACE * self.draws[7] - _FRONT * self.draws[8], 0, 0, 0]
+        control = control + [_PACE * self.draws[7] - _FRONT * course.voxel * self.draws[8], 0, 0, 0]
         last = self.observations(course)[-1].on(outlook.problem.habitat)
         threshold = last.levels.threshold
         assert threshold

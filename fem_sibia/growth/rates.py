@@ -32,7 +32,7 @@ class Rates:
     """
 
     SHARPNESS: ClassVar[int] = 24
-    """A softer step costs more on a flat front, as treatment leaves one, and so would steepen it."""
+    """A softer step costs more on a flat front, as after treatment, and so would steepen it."""
 
     usual: NDArray
     """The prior's centre."""

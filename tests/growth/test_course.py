@@ -102,7 +102,8 @@ def test_the_gradient_by_each_rate(brain, entry):
     problem = Problem(course.habitat(2.0), course.rates, course.observations, 0)
     control = course.rates.usual + [0.3, -0.2, -0.1, 0.2]
     objective = problem.objective(control, sharpness=2)
-    point, step = (Field(x, MPI.COMM_SELF) for x in (control + 0.01, 0.1 * np.eye(4)[entry]))
+    # The restart has kinks, so the steps are too short to reach one.
+    point, step = (Field(x, MPI.COMM_SELF) for x in (control + 0.01, 1e-3 * np.eye(4)[entry]))
     assert pyadjoint.taylor_test(objective, point, step) > 1.9
 
 

@@ -103,7 +103,7 @@ def forecast(
             model = replace(_assumed(settings), treatments=given)
             return Course(brain, dated[:count], model, levels, Backend())
 
-        course = course_of(len(seen), on_root(comm, lambda: scans.anatomy_of(seen, inside).tissues))
+        course = course_of(len(seen), on_root(comm, lambda: scans.tissues_of(seen, inside)))
 
         def calibrate() -> Arrays:
             logger.info("calibrating on %d visits", len(seen))
@@ -111,7 +111,7 @@ def forecast(
 
         def hindcast() -> Arrays:
             logger.info("predicting the last visit from the earlier ones")
-            earlier = course_of(len(seen) - 1, scans.anatomy_of(seen[:-1], inside).tissues)
+            earlier = course_of(len(seen) - 1, scans.tissues_of(seen[:-1], inside))
             return {name: np.array(x) for name, x in check.hindcast(earlier, dated[-1]).items()}
 
         checkable = len(seen) > 2 and any(visit.millilitres for visit in dated[1:-1])

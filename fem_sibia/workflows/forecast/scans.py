@@ -11,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fem_sibia.anatomy.filling import fill_under_tumor
+from fem_sibia.anatomy.filling import fill_under_tumor, with_open_sulci
 from fem_sibia.anatomy.tissues import estimate_tissues
 from fem_sibia.backends.choice import Backend
 from fem_sibia.errors import InputError, SibiaError
@@ -147,7 +147,7 @@ def choice_of(diary: Diary, settings: ForecastSettings) -> dict[str, Any]:
     return choice
 
 
-def anatomy_of(visits: Sequence[Seen], grid: Grid) -> Anatomy:
+def tissues_of(visits: Sequence[Seen], grid: Grid) -> Image:
     """The latest visit's tissues. Under its lesion, those of the visit with the smallest."""
     latest = visits[-1]
     clearest = min(
@@ -157,4 +157,5 @@ def anatomy_of(visits: Sequence[Seen], grid: Grid) -> Anatomy:
     if clearest is not latest:
         tissues += hole[..., None] * clearest.carried(clearest.tissues, grid).data
         hole *= clearest.carried(clearest.lesion, grid).data
-    return fill_under_tumor(Anatomy(Image(tissues, grid.affine), Image(hole, grid.affine)))
+    whole = fill_under_tumor(Anatomy(Image(tissues, grid.affine), Image(hole, grid.affine)))
+    return with_open_sulci(whole.tissues)

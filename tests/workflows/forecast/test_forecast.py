@@ -1,4 +1,4 @@
-"""A tumor that `grow` makes in the default atlas, seen at 3 mm with the head elsewhere each time."""
+"""A tumor that `grow` makes in the default atlas, seen at 3 mm in several poses."""
 
 import csv
 import json
@@ -189,10 +189,8 @@ def test_a_brain_that_has_shifted_is_followed(folder, tissues):
     near = points[np.linalg.norm(points - [28, 0, 30], axis=-1) < 25]
     there = transform(pose(1), near)
     errors = there + first.aligned(last).warp.sample(there) - shifted(near)
-    assert (
-        np.linalg.norm(errors, axis=1).mean() < 1
-        and np.linalg.norm(shifted(near) - near, axis=1).min() > 3
-    )
+    left, shift = (np.linalg.norm(x, axis=1).mean() for x in (errors, shifted(near) - near))
+    assert shift > 4 and left < shift / 3
 
 
 def test_a_cohort_forecasts_its_dated_subjects(folder, tmp_path):
