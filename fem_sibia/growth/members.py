@@ -15,7 +15,7 @@ from fem_sibia.growth.observation import Observation
 from fem_sibia.imaging.image import Image
 
 OUTLINE = 0.4
-"""Voxels of the last scan by which a whole outline is off. Like each constant below, a standard deviation."""
+"""Voxels of the last scan by which a whole outline is off. All here are standard deviations."""
 ODDS = 0.2
 """Of the logarithm of a threshold's odds."""
 GREY = 0.3
@@ -84,9 +84,9 @@ class Member:
         last = self.observations(course)[-1].on(outlook.problem.habitat)
         threshold = last.levels.threshold
         assert threshold
-        model, volumes = course.rates.model(control, self.given(course)), {}
+        model, volumes = course.rates.model(control, self.given(course)), []
         for day, state in outlook.future(carried, model, last, vigour):
-            volumes[day] = outlook.millilitres(state, threshold)
-        days, millilitres = np.transpose(list(volumes.items()))
+            volumes.append((day, outlook.millilitres(state, threshold)))
+        days, millilitres = np.transpose(volumes)
         seen = outlook.visible(state, threshold)
         return Future(days, millilitres, seen.with_data(np.rint(255 * seen.data).astype(np.uint8)))

@@ -121,13 +121,13 @@ class Prediction:
 
     @property
     def probability(self) -> Image:
-        total = np.sum([x.visible.data for x in self.futures], axis=0, dtype=np.float32)
-        return self.final.with_data(total / (255 * len(self.futures)))
+        members = np.stack([x.visible.data for x in self.futures])
+        return self.final.with_data(members.mean(axis=0, dtype=np.float32) / 255)
 
     def curve(self) -> list[dict[str, Any]]:
         """The volume over time. After the last visit it has its band; a visit has its own too."""
         visits = {x.day: x.millilitres for x in self.outlook.course.visits}
-        rows = []
+        rows: list[dict[str, Any]] = []
         for day, millilitres in self.volumes:
             row = {"day": day, "model_ml": millilitres, "low_ml": None, "high_ml": None}
             if day > max(visits):
