@@ -57,6 +57,15 @@ def test_a_result_hands_back_its_images_and_its_map(result):
     assert np.linalg.norm(warp.x.array.reshape(-1, 3)[inside] - true) < 0.7 * np.linalg.norm(true)
 
 
+def test_the_fields_of_a_run_on_disk_are_those_of_its_images(result):
+    mesh, fields = fem_sibia.Result.open(result.folder).fields(comm=MPI.COMM_SELF)
+    ours, theirs = fields["displacement"].x.array, result.function("warp", mesh).x.array
+    inside = np.repeat(fields["fixed"].x.array > 0.5, 3)
+    assert inside.mean() > 0.5 and abs(ours - theirs)[inside].mean() < 0.05 * abs(theirs).mean()
+    with pytest.raises(InputError, match="no fields called growth"):
+        result.fields("growth")
+
+
 def test_a_transferred_mesh_comes_with_its_tags(result, tmp_path):
     points = 20.0 * np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 1]])
     cells = Block("tetra", np.array([[0, 1, 2, 3], [1, 2, 3, 4]]), {"part": np.array([7, 9])})

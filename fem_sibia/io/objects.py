@@ -36,6 +36,21 @@ def cubes_over(image: Image, spacing: float, comm: "Comm") -> "dolfinx.mesh.Mesh
     return _distributed("hexahedron", *cover([image], spacing), comm)
 
 
+def fields_on_cubes(
+    points: NDArray, cells: NDArray, fields: dict[str, NDArray], comm: "Comm"
+) -> tuple["dolfinx.mesh.Mesh", dict[str, "dolfinx.fem.Function"]]:
+    """From their values at the vertices."""
+    from dolfinx import fem
+
+    domain, functions = _distributed("hexahedron", points, cells, comm), {}
+    vertices = domain.geometry.input_global_indices[domain.geometry.dofmaps[0]]
+    for name, values in fields.items():
+        space = fem.functionspace(domain, ("Lagrange", 1, values.shape[1:]))
+        functions[name] = fem.Function(space, name=name)
+        functions[name].x.array.reshape(-1, *values.shape[1:])[space.dofmap.list] = values[vertices]
+    return domain, functions
+
+
 def tagged_mesh(mesh: Mesh, comm: "Comm") -> tuple["dolfinx.mesh.Mesh", dict[str, Any]]:
     """The cells of the highest dimension, and MeshTags by name: theirs, and their facets'."""
     from dolfinx import graph, io

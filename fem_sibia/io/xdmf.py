@@ -18,6 +18,8 @@ from fem_sibia.io import hdf5
 from fem_sibia.io.images.compression import shortened
 
 _CORNERS = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
+_GRID = "mesh"
+"""The name that DOLFINx reads unless it is told another."""
 _NUMBER_TYPES = {"f": "Float", "i": "Int", "u": "UInt"}
 _ATTRIBUTE_TYPES = {(): "Scalar", (1,): "Scalar", (3,): "Vector", (9,): "Tensor"}
 
@@ -95,7 +97,7 @@ def write_fields(
     points, cells = cover([region] if region is not None else list(fields.values()), spacing)
     with Document(Path(path), compress=True) as document:
         mesh = [document.topology("Hexahedron", cells), document.geometry(points)]
-        add_grid(document.domain, "fields", mesh + _attributes(document, fields, points, compact))
+        add_grid(document.domain, _GRID, mesh + _attributes(document, fields, points, compact))
 
 
 def write_series(
@@ -124,13 +126,27 @@ def write_series(
         shared = [document.topology("Hexahedron", cells), document.geometry(points)]
         shared += _attributes(document, static, points, compact)
         series = xml.SubElement(
-            document.domain, "Grid", Name=name, GridType="Collection", CollectionType="Temporal"
+            document.domain, "Grid", Name=_GRID, GridType="Collection", CollectionType="Temporal"
         )
+        series.extend(shared[:2])  # where DOLFINx looks for them
         for time, fields in frames:
             stamp = xml.Element("Time", Value=repr(float(time)))
             add_grid(
                 series, name, [stamp, *shared, *_attributes(document, fields, points, compact)]
             )
+
+
+def read_fields(path: Path, time: float | None) -> tuple[NDArray, NDArray, dict[str, NDArray]]:
+    """The vertices, cells and fields that we wrote: at the frame nearest a time, or the last."""
+    grids = [x for x in xml.parse(path).iter("Grid") if x.get("GridType") == "Uniform"]
+    times = [float(stamp.attrib["Value"]) for grid in grids for stamp in grid.iter("Time")]
+    grid = grids[np.abs(np.subtract(times, time)).argmin() if times and time is not None else -1]
+    arrays = {}
+    for element in (x for x in grid if len(x)):
+        name, _, key = (element[0].text or "").rpartition(":")
+        with hdf5.File(path.with_name(name), "r") as file:
+            arrays[element.get("Name", element.tag)] = file[key][()]
+    return arrays.pop("Geometry"), arrays.pop("Topology"), arrays
 
 
 def _attributes(

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fem_sibia.errors import InputError
+from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.fields import read_field
 from fem_sibia.io.images.headers import read_header
 from fem_sibia.io.images.volumes import read_image
@@ -32,6 +33,16 @@ class Result:
     warnings: list[str]
     stopped: Any
     """Why the solver stopped."""
+
+    @classmethod
+    def open(cls, folder: PathLike) -> "Result":
+        """Of a run that is on disk."""
+        from fem_sibia.io.runs.folder import open_run
+
+        run = open_run(folder)
+        return cls(
+            run.folder, *(run.record[x] for x in ("metrics", "history", "warnings", "stopped"))
+        )
 
     def __fspath__(self) -> str:
         return str(self.folder)
@@ -73,6 +84,25 @@ class Result:
             image = image.with_data(image.data.reshape(*image.grid.shape, -1) @ shares)
         mesh = mesh or objects.cubes_over(image, _SPACING, comm or MPI.COMM_WORLD)
         return objects.function_of(image, name, mesh)
+
+    def fields(
+        self, name: str = "fields", *, time: float | None = None, comm: "Comm | None" = None
+    ) -> tuple["dolfinx.mesh.Mesh", dict[str, "dolfinx.fem.Function"]]:
+        """The mesh and the functions of "fields", "growth" or "margin".xdmf. Collective.
+
+        Of a series it is the frame nearest to a `time`, or the last.
+        """
+        from mpi4py import MPI
+
+        from fem_sibia.io.objects import fields_on_cubes
+        from fem_sibia.io.xdmf import read_fields
+
+        names = [x for x in ("fields", "growth", "margin") if (self.folder / f"{x}.xdmf").is_file()]
+        if name not in names:
+            raise InputError(f"{self.folder} has no fields called {name}; it has {names or 'none'}")
+        return fields_on_cubes(
+            *read_fields(self.folder / f"{name}.xdmf", time), comm or MPI.COMM_WORLD
+        )
 
     def mesh(self, comm: "Comm | None" = None) -> tuple["dolfinx.mesh.Mesh", dict[str, Any]]:
         """The whole brain of `mesh` or `plan`, and its "tags" and "facet_tags". Collective."""
