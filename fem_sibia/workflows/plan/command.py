@@ -13,7 +13,6 @@ from mpi4py import MPI
 from fem_sibia.errors import InputError, SolverError
 from fem_sibia.imaging.image import Grid
 from fem_sibia.io.files import PathLike
-from fem_sibia.io.images.dicom.files import is_dicom
 from fem_sibia.io.images.subjects import list_atlas
 from fem_sibia.io.images.tensors import read_tensors
 from fem_sibia.io.images.volumes import read_image, read_labels
@@ -102,8 +101,7 @@ def plan(
             return run.finished
         if not saved:
             on_root(comm, lambda: _check(steps, run.forced, resume, extras, settings, grid))
-        # A scan straight from the scanner has its skull, and that takes a while.
-        ends = [0, 0.35 if is_dicom(Path(scan)) else 0.03, 0.78, 0.84, 0.92]
+        ends = [0, 0.08, 0.78, 0.84, 0.92]
         for n, name in enumerate(_STEPS):
             if (step := steps.get(name)) is None:
                 logger.info("step %d of %d, %s, has no tumor to invert", n + 1, len(_STEPS), name)

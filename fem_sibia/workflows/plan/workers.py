@@ -17,7 +17,7 @@ _LAUNCHERS = ("PMI", "OMPI_", "HYDRA_", "HYDI_", "MPI_", "MV2_", "SLURM_")
 _SET_PARENT_DEATH_SIGNAL = 1
 _PREFIX = "fem-sibia: error: "
 _GRACE = 10.0
-"""Seconds in which a process that is told to end may remove its temporary files."""
+"""Seconds in which a process that is told to end may tidy up."""
 
 
 def run_all(

@@ -1,20 +1,14 @@
-import os
-import signal
-import subprocess
-import sys
-import time
-from pathlib import Path
-from types import SimpleNamespace
-
 import dicoms
 import numpy as np
 import phantoms
 import pytest
+from nibabel.affines import from_matvec
 from scipy import ndimage
+from scipy.spatial.transform import Rotation
 
 from fem_sibia.errors import InputError, SolverError
 from fem_sibia.imaging import intensity, pyramid
-from fem_sibia.imaging.image import Image
+from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.io.images import skull
 from fem_sibia.io.images.labels import read_lesion
 from fem_sibia.io.images.scans import read_scan
@@ -49,7 +43,7 @@ T1 = head(30, 100, 10, 150)
 
 @pytest.mark.parametrize("offset", [0, 1024])
 def test_a_ct_is_refused_by_its_values(monkeypatch, offset):
-    monkeypatch.setattr(skull, "_robex", None)
+    monkeypatch.setattr(skull.deepbet, "brain", None)
     ct = head(8, 35, 1100, 40, -1000)
     ct = Image(ct.data + offset, np.diag([1.2, 1.2, 1.2, 1]) @ ct.affine)
     with pytest.raises(InputError, match="values of a CT, and an MRI is needed"):
@@ -66,8 +60,10 @@ def test_a_ct_is_refused_by_its_values(monkeypatch, offset):
         (None, "by its name"),
     ],
 )
-def test_a_head_that_is_no_t1_is_refused_before_robex_runs(tmp_path, monkeypatch, header, cause):
-    monkeypatch.setattr(skull, "_robex", None)
+def test_a_head_that_is_no_t1_is_refused_before_the_network_runs(
+    tmp_path, monkeypatch, header, cause
+):
+    monkeypatch.setattr(skull.deepbet, "brain", None)
     if header:
         path = dicoms.write_series(tmp_path, T1, enhanced=True, **header)
     else:
@@ -80,52 +76,15 @@ def test_a_head_that_is_no_t1_is_refused_before_robex_runs(tmp_path, monkeypatch
     ("scan", "found", "error", "cause"),
     [
         (head(250, 100, 10, 150), RADIUS < 68, InputError, "looks like a T2"),
+        (T1, RADIUS < 0, SolverError, "measures 0 mL"),
         (T1, RADIUS < 45, SolverError, "measures 3.. mL"),
         (T1, np.roll(RADIUS < 68, 12, axis=0), SolverError, "is empty to"),
     ],
 )
 def test_the_brain_that_comes_out_is_checked(monkeypatch, scan, found, error, cause):
-    monkeypatch.setattr(skull, "_robex", lambda x, _: x.with_data(np.float32(found)))
+    monkeypatch.setattr(skull.deepbet, "brain", lambda x: x.with_data(found))
     with pytest.raises(error, match=cause):
         skull.stripped(scan, None, "a.nii")
-
-
-def fake_robex(folder, script):
-    (folder / "ROBEX").mkdir()
-    (folder / "ROBEX/ROBEX").write_text(f"#!/bin/sh\n{script}\n")
-    (folder / "ROBEX/ROBEX").chmod(0o755)
-    (folder / "__init__.py").touch()
-    return SimpleNamespace(origin=folder / "__init__.py")
-
-
-def test_robex_is_told_no_path_of_the_users(tmp_path, monkeypatch):
-    spec = fake_robex(tmp_path, 'echo "$@" > "$RECORD"; cp "$1" "$3"')
-    (temporary := tmp_path / "notes tmp").mkdir()
-    monkeypatch.setattr(skull, "find_spec", lambda name: spec)
-    monkeypatch.setattr(skull.tempfile, "tempdir", str(temporary))
-    monkeypatch.setenv("RECORD", str(tmp_path / "words"))
-    assert np.array_equal(skull._robex(T1, "a.nii").data, T1.data > 0)
-    assert (tmp_path / "words").read_text() == "./head.nii ./brain.nii ./mask.nii 0\n"
-    assert not any(temporary.iterdir())
-
-
-def test_a_killed_process_leaves_neither_robex_nor_the_head(tmp_path):
-    (home := tmp_path / "pyrobex").mkdir()
-    (temporary := tmp_path / "notes tmp").mkdir()
-    fake_robex(home, "echo $$ > started; mv started pid; exec sleep 60")
-    code = "import numpy as n; from fem_sibia.io.images import skull as s; "
-    code += "s._robex(s.Image(n.ones((4, 4, 4)), n.eye(4)), 'a')"
-    environment = os.environ | {"TMPDIR": str(temporary)}
-    with subprocess.Popen([sys.executable, "-c", code], cwd=tmp_path, env=environment) as process:
-        while not (started := list(temporary.glob("*/pid"))) and process.poll() is None:
-            time.sleep(0.02)
-        robex = Path(f"/proc/{started[0].read_text().strip()}/cwd")
-        assert robex.exists() and started[0].with_name("head.nii").exists()
-        process.send_signal(signal.SIGKILL)
-    deadline = time.monotonic() + 10
-    while any(temporary.iterdir()) and time.monotonic() < deadline:
-        time.sleep(0.02)
-    assert not any(temporary.iterdir()) and not robex.exists()
 
 
 def test_a_real_head_is_refused_or_stripped_with_its_tumor(data):
@@ -139,3 +98,14 @@ def test_a_real_head_is_refused_or_stripped_with_its_tumor(data):
     assert 1.4e6 < inside.sum() * head.grid.voxel_volume < 1.7e6
     assert inside[pyramid.binned(tumor, 1.5).data > 0.5].all()
     assert not intensity.is_head(brain)
+
+
+def test_a_tilted_head_in_thick_slices_gives_the_brain_that_its_authors_stripped(data):
+    head, theirs = (read_image(data / f"afids/colin27_t1{x}.nii.gz") for x in ("", "_brain"))
+    turn = Rotation.from_euler("xz", [15, 10], degrees=True).as_matrix()
+    affine = from_matvec(turn @ np.diag([-1, 1, 4]), turn @ [110, -140, -80])
+    grid = Grid((220, 250, 48), affine)
+    ours = skull.stripped(head.blurred(0.8).resampled(grid), None, "a.nii").data > 0
+    theirs = theirs.with_data(theirs.data > 0).resampled(grid).data > 0.5
+    # Theirs leaves out the CSF around the brain.
+    assert ours[theirs].mean() > 0.985 and theirs[ours].mean() > 0.85
