@@ -1,6 +1,7 @@
 """The misfit of the affine step on one level, and its minimisation among affine and rigid maps."""
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import permutations, product
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 
 from fem_sibia.imaging.image import Image, transform
 from fem_sibia.inverse.tao import pairs, solve
-from fem_sibia.runtime import guest
+from fem_sibia.runtime import guest, pool
 from fem_sibia.runtime.jit import Part, threaded
 
 if TYPE_CHECKING:
@@ -225,16 +226,18 @@ def _starts() -> list[NDArray]:
 
 
 def search(misfit: Misfit, comm: "MPI.Comm | None") -> NDArray:
-    """The best rigid motion from every start; the ranks take the starts in turn."""
+    """The best rigid motion from every start; ranks and threads take the starts in turn."""
     rank, size = (0, 1) if comm is None else (comm.rank, comm.size)
-    found = []
-    for number, rotation in list(enumerate(_starts()))[rank::size]:
+
+    def fit(number: int, rotation: NDArray) -> tuple[float, int, NDArray]:
         start = np.eye(4)
         start[:3, :3] = rotation
         unknown, loss = fit_rigid(misfit, start)
         # Headers are right as a rule, so a large turn has to match clearly better to win.
         turn = (3 - np.trace(unknown[:3, :3])) / 4
-        found.append(((loss + 1e-4) * (1 + 0.3 * turn), number, unknown))
+        return (loss + 1e-4) * (1 + 0.3 * turn), number, unknown
+
+    found = pool.together([partial(fit, *start) for start in enumerate(_starts())][rank::size])
     if comm is not None:
         found = [entry for share in comm.allgather(found) for entry in share]
     return min(found, key=lambda entry: entry[:2])[2]

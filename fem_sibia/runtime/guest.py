@@ -1,6 +1,7 @@
 """A call inside someone else's program, which leaves the process as it found it."""
 
 import ctypes
+import gc
 import os
 import signal
 import sys
@@ -43,6 +44,18 @@ def keeping_signal_handlers() -> Iterator[None]:
     finally:
         for number, action in saved.items():
             sigaction(number, action, None)
+
+
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """While libraries load, the garbage collector takes a quarter of the time and finds nothing."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def start_petsc(comm: "Comm | None") -> Any:

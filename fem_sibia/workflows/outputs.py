@@ -19,16 +19,14 @@ if TYPE_CHECKING:
 
 
 def write_map(
-    folder: Path, whole: Map, moving: Grid, fixed: Grid, comm: MPI.Comm, compact: bool = False
+    folder: Path, whole: Map, moving: Grid, fixed: Grid, comm: MPI.Comm, level: int = 6
 ) -> None:
-    write_field(folder / "warp.nii.gz", fixed, whole.displacement, comm, compact)
-    write_field(folder / "inverse_warp.nii.gz", moving, whole.inverse_displacement, comm, compact)
+    write_field(folder / "warp.nii.gz", fixed, whole.displacement, comm, level)
+    write_field(folder / "inverse_warp.nii.gz", moving, whole.inverse_displacement, comm, level)
 
 
 def write_push(folder: Path, push: Image, grid: Grid, comm: MPI.Comm) -> None:
-    write_field(
-        folder / "push.nii.gz", grid, lambda part: push.resampled(part).data, comm, compact=True
-    )
+    write_field(folder / "push.nii.gz", grid, lambda part: push.resampled(part).data, comm)
 
 
 def map_fields(whole: Map) -> dict[str, Image]:

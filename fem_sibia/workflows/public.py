@@ -36,10 +36,10 @@ class Function:
         self.__module__ = "fem_sibia"
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
-        from fem_sibia.io.images.memory import as_files
-
         guest.refuse_after_fork()
-        with guest.keeping_signal_handlers():
+        with guest.keeping_signal_handlers(), guest.without_collection():
+            from fem_sibia.io.images.memory import as_files
+
             comm = world() if options.get("comm") is None else options["comm"]
             # Only rank 0 aligns a margin's scans, and alone it could not start PETSc for all.
             if self.__name__ in _SOLVERS or (self.__name__ == "margin" and several(comm)):

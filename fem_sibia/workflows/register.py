@@ -46,6 +46,8 @@ _SAME_BRAIN = 0.75
 """The correlation of detail after the affine step. Two people's scans have about 0.5."""
 _TUKEY_LIMITS = (50, 110, 255)
 _FREESURFER_WHITE = 110
+_QUICKLY = 3
+"""The level of compression. The fields cost a tenth of the run even so."""
 
 
 def register(
@@ -127,7 +129,7 @@ def register(
         brain = target.with_data(target.data > 0)
         regularity = whole.unfold(settings.min_determinant, brain, comm)
         logger.info("writing the map")
-        outputs.write_map(run.path(""), whole, *grids, comm)
+        outputs.write_map(run.path(""), whole, *grids, comm, _QUICKLY)
 
         before = Image(source.data, np.linalg.solve(matrix, source.affine))
         after = whole.pull(source, padded(target, 4 / scale).grid, comm)

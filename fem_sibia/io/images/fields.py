@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 
 _VECTOR_INTENT = 1007
 _RAS_TO_LPS = (-1, -1, 1)
-_STEP, _COMPACT_STEP = 1 / 1024, 1 / 64
-"""Millimetres, to which displacements are rounded: the bits below would not compress."""
+_STEP, _STEPS_IN_VOXEL = 1 / 64, 32
+"""Millimetres to which displacements are rounded, or finer: the bits below would not compress."""
 
 
 def write_field(
@@ -31,24 +31,23 @@ def write_field(
     grid: Grid,
     displacement: Callable[[Grid], NDArray],
     comm: "Comm | None" = None,
-    compact: bool = False,
+    level: int = 6,
 ) -> None:
     """Collective: write a .nii.gz field without ever holding it uncompressed.
 
     `displacement(part)` gives RAS millimetres (X, Y, Z, 3) on any grid. Each rank calls it on
-    its own parts of `grid`, so it must not communicate. A `compact` file has each component
-    to 0.008 mm, and takes longer to write.
+    its own parts of `grid`, so it must not communicate. `level` is that of the compression.
     """
     group = several(comm)
     rank, size = (group.rank, group.size) if group else (0, 1)
     ranges = slab_ranges(grid)
+    step = min(_STEP, 2.0 ** np.floor(np.log2(np.cbrt(grid.voxel_volume) / _STEPS_IN_VOXEL)))
 
     def slab(start: int, stop: int) -> list[Piece] | None:
         # With the axes in the file's order, nothing has to be transposed.
         part = grid.part((0, 0, start), (*grid.shape[:2], stop))
-        return _compress(
-            displacement(Grid(part.shape[::-1], part.affine[:, [2, 1, 0, 3]])), compact
-        )
+        turned = Grid(part.shape[::-1], part.affine[:, [2, 1, 0, 3]])
+        return _compress(displacement(turned), float(step), level)
 
     slabs = pool.together([partial(slab, *ends) for ends in ranges[rank::size]])
     shares: Any = [slabs]
@@ -70,9 +69,9 @@ def write_field(
     on_root(comm, write)
 
 
-def _compress(displacement: NDArray, compact: bool) -> list[Piece] | None:
+def _compress(displacement: NDArray, step: float, level: int) -> list[Piece] | None:
     """The three components of a slab in the file's frame; None if it is not finite."""
-    pieces, step = [], _COMPACT_STEP if compact else _STEP
+    pieces = []
     for axis, sign in enumerate(_RAS_TO_LPS):
         values = np.multiply(displacement[..., axis], sign / step, dtype=np.float32)
         if not np.isfinite(values).all():
@@ -80,7 +79,7 @@ def _compress(displacement: NDArray, compact: bool) -> list[Piece] | None:
         np.rint(values, out=values)
         values *= step
         values += 0  # no negative zeros
-        pieces.append(deflate(np.ascontiguousarray(values), compact))
+        pieces.append(deflate(np.ascontiguousarray(values), level))
     return pieces
 
 

@@ -60,6 +60,6 @@ def _check(head: Image, brain: Image, lesion: Image | None, path: PathLike) -> N
     else:
         return
     raise SolverError(
-        f"the brain that was found in {path} {found}, so the stripping has failed; give a T1 of the "
-        "whole head, or strip this scan with another tool"
+        f"the brain that was found in {path} {found}, so the stripping has failed; give a T1 of "
+        "the whole head, or strip this scan with another tool"
     )

@@ -2,8 +2,8 @@
 
 import logging
 import math
-from collections.abc import Iterator
-from itertools import chain
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import nibabel
@@ -110,10 +110,10 @@ def _allocate(path: PathLike, header: Header, dtype: DTypeLike, channels: bool) 
     return np.empty(shape, dtype)
 
 
-def slab_ranges(grid: Grid) -> list[tuple[int, int]]:
+def slab_ranges(grid: Grid, thicker: int = 1) -> list[tuple[int, int]]:
     """Ranges of the third axis: contiguous in a file, and small enough to transpose in cache."""
     nx, ny, nz = grid.shape
-    step = max(1, _SLAB_VOXELS // (nx * ny))
+    step = max(1, thicker * _SLAB_VOXELS // (nx * ny))
     return [(start, min(start + step, nz)) for start in range(0, nz, step)]
 
 
@@ -162,23 +162,24 @@ def write_image(
         dtype = np.dtype(next(fitting))
 
     if name.endswith((".mgz", ".mgh")):
-        blocks = iter([nibabel.MGHImage(data.astype(dtype), image.affine).to_bytes()])
+        blocks: list[Callable[[], bytes]] = [
+            nibabel.MGHImage(data.astype(dtype), image.affine).to_bytes
+        ]
     else:
         warn_of_shear(image.grid)
         volumes = data.reshape(*data.shape[:3], -1) if data.ndim != 4 else data
-        blocks = chain(
-            [nifti_header(image.grid, data.shape[3:], dtype, time_step=time_step)],
-            (
-                np.ascontiguousarray(volumes[:, :, start:stop, channel], dtype).T.tobytes()
-                for channel in range(volumes.shape[3])
-                for start, stop in slab_ranges(image.grid)
-            ),
-        )
+
+        def slab(channel: int, start: int, stop: int) -> bytes:
+            return np.ascontiguousarray(volumes[:, :, start:stop, channel], dtype).T.tobytes()
+
+        ranges = slab_ranges(image.grid, 4 // dtype.itemsize)
+        blocks = [partial(nifti_header, image.grid, data.shape[3:], dtype, time_step=time_step)]
+        blocks += [partial(slab, c, *ends) for c in range(volumes.shape[3]) for ends in ranges]
     with replacing(path) as stream:
         if name.endswith("gz"):
-            write_gzip(stream, in_threads(deflate, blocks))
+            write_gzip(stream, in_threads(lambda block: deflate(block()), blocks))
         else:
-            stream.writelines(blocks)
+            stream.writelines(block() for block in blocks)
 
 
 def warn_of_shear(grid: Grid) -> None:

@@ -208,7 +208,7 @@ class Coupled:
         """Collective: everything but result.json."""
         case, whole, grown = self.case, self.whole, self.grown
         logger.info("writing the map and the tumor")
-        outputs.write_map(folder, whole, case.atlas_grid, case.patient_grid, comm, compact=True)
+        outputs.write_map(folder, whole, case.atlas_grid, case.patient_grid, comm)
         if self.push:
             outputs.write_push(folder, self.push.field, case.patient_grid, comm)
         tumor, observed = self.tumor(comm), channel(self.patient, 3)

@@ -111,7 +111,9 @@ class PatientSource:
     def write(self, folder: Path, anatomy: Anatomy, settings: TumorSettings) -> None:
         """What a run keeps of a patient that it has read from a scan."""
         if anatomy.scan:
-            write_anatomy(folder / "patient", anatomy)
+            # The digits below would take a fifth of a plan's folder.
+            rounded = anatomy.tissues.with_data(np.rint(256 * anatomy.tissues.data) / 256)
+            write_anatomy(folder / "patient", replace(anatomy, tissues=rounded))
             if settings.strip:
                 write_mask(folder / "brain_mask.nii.gz", anatomy.scan, self.grid)
 

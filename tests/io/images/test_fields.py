@@ -30,25 +30,19 @@ def test_the_file_is_an_itk_field_in_one_gzip_member(tmp_path, monkeypatch, thre
     assert file.shape == (6, 7, 9, 1, 3) and file.header["intent_code"] == 1007
     np.testing.assert_allclose(file.affine, GRID.affine)
     expected = displacement(GRID)
-    np.testing.assert_allclose(file.get_fdata()[:, :, :, 0], expected * [-1, -1, 1], atol=5e-4)
-    np.testing.assert_allclose(read_field(path).data, expected, atol=5e-4)
+    np.testing.assert_allclose(file.get_fdata()[:, :, :, 0], expected * [-1, -1, 1], atol=1 / 128)
+    np.testing.assert_allclose(read_field(path).data, expected, atol=1 / 128)
 
 
-def test_a_compact_field_is_smaller_and_has_each_component_to_a_hundredth(tmp_path):
+@pytest.mark.parametrize(("size", "bound"), [(2.0, 0.008), (0.1, 0.001)])
+def test_itk_reads_each_component_to_a_hundredth_and_finer_for_small_voxels(tmp_path, size, bound):
     import SimpleITK
 
-    grid = Grid((60, 50, 40), np.diag([0.3, 0.4, 0.5, 1]) + np.eye(4, k=3))
-
-    def field(part):
-        return 0.1 * displacement(part) + np.sin(part.points() / 9)
-
-    for name in "plain", "compact":
-        write_field(tmp_path / f"{name}.nii.gz", grid, field, compact=name == "compact")
-    sizes = {path.name: path.stat().st_size for path in tmp_path.iterdir()}
-    assert sizes["compact.nii.gz"] < 0.6 * sizes["plain.nii.gz"]
-    read = SimpleITK.GetArrayFromImage(SimpleITK.ReadImage(tmp_path / "compact.nii.gz"))
-    error = read.transpose(2, 1, 0, 3) * [-1, -1, 1] - field(grid)
-    assert abs(error).max() < 0.008
+    grid = Grid((60, 50, 40), np.diag([size, size, size, 1]) + np.eye(4, k=3))
+    write_field(tmp_path / "warp.nii.gz", grid, displacement)
+    read = SimpleITK.GetArrayFromImage(SimpleITK.ReadImage(tmp_path / "warp.nii.gz"))
+    error = read.transpose(2, 1, 0, 3) * [-1, -1, 1] - displacement(grid)
+    assert abs(error).max() < bound
 
 
 def test_a_diverged_map_is_not_written(tmp_path):

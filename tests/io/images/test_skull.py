@@ -60,9 +60,7 @@ def test_a_ct_is_refused_by_its_values(monkeypatch, offset):
         (None, "by its name"),
     ],
 )
-def test_a_head_that_is_no_t1_is_refused_before_the_network_runs(
-    tmp_path, monkeypatch, header, cause
-):
+def test_a_head_that_is_no_t1_is_refused_at_once(tmp_path, monkeypatch, header, cause):
     monkeypatch.setattr(skull.deepbet, "brain", None)
     if header:
         path = dicoms.write_series(tmp_path, T1, enhanced=True, **header)

@@ -165,10 +165,18 @@ def _image(frame: Slice, scan: Any) -> Any:
 
 
 def _contour(frame: Slice, scan: Any, polygon: NDArray) -> Any:
+    from pydicom.dataelem import RawDataElement
+    from pydicom.tag import Tag
+
     points = transform(LPS_TO_RAS @ frame.affine, np.pad(polygon, ((0, 0), (0, 1))))
-    return _item(
+    item = _item(
         ContourImageSequence=[_image(frame, scan)],
         ContourGeometricType="CLOSED_PLANAR",
         NumberOfContourPoints=len(points),
-        ContourData=[f"{x:.4f}" for x in points.ravel()],
     )
+    # As bytes: pydicom takes seconds to check a plan's numbers one by one.
+    text, tag = "\\".join(f"{x:.4f}" for x in points.ravel().tolist()), Tag("ContourData")
+    text += " " * (len(text) % 2)
+    item[tag] = RawDataElement(tag, "DS", len(text), text.encode(), 0, True, True)
+    item.set_original_encoding(True, True, "iso8859")
+    return item
