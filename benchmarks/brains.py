@@ -1,15 +1,10 @@
-"""`mesh` against FreeSurfer's labels, and in patients with a tumor.
+"""`mesh` against FreeSurfer's labels, and in patients with a tumor."""
 
-python benchmarks/brains.py DATA labelled|tumors -o OUT
-"""
-
-import argparse
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from measure import FEM_SIBIA, metrics, run, table
+from measure import Rows, main, metrics, ours, scans
 
 from fem_sibia.io.images.volumes import read_labels
 from fem_sibia.io.meshes.formats import read_mesh
@@ -39,30 +34,24 @@ def dices(mesh: Mesh, subject: Path) -> dict[str, float]:
 
 
 def _made(out: Path, *words: object) -> dict[str, Any]:
-    cost, made = run(*FEM_SIBIA, "mesh", *words, "-o", out, "--force", "-q"), metrics(out)
+    cost, made = ours(out, "mesh", *words), metrics(out)
     mesh = read_mesh(out / "brain.xdmf")
     inverted = int((quality.volumes(mesh.points, mesh.blocks[0].cells) <= 0).sum())
     own = {name: made[f"mesh_{name}"] for name in ("cells", "quality_min", "quality_p1")}
     return {"case": out.name, "inverted": inverted} | own | cost
 
 
-def labelled(data: Path, out: Path) -> Iterator[dict[str, Any]]:
+def labelled(data: Path, out: Path) -> Rows:
     for name in ("ernie", "abby", "bert"):
         row = _made(out / name, data / name / "brain.mgz")
         yield row | dices(read_mesh(out / name / "brain.xdmf"), data / name)
 
 
-def tumors(data: Path, out: Path) -> Iterator[dict[str, Any]]:
+def tumors(data: Path, out: Path) -> Rows:
     for case in sorted((data / "brats2021").iterdir()):
-        t1, seg = (next(case.glob(f"*_{name}.nii.gz")) for name in ("t1", "seg"))
+        t1, seg = scans(case)
         yield _made(out / case.name, t1, "--seg", seg)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (labelled, tumors)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("data", type=Path)
-    parser.add_argument("part", choices=parts)
-    parser.add_argument("-o", "--out", type=Path, required=True)
-    given = parser.parse_args()
-    table(parts[given.part](given.data, given.out))
+    main(__doc__, labelled, tumors)

@@ -1,21 +1,15 @@
-"""`forecast` on simulated patients in real brains.
+"""`forecast` on simulated patients in real brains. No default was chosen on the seeds here."""
 
-    python benchmarks/forecast.py DATA TOOLS patients|recovery|visits -o OUT
-
-TOOLS holds growing_brain.py, which makes patients by another law than ours, and scores a forecast.
-No default was chosen on the seeds here.
-"""
-
-import argparse
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from measure import FEM_SIBIA, metrics, run, score, table
+import simulated
+from measure import Rows, main, metrics, ours
 from mpi4py import MPI
 from scipy import ndimage
+from scores import tumors
 
 from fem_sibia.anatomy.walls import find_walls
 from fem_sibia.backends.choice import Backend
@@ -32,8 +26,6 @@ from fem_sibia.io.images.volumes import read_image, read_labels, write_image
 from fem_sibia.settings import tissues
 from fem_sibia.workflows.forecast.prediction import estimates, figures
 
-Rows = Iterator[dict[str, Any]]
-
 BRAINS = ("abby", "ernie", "bert")
 PLACES = (4028, 3015, 4029, 3027, 4011, 3008, 3028, 4030, 4024)
 """FreeSurfer's labels of white matter."""
@@ -44,16 +36,18 @@ ASSUMED = Model(
 RATES = ("rho_per_day", "k_mm2_per_day", "speed_mm_per_year")
 
 
-def patients(data: Path, tool: Path, out: Path) -> Rows:
-    """Six without treatment, and three with."""
+def patients(data: Path, out: Path) -> Rows:
+    """Six without treatment and three with, by another law than ours.
+
+    A case that is in the folder already, as from another simulator, is taken as it is.
+    """
     for n, place in enumerate(PLACES):
         brain, treated, case = BRAINS[n % 3], n >= 6, out / f"patient_{n + 1}"
         if not (case / "truth.npz").exists():
-            more = ["--near", place, "--seed", 100 + n, *["--treated"] * treated]
-            score(tool, "make", data / brain, case, *more)
+            simulated.growing(data / brain, place, case, 100 + n, treated)
         words = [case / "visits.csv", *["--treatments", case / "treatments.csv"] * treated]
-        cost = run(*FEM_SIBIA, "forecast", *words, "-o", case / "out", "--force", "-q")
-        found = score(tool, "score", case / "out/probability.nii.gz", case)
+        cost = ours(case / "out", "forecast", *words)
+        found = tumors.forecast(case / "out/probability.nii.gz", case)
         yield {"case": f"{brain} {place}" + " treated" * treated} | found | cost
 
 
@@ -95,7 +89,7 @@ def _brain(subject: Path) -> Brain:
     return Brain.share(own, {1.0, 2.0}, MPI.COMM_SELF, find_walls)
 
 
-def recovery(data: Path, tool: Path, out: Path) -> Rows:
+def recovery(data: Path, out: Path) -> Rows:
     """Twenty tumors of our own law. The visits are aligned, and the tissues known."""
     brains, days = [_brain(data / name) for name in BRAINS], [0, 70, 150]
     for n in range(20):
@@ -111,7 +105,7 @@ def recovery(data: Path, tool: Path, out: Path) -> Rows:
         yield row
 
 
-def visits(data: Path, tool: Path, out: Path) -> Rows:
+def visits(data: Path, out: Path) -> Rows:
     """The time of three visits, and of ten over the same days."""
     brain, days = _brain(data / "ernie"), list(range(0, 181, 20))
     scan, labels = read_image(data / "ernie/brain.mgz"), read_labels(data / "ernie/wmparc.mgz")
@@ -125,24 +119,9 @@ def visits(data: Path, tool: Path, out: Path) -> Rows:
     for some in ([0, 80, 180], days):
         rows = ["day,t1,seg", *(f"{x},t1_{x}.nii.gz,seg_{x}.nii.gz" for x in some)]
         (out / "visits.csv").write_text("\n".join(rows))
-        cost = run(*FEM_SIBIA, "forecast", out / "visits.csv", "-o", out / "out", "--force", "-q")
+        cost = ours(out / "out", "forecast", out / "visits.csv")
         yield {"visits": str(len(some))} | cost | {x: metrics(out / "out")[x] for x in RATES}
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (patients, recovery, visits)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("data", type=Path)
-    parser.add_argument("tools", type=Path)
-    parser.add_argument("part", choices=parts)
-    parser.add_argument("-o", "--out", type=Path, required=True)
-    given = parser.parse_args()
-    given.out.mkdir(parents=True, exist_ok=True)
-    rows = table(parts[given.part](given.data, given.tools / "growing_brain.py", given.out))
-    sizes = abs(np.array([list(row.values())[1:] for row in rows]))
-    print(
-        "unsigned means:",
-        sizes.mean(axis=0).round(3),
-        "medians:",
-        np.median(sizes, axis=0).round(3),
-    )
+    main(__doc__, patients, recovery, visits)

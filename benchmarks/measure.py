@@ -1,16 +1,52 @@
-"""What the benchmarks share: whole processes with their time and memory, scores and tables."""
+"""What the benchmarks share: their command line, whole processes with their cost, and tables."""
 
+import argparse
 import json
 import os
-import subprocess
 import sys
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from numbers import Real
 from pathlib import Path
+from statistics import fmean as mean
 from typing import Any
 
 FEM_SIBIA = (sys.executable, "-m", "fem_sibia")
 MPIEXEC = Path(sys.executable).with_name("mpiexec")
+
+Rows = Iterator[dict[str, Any]]
+
+
+def main(description: str | None, *parts: Callable[[Path, Path], Rows]) -> None:
+    """Print the table of each part that is asked for, and the means of its unsigned figures."""
+    named = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("data", type=Path, help="the folder that docs/validation.md describes")
+    parser.add_argument("parts", nargs="*", help=f"some of {', '.join(named)}; by default all")
+    parser.add_argument("-o", "--out", type=Path, required=True)
+    given = parser.parse_args()
+    if unknown := set(given.parts) - set(named):
+        parser.error(f"there is no part {unknown.pop()}")
+    given.out.mkdir(parents=True, exist_ok=True)
+    for name in given.parts or named:
+        rows = table(named[name](given.data, given.out))
+        columns = {x: [row[x] for row in rows if _is_number(row.get(x))] for x in rows[0]}
+        print("means:", *(f"{x} {mean(map(abs, c)):.4g};" for x, c in columns.items() if c))
+
+
+def ours(out: Path, *words: object) -> dict[str, float]:
+    """The cost of a command, with the size of its folder."""
+    cost = run(*FEM_SIBIA, *words, "-o", out, "--force", "--quiet")
+    return cost | {"MB": megabytes(out)}
+
+
+def megabytes(folder: Path) -> float:
+    return round(sum(x.stat().st_size for x in folder.rglob("*") if x.is_file()) / 1e6, 1)
+
+
+def scans(case: Path) -> tuple[Path, Path]:
+    """A patient's T1 and segmentation."""
+    return next(case.glob("*t1.nii.gz")), next(case.glob("*seg.nii.gz"))
 
 
 def run(*words: object) -> dict[str, float]:
@@ -27,12 +63,6 @@ def run(*words: object) -> dict[str, float]:
     }
 
 
-def score(scorer: Path, *words: object) -> dict[str, Any]:
-    """The JSON that an independent scorer prints of some files."""
-    command = [sys.executable, str(scorer), *map(str, words)]
-    return json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
-
-
 def metrics(folder: Path) -> dict[str, Any]:
     return json.loads((folder / "result.json").read_text())["metrics"]
 
@@ -46,7 +76,11 @@ def table(rows: Iterable[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
         seen.append(row)
         cells = (row.get(name, "") for name in seen[0])
         print(
-            "| " + " | ".join(f"{x:.4g}" if isinstance(x, float) else str(x) for x in cells) + " |",
+            "| " + " | ".join(f"{x:.4g}" if _is_number(x) else str(x) for x in cells) + " |",
             flush=True,
         )
     return seen
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real)

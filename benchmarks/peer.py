@@ -1,15 +1,14 @@
-"""One run of a peer, as a process that reads our inputs and writes both warps as we do.
+"""One run of greedy, as a process that reads our inputs and writes both warps as we do.
 
-    python benchmarks/peer.py greedy|ants|ants-cc MOVING FIXED OUT
+    python benchmarks/peer.py MOVING FIXED OUT
 
-MOVING and FIXED are two scans, or for greedy the folders of an atlas and a patient: it then
+MOVING and FIXED are two scans, or the folders of an atlas and a patient: it then
 matches the three tissues outside the observed tumor. Every image is cropped to its brain first.
 """
 
 import os
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import nibabel as nib
@@ -37,7 +36,7 @@ def stage(source: Path, folder: Path) -> Path:
     return folder
 
 
-def greedy(moving: Path, fixed: Path, work: Path, out: Path) -> float:
+def greedy(moving: Path, fixed: Path, work: Path, out: Path) -> None:
     from picsl_greedy import Greedy3D
 
     def call(*options: str) -> None:
@@ -53,49 +52,16 @@ def greedy(moving: Path, fixed: Path, work: Path, out: Path) -> float:
             f"-m SSD -gm {fixed}/healthy.nii {pairs(*TISSUES)}",
         )
     matrix, field, back = work / "affine.mat", work / "field.nii", work / "back.nii"
-    start = time.monotonic()
     call("-a -dof 12 -ia-image-centers -n 100x50x0", coarse, f"-o {matrix}")
     call("-n 100x50x10 -wp 0", detailed, f"-it {matrix} -o {field}")
-    seconds = time.monotonic() - start
     call(f"-iw {field} {back} -exp 4 -wp 0")
     call(f"-rf {fixed}/grid.nii -wp 0 -rc {out}/warp.nii.gz -r {field} {matrix}")
     call(f"-rf {moving}/grid.nii -wp 0 -rc {out}/inverse_warp.nii.gz -r {matrix},-1 {back}")
-    return seconds
-
-
-def ants(moving: Path, fixed: Path, work: Path, out: Path, correlation: bool) -> float:
-    os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = str(THREADS)
-    import ants as antspy
-
-    source, target = (antspy.image_read(str(folder / "scan.nii")) for folder in (moving, fixed))
-    slow = {"syn_metric": "CC", "syn_sampling": 2, "reg_iterations": (100, 70, 50, 20)}
-    start = time.monotonic()
-    found = antspy.registration(
-        target, source, "SyN", outprefix=f"{work}/", **slow if correlation else {}
-    )
-    seconds = time.monotonic() - start
-    for name, folder, chain, inverted in (
-        ("warp", fixed, found["fwdtransforms"], [False, False]),
-        ("inverse_warp", moving, found["invtransforms"], [True, False]),
-    ):
-        grid = antspy.image_read(str(folder / "grid.nii"))
-        prefix = str(work / name)
-        composed = antspy.apply_transforms(
-            grid, grid, chain, whichtoinvert=inverted, compose=prefix
-        )
-        (out / f"{name}.nii.gz").write_bytes(Path(composed).read_bytes())
-    return seconds
-
-
-def main() -> None:
-    name, (moving, fixed, out) = sys.argv[1], map(Path, sys.argv[2:])
-    out.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory() as folder:
-        work = Path(folder)
-        staged = stage(moving, work / "moving"), stage(fixed, work / "fixed"), work, out
-        seconds = greedy(*staged) if name == "greedy" else ants(*staged, name == "ants-cc")
-    (out / "solve_seconds.txt").write_text(f"{seconds:.1f}")
 
 
 if __name__ == "__main__":
-    main()
+    moving, fixed, out = map(Path, sys.argv[1:])
+    out.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory() as folder:
+        work = Path(folder)
+        greedy(stage(moving, work / "moving"), stage(fixed, work / "fixed"), work, out)

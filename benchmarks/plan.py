@@ -1,33 +1,44 @@
-"""`plan` on a clinic's DICOM: its time and memory, and its RTSTRUCT as other programs read it.
+"""`plan` on a clinic's DICOM, and the stripping of the skull. It needs rt-utils and dciodvfy."""
 
-    python benchmarks/plan.py DATA -o OUT
-
-It needs rt-utils, and dciodvfy from dicom3tools.
-"""
-
-import argparse
 import json
 import subprocess
+import time
 from pathlib import Path
 
-import nibabel as nib
-from measure import FEM_SIBIA, run, table
+from measure import Rows, main, ours
 from rt_utils import RTStructBuilder
+from scores import dice
+
+from fem_sibia.io.images.scans import read_scan
+from fem_sibia.io.images.volumes import read_image
+
+
+def dicom(data: Path, out: Path) -> Rows:
+    """Its cost, and its RTSTRUCT as other programs read it."""
+    case, plan = data / "dicom_vs001", out / "plan"
+    cost = ours(plan, "plan", case / "t1", "--seg", case / "rtstruct.dcm", "--roi", "TV")
+    written = plan / "rtstruct.dcm"
+    theirs = RTStructBuilder.create_from(str(case / "t1"), str(written)).get_roi_mask_by_name("CTV")
+    said = subprocess.run(["dciodvfy", written], capture_output=True, text=True).stderr
+    overlap = dice(read_image(plan / "ctv.nii.gz").data > 0, theirs.swapaxes(0, 1))
+    steps = json.loads((plan / "result.json").read_text())["steps"]
+    yield cost | steps | {"Dice": overlap, "errors": said.count("Error")}
+
+
+def stripping(data: Path, out: Path) -> Rows:
+    """The seconds that it adds to reading a head, and the brain beside Colin27's published one."""
+    for path in data / "afids/colin27_t1.nii.gz", data / "dicom_vs001/t1":
+        times = []
+        for strip in (False, False, True):  # the first loads the libraries
+            start = time.monotonic()
+            scan = read_scan(path, strip=strip)
+            times.append(time.monotonic() - start)
+        row = {"head": path.name, "seconds": times[2] - times[1]}
+        if path.is_file():
+            own, theirs = scan.data > 0, read_image(data / "afids/colin27_t1_brain.nii.gz").data > 0
+            row |= {"Dice": dice(own, theirs), "held": own[theirs].mean()}
+        yield row
+
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("data", type=Path)
-    parser.add_argument("-o", "--out", type=Path, required=True)
-    given = parser.parse_args()
-    case, out = given.data / "dicom_vs001", given.out
-    words = "plan", case / "t1", "--seg", case / "rtstruct.dcm", "--roi", "TV"
-    cost = run(*FEM_SIBIA, *words, "-o", out, "--force", "-q")
-    structures = RTStructBuilder.create_from(str(case / "t1"), str(out / "rtstruct.dcm"))
-    theirs = structures.get_roi_mask_by_name("margin").swapaxes(0, 1)
-    ours = nib.Nifti1Image.from_filename(out / "margin.nii.gz").get_fdata(dtype="f4") > 0
-    said = subprocess.run(["dciodvfy", out / "rtstruct.dcm"], capture_output=True, text=True).stderr
-    checks = {
-        "Dice": 2 * (ours & theirs).sum() / (ours.sum() + theirs.sum()),
-        "errors": said.count("Error"),
-    }
-    table([cost | json.loads((out / "result.json").read_text())["steps"] | checks])
+    main(__doc__, dicom, stripping)

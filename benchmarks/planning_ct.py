@@ -1,19 +1,12 @@
-"""`plan --ct` on CTs that are made from two real heads and moved by known motions.
+"""`plan --ct` on CTs that are made from two real heads and moved by known motions."""
 
-    python benchmarks/planning_ct.py DATA -o OUT
-
-Each head gets one whole plan, and then further CTs are only aligned. It needs dciodvfy.
-"""
-
-import argparse
 import subprocess
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pydicom
-from measure import FEM_SIBIA, run, table
+from measure import FEM_SIBIA, Rows, main, run
 from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
@@ -78,7 +71,7 @@ def write_ct(folder: Path, units: Image, seed: int) -> NDArray:
         made.ImageOrientationPatient, made.PixelSpacing = [1, 0, 0, 0, 1, 0], [1, 1]
         made.RescaleSlope, made.RescaleIntercept = 1, -1024
         made.set_pixel_data(stored[..., z].T.copy(), "MONOCHROME2", 16)
-        made.save_as(folder / f"{z}.dcm", implicit_vr=True, enforce_file_format=True)
+        made.save_as(folder / f"{z}.dcm", enforce_file_format=True)
     return motion
 
 
@@ -114,36 +107,39 @@ def aligned(ct: Path, scan: Path, brain: Image, motion: NDArray) -> dict[str, An
     return {"mean mm": errors.mean(), "worst mm": errors.max(), "Dice of CSF": dice}
 
 
-def rows(data: Path, head: Path, words: list[Any], out: Path) -> Iterator[dict[str, Any]]:
+def rows(data: Path, head: Path, words: list[Any], out: Path) -> Rows:
     units, ct, plan = hounsfield(read_image(head)), out / "ct", out / "plan"
     motion = write_ct(ct, units, 0)
     quick = "--resolution", 4, "--no-estimate", "--force", "-q"
     run(*FEM_SIBIA, "plan", *words, "--ct", ct, *quick, "-o", plan)
     said = subprocess.run(["dciodvfy", plan / "rtstruct.dcm"], capture_output=True, text=True)
-    yield {"errors": said.stderr.count("Error")} | contour_errors(plan, motion)
+    worst = max(contour_errors(plan, motion).values())
+    yield {"errors": said.stderr.count("Error"), "worst structure's mean mm": worst}
     brain = read_image(stripped := plan / "scan/brain.nii.gz")
     for seed in range(1, 1 + len(SCANNERS)):
         motion = write_ct(other := out / "other_ct", units, seed)
         for scan in (head, stripped):
-            yield {"scan": scan.name, "seed": seed} | aligned(other, scan, brain, motion)
+            yield {"scan": f"{scan.name}, CT {seed}"} | aligned(other, scan, brain, motion)
     write_image(out / "mirrored.nii", brain.with_data(brain.data[::-1]))
     for scan in (out / "mirrored.nii", *(data / name for name in STRANGERS)):
         yield {"scan": scan.parent.name} | aligned(ct, scan, read_image(scan), motion)
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("data", type=Path)
-    parser.add_argument("-o", "--out", type=Path, required=True)
-    given = parser.parse_args()
-    case, colin = given.data / "dicom_vs001", given.data / "afids/colin27_t1.nii.gz"
+def moved(data: Path, out: Path) -> Rows:
+    """Each head gets one whole plan, and further CTs are only aligned. It needs dciodvfy."""
+    case, colin = data / "dicom_vs001", data / "afids/colin27_t1.nii.gz"
     grid = read_image(colin).grid
     ball = np.linalg.norm(grid.points() - [30, 10, 30], axis=3) < 15
-    write_image(given.out / "ball.nii.gz", Image(ball, grid.affine), labels=True)
+    write_image(out / "ball.nii.gz", Image(ball, grid.affine), labels=True)
     heads: dict[Path, list[Any]] = {
         case / "t1": [case / "t1", "--seg", case / "rtstruct.dcm", "--roi", "TV"],
-        colin: [colin.with_name("colin27_t1_brain.nii.gz"), "--seg", given.out / "ball.nii.gz"],
+        colin: [colin.with_name("colin27_t1_brain.nii.gz"), "--seg", out / "ball.nii.gz"],
     }
+    names = "scan", "errors", "worst structure's mean mm", "mean mm", "worst mm", "Dice of CSF"
     for head, words in heads.items():
-        for row in rows(given.data, head, words, given.out / head.parent.name):
-            table([{"head": head.parent.name} | row])
+        for row in rows(data, head, words, out / head.parent.name):
+            yield {"head": head.parent.name} | dict.fromkeys((*names, "refused"), "") | row
+
+
+if __name__ == "__main__":
+    main(__doc__, moved)

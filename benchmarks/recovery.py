@@ -1,18 +1,15 @@
 """How well `couple --estimate` recovers a known tumor, and whether its intervals hold the truth.
 
-    python benchmarks/recovery.py DATA -o OUT [--patients 20]
-
 Each tumor grows at 1 mm in one of four brains of DATA, and pushes it. Its thresholds and its
 diffusivity in grey matter are not quite those that the inversion assumes, and its outlines are a
 millimetre off. The inversion runs at 2 mm, with the default atlas.
 """
 
-import argparse
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from measure import table
+from measure import Rows, main
 from scipy.special import expit, logit
 
 import fem_sibia
@@ -85,27 +82,13 @@ def trial(number: int, data: Path, out: Path) -> dict[str, tuple[float, float, b
     return outcome
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("data", type=Path)
-    parser.add_argument("-o", "--out", type=Path, required=True)
-    parser.add_argument("--patients", type=int, default=20)
-    given = parser.parse_args()
-    given.out.mkdir(parents=True, exist_ok=True)
-    trials = [trial(number, given.data, given.out) for number in range(20, 20 + given.patients)]
-    columns = {name: np.array([one[name] for one in trials]).T for name in trials[0]}
-    table(
-        {
-            "estimate": name,
-            "median error": np.median(abs(errors)),
-            "worst": abs(errors).max(),
-            "bias": np.median(errors),
-            "half width": np.median(widths),
-            "held": int(held.sum()),
-        }
-        for name, (errors, widths, held) in columns.items()
-    )
+def tumors(data: Path, out: Path) -> Rows:
+    trials = [trial(number, data, out) for number in range(20, 30)]
+    for name in trials[0]:
+        errors, widths, held = np.transpose([one[name] for one in trials])
+        row = {"median error": np.median(abs(errors)), "worst": abs(errors).max()}
+        yield {"estimate": name} | row | {"half width": np.median(widths), "held": held.sum()}
 
 
 if __name__ == "__main__":
-    main()
+    main(__doc__, tumors)

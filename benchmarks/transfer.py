@@ -1,81 +1,39 @@
-"""Measure `transfer` on real meshes: `python benchmarks/transfer.py DATA SCORER -o FOLDER`.
+"""`transfer` of real meshes and landmarks."""
 
-DATA holds `abby` and `ernie` (see docs/transfer.md). SCORER is a script whose `mesh` command prints
-the figures of a mesh as JSON. The two registrations go to FOLDER, and are reused if they are there.
-"""
-
-import argparse
-import json
 from pathlib import Path
 
-from measure import FEM_SIBIA, run, score
-from mpi4py import MPI
+from measure import FEM_SIBIA, Rows, main, ours, run
+from scores import maps
 
-# isort: split
-import ufl
-from dolfinx import fem, mesh
-from dolfinx.fem.petsc import LinearProblem
-from dolfinx.io import XDMFFile
-
-VENTRICLES = "4,5,14,15,31,43,44,63"
-CASES = [  # the mesh, the scan that is registered to Ernie's, the target subject, its labels
-    ("abby/ventricles_rigid.xml", "brain_rigid", "ernie", VENTRICLES),
-    ("ernie/ventricles.xml", "brain", "abby", VENTRICLES),
-    ("ernie/ernie.xdmf", "brain", "abby", None),
-    ("ernie/lh.xdmf", "brain", "abby", None),
-]
+import fem_sibia
 
 
-def patch_test(path: Path) -> float:
-    """Solve Laplace's equation with the boundary values x; the error of a valid mesh is zero."""
-    with XDMFFile(MPI.COMM_SELF, path, "r") as file:
-        domain = file.read_mesh()
-    space = fem.functionspace(domain, ("Lagrange", 1))
-    exact = fem.Function(space)
-    exact.interpolate(lambda x: x[0])
-    domain.topology.create_connectivity(2, 3)
-    boundary = fem.locate_dofs_topological(space, 2, mesh.exterior_facet_indices(domain.topology))
-    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    solution = fem.Function(space)
-    LinearProblem(
-        ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx,
-        fem.Constant(domain, 0.0) * v * ufl.dx,
-        u=solution,
-        bcs=[fem.dirichletbc(exact, boundary)],
-        petsc_options_prefix="patch_",
-        petsc_options={"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12},
-    ).solve()
-    return float(f"{abs(solution.x.array - exact.x.array).max():.1e}")
+def ventricles(data: Path, out: Path) -> Rows:
+    """Abby's, against each other brain's own labels."""
+    mesh, moved = data / "abby/ventricles_rigid.xml", out / "ventricles.xdmf"
+    for name in ("ernie", "bert"):
+        ours(out / name, "register", data / "abby/brain_rigid.mgz", data / name / "brain.mgz")
+        fem_sibia.transfer(out / name, mesh, moved, frame="tkr", force=True)
+        yield {"to": name} | maps.ventricles(moved, mesh, data / name / "wmparc.mgz")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, metavar="DATA")
-    parser.add_argument("scorer", type=Path, metavar="SCORER")
-    parser.add_argument("-o", "--out", type=Path, required=True, metavar="FOLDER")
-    arguments = parser.parse_args()
-    data, out = arguments.data, arguments.out
-    for name, scan, target, labels in CASES:
-        folder, result = out / scan, out / f"{Path(name).stem}_to_{target}.xdmf"
-        if not (folder / "result.json").exists():
-            run(
-                *FEM_SIBIA,
-                "register",
-                data / f"abby/{scan}.mgz",
-                data / "ernie/brain.mgz",
-                "-o",
-                folder,
-            )
-        flags = ["--frame", "tkr", "--force", *(["--inverse"] if target == "abby" else [])]
-        cost = run(*FEM_SIBIA, "transfer", folder, data / name, *flags, "-o", result)
-        words = ["mesh", result, data / name, data / target / "wmparc.mgz"]
-        words += ["--labels", labels or VENTRICLES, "--frame", "tkr"]
-        figures = score(arguments.scorer, *words)
-        if labels is None:
-            figures = {key: value for key, value in figures.items() if "surface" not in key}
-        figures["patch_test_error_mm"] = patch_test(result)
-        print(json.dumps({"mesh": name, "to": target} | figures | cost), flush=True)
+def fiducials(data: Path, out: Path) -> Rows:
+    """The 32 of AFIDs, from MNI152 to Colin27."""
+    folder = data / "afids"
+    ours(out / "colin", "register", "template:mni152", folder / "colin27_t1_brain.nii.gz")
+    points, expected = folder / "mni2009c_sym_afids.fcsv", folder / "colin27_afids.fcsv"
+    found = fem_sibia.transfer(out / "colin", points, out / "a.fcsv", expected=expected, force=True)
+    yield {name: found.metrics[name] for name in ("error_mm_mean", "error_mm_max")}
+
+
+def pial(data: Path, out: Path) -> Rows:
+    """A left pial surface of FreeSurfer, to Ernie."""
+    subject = data / "pycortex_s1"
+    cost = ours(out / "s1", "register", subject / "raw.nii.gz", data / "ernie/brain.mgz", "--strip")
+    words = out / "s1", subject / "pia_lh.gii", "-o", out / "lh.gii", "--force", "-q"
+    moving = run(*FEM_SIBIA, "transfer", *words)
+    yield moving | {"of the registration's time": moving["seconds"] / cost["seconds"]}
 
 
 if __name__ == "__main__":
-    main()
+    main(__doc__, ventricles, fiducials, pial)
