@@ -2,7 +2,8 @@
 
 The folder `1` is a run of `couple` on a phantom at 8 mm, with its checkpoint after two iterations.
 `1/register` is a run of `register`, with its checkpoint after two of three velocities.
-`2` is like `1`, for a tumor that pushes; its checkpoint was deflated. `3` is of the same patient.
+`2` is like `1`, for a tumor that pushes; its checkpoint was deflated. `3` is of the same patient,
+and its parameters are in days, with a start and treatments.
 Their paths were made relative. A new version of a format gets a folder of its own.
 """
 
@@ -90,6 +91,17 @@ def test_a_run_with_a_push_resumes(tmp_path, version):
 def test_the_parameters_of_version_2_play_their_push(tmp_path):
     grown = fem_sibia.grow(STORED.with_name("2") / "parameters.json", tmp_path / "grown")
     assert grown.metrics["largest_push_mm"]
+
+
+def test_the_parameters_of_version_3_play_their_treatments(tmp_path):
+    path = STORED.with_name("3") / "parameters.json"
+    treatments = read_parameters(path).tumor.model.treatments
+    assert [(x.kind, x.end) for x in treatments] == [("surgery", 2), ("chemotherapy", 40)]
+    before, after = (
+        fem_sibia.grow(path, tmp_path / str(days), settings=fem_sibia.GrowSettings(days=days))
+        for days in (1, 3)
+    )
+    assert 0 < after.metrics["burden_ml"] < before.metrics["burden_ml"]
 
 
 def test_a_registration_resumes_to_the_same_result(tmp_path):
