@@ -1,18 +1,20 @@
-# The wheels of DOLFINx and ROBEX are for x86-64 alone.
-FROM --platform=linux/amd64 python:3.12-slim-bookworm
+FROM mambaorg/micromamba:2 AS micromamba
 
-# Forms, and kernels for a processor other than the build machine's, are compiled at run time.
-# gmsh links to the other libraries.
+FROM debian:bookworm-slim
+COPY --from=micromamba /bin/micromamba /usr/local/bin/
+
+# Apptainer mounts the user's home, whose own packages must not win over these.
+ENV PATH=/opt/fem-sibia/bin:$PATH PYTHONNOUSERSITE=1 FEM_SIBIA_CACHE=/var/cache/fem-sibia
+
 RUN apt-get update \
-    && apt-get install -y --no-install-recommends gcc libc6-dev \
-        libglu1-mesa libgl1 libgomp1 libxcursor1 libxft2 libxinerama1 \
+    && apt-get install -y --no-install-recommends ca-certificates \
     && rm -rf /var/lib/apt/lists/*
 
 COPY . /tmp/source
-RUN pip install --no-cache-dir -c /tmp/source/constraints.txt "/tmp/source[wheels,all]" \
-    && rm -rf /tmp/source
+RUN cd /tmp/source \
+    && PIP_NO_CACHE_DIR=1 micromamba create -y -r /tmp/mamba -p /opt/fem-sibia -f environment.yml \
+    && rm -rf /tmp/source /tmp/mamba
 
-ENV FEM_SIBIA_CACHE=/var/cache/fem-sibia
 RUN useradd --create-home --uid 1000 sibia \
     && install -d -o sibia -g sibia "$FEM_SIBIA_CACHE" /data
 USER sibia

@@ -23,8 +23,8 @@ def brain(head: Image) -> Image:
     if not all(map(len, used)):
         return head.with_data(np.zeros(head.grid.shape, bool))
     low, high = np.array([(index[0], index[-1] + 1) for index in used]).T / 128
-    ends = np.clip([low - _MARGIN * (high - low), high + _MARGIN * (high - low)], 0, 1)
-    near = head.resampled(_cube(head.grid, *ends, 256))
+    low, high = np.clip([low - _MARGIN * (high - low), high + _MARGIN * (high - low)], 0, 1)
+    near = head.resampled(_cube(head.grid, low, high, 256))
     chance = near.with_data(_network("outline", near.data, window))
     return head.with_data(_largest(chance.resampled(head.grid).data > 0.5))
 
