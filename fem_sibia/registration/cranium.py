@@ -37,7 +37,7 @@ _LEAST_FLUID_ML = 3
 
 
 @dataclass(frozen=True)
-class Match:
+class Seating:
     """How well a brain lies in a CT. The alignment uses none of these figures."""
 
     unseen: float
@@ -82,7 +82,7 @@ def place(scan: Image, brain: Image, ct: Image) -> NDArray:
     return matrix
 
 
-def match(brain: Image, lesion: Image, ct: Image) -> Match:
+def match(brain: Image, lesion: Image, ct: Image) -> Seating:
     """Of a stripped scan and a CT in one world. The `lesion` looks unlike itself in the two."""
     from scipy import ndimage
 
@@ -94,17 +94,17 @@ def match(brain: Image, lesion: Image, ct: Image) -> Match:
     deep = ndimage.distance_transform_edt(inside & seen, grid.spacing) > _DEPTH
     deep &= lesion.resampled(grid).blurred(2.0).data < 0.02
     if not deep.any():
-        return Match(unseen, 1.0, None)
+        return Seating(unseen, 1.0, None)
     units = pyramid.binned(ct, 1.5).resampled(grid)
     misplaced = float(np.mean(abs(units.data[deep]) > _BONE))
     shades = units.with_data(units.data.clip(-20, 60)).blurred(1.0).data[deep]
     fluid = shades < np.median(shades) - _FLUID
     if fluid.sum() * grid.voxel_volume < 1000 * _LEAST_FLUID_ML:
-        return Match(unseen, misplaced, None)
+        return Seating(unseen, misplaced, None)
     # CSF is the darkest in a T1 and a FLAIR, and the brightest in a T2.
     order = brain.blurred(1.0).data[deep].argsort()
     overlap = max(fluid[x[: fluid.sum()]].mean() for x in (order, order[::-1]))
-    return Match(unseen, misplaced, float(overlap))
+    return Seating(unseen, misplaced, float(overlap))
 
 
 def _cavity(ct: Image) -> NDArray:

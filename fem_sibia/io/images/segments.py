@@ -66,7 +66,7 @@ class Segments:
         on = None
         if scan:
             header = read_header(scan)
-            on = references.Scan(scan, header.grid, header.frame, header.series)
+            on = references.Underlay(scan, header.grid, header.frame, header.series)
         entry = references.set_for(path, sets, *((on.series, on.frame) if on else (None, None)))
         # A run's record would take such a folder for its images, and miss a change of the set.
         if any(x.is_image for x in entries):

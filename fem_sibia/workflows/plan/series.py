@@ -23,7 +23,7 @@ _COLUMNS = {"session": "sessionid", "file": "filename", "date": "acqtime|date|da
 
 
 @dataclass(frozen=True)
-class Series:
+class Followed:
     name: str
     visits: list[dict[str, Any]]
     treatments: Path | None
@@ -41,7 +41,7 @@ class Series:
         return [*words, *(["--roi", *settings.roi] if settings.roi else []), "--", str(table)]
 
 
-def series_in(cases: Sequence[Case], folder: Path, days: float) -> list[Series]:
+def series_in(cases: Sequence[Case], folder: Path, days: float) -> list[Followed]:
     ForecastSettings(days=days)
     visits: dict[Path, list[dict[str, Any]]] = {}
     for case in cases:
@@ -50,7 +50,7 @@ def series_in(cases: Sequence[Case], folder: Path, days: float) -> list[Series]:
             files = {"t1": case.scan.absolute(), "seg": case.seg.absolute()}
             visits.setdefault(session.parent, []).append({"date": date} | files)
     found = [
-        Series(
+        Followed(
             "_".join(subject.relative_to(folder).parts),
             own,
             next(subject.glob(f"{subject.name}_treatments.[ct]sv"), None),

@@ -18,7 +18,7 @@ MAKER = "fem-sibia"
 
 
 @dataclass(frozen=True, eq=False)
-class Scan:
+class Underlay:
     """What structures are to be placed on."""
 
     path: PathLike

@@ -17,7 +17,7 @@ from fem_sibia.imaging.image import Grid, transform
 from fem_sibia.imaging.masks import check_cut_off
 from fem_sibia.io.images.dicom import files, references
 from fem_sibia.io.images.dicom.index import Entry
-from fem_sibia.io.images.dicom.references import Scan
+from fem_sibia.io.images.dicom.references import Underlay
 from fem_sibia.io.images.dicom.seg import Frames
 from fem_sibia.io.images.itk import LPS_TO_RAS
 
@@ -41,7 +41,7 @@ class _Drawn:
     """Given a name for messages, what has `holding` and `filled`, as `planes.Sections` has."""
 
 
-def read(entry: Entry, scan: Scan | None) -> tuple[Grid, list[Structure]]:
+def read(entry: Entry, scan: Underlay | None) -> tuple[Grid, list[Structure]]:
     """On the scan's grid, or else on one that holds them."""
     path, header = entry.path, files.read_header(entry.path)
     drawn_on = references.of(entry).series
