@@ -93,7 +93,7 @@ def recovery(data: Path, out: Path) -> Rows:
     """Twenty tumors of our own law. The visits are aligned, and the tissues known."""
     brains, days = [_brain(data / name) for name in BRAINS], [0, 70, 150]
     for n in range(20):
-        true, lesions = _grown(brains[n % 3], np.random.default_rng(700 + n), days)
+        true, lesions = _grown(brains[n % 3], np.random.default_rng(800 + n), days)
         seen = [Visit(day, Scan.of(x)) for day, x in zip(days, lesions, strict=True)]
         course = Course(brains[n % 3], seen, ASSUMED, LEVELS, Backend())
         fit = course.calibrate()

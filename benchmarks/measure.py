@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from numbers import Real
 from pathlib import Path
-from statistics import fmean as mean
+from statistics import fmean, median
 from typing import Any
 
 FEM_SIBIA = (sys.executable, "-m", "fem_sibia")
@@ -18,7 +18,7 @@ Rows = Iterator[dict[str, Any]]
 
 
 def main(description: str | None, *parts: Callable[[Path, Path], Rows]) -> None:
-    """Print the table of each part that is asked for, and the means of its unsigned figures."""
+    """Print the table of each part that is asked for, and the middles of its unsigned figures."""
     named = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("data", type=Path, help="the folder that docs/validation.md describes")
@@ -31,7 +31,9 @@ def main(description: str | None, *parts: Callable[[Path, Path], Rows]) -> None:
     for name in given.parts or named:
         rows = table(named[name](given.data, given.out))
         columns = {x: [row[x] for row in rows if _is_number(row.get(x))] for x in rows[0]}
-        print("means:", *(f"{x} {mean(map(abs, c)):.4g};" for x, c in columns.items() if c))
+        for middle in (fmean, median):
+            figures = (f"{x} {middle(map(abs, c)):.4g};" for x, c in columns.items() if c)
+            print(f"{middle.__name__}:", *figures)
 
 
 def ours(out: Path, *words: object) -> dict[str, float]:

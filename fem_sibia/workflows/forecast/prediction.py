@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
+from scipy.special import stdtrit
 
 from fem_sibia.growth import rates
 from fem_sibia.growth.course import Outlook
@@ -22,8 +23,6 @@ from fem_sibia.workflows.tumor.simulation import Simulation
 logger = logging.getLogger(__name__)
 
 _FRAMES = 24
-_NINETY = 1.645
-"""Standard deviations."""
 _PATCHINESS = (0.1, 0.4)
 _VAGUE = 0.45
 """A standard deviation of a logarithm. With more, the interval spans over a factor of four."""
@@ -53,10 +52,10 @@ def estimates(outlook: Outlook, controls: Sequence[NDArray]) -> dict[str, Any]:
     vague |= np.minimum(outlook.control - low, high - outlook.control) < 0.02
     vague[1] |= vague[0] or not any(x.scan.has_core for x in course.visits[1:])
     depends = dict(zip(_SENSITIVITIES.values(), (2, 3), strict=True)) | {"speed_mm_per_year": 0}
+    # Student's t: a spread is itself only estimated, from the members' opposite pairs.
+    ends = stdtrit((len(controls) + 1) // 2, [0.05, 0.95])
     return found | {
-        "intervals": {
-            n: found[n] * np.exp([-_NINETY * x, _NINETY * x]) for n, x in spreads.items()
-        },
+        "intervals": {n: found[n] * np.exp(ends * x) for n, x in spreads.items()},
         "undetermined": [n for n in found if vague[depends.get(n, 1)] or spreads[n] > _VAGUE],
     }
 
