@@ -56,7 +56,7 @@ def pushed(folder: Path, near: int, out: Path) -> None:
     subject, (first, last) = _Subject.read(folder, near), np.cbrt(np.array([3e3, 3e4]) / np.pi)
     scan, healthy = subject.scan, subject.tissues.blurred(0.6)
     now = scan.grid.points()
-    free = scan.with_data(np.tanh(distance_to(scan.data == 0) / 10)).blurred(2)
+    free = scan.with_data(np.tanh(distance_to(~ndimage.binary_fill_holes(scan.data)) / 4))
     then = now.copy()
     for radius in np.geomspace(last, first, 16, endpoint=False):  # back in time
         spokes = then - subject.origin.astype(np.float32)
