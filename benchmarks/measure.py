@@ -2,9 +2,8 @@
 
 import argparse
 import json
-import os
+import subprocess
 import sys
-import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from numbers import Real
 from pathlib import Path
@@ -13,6 +12,14 @@ from typing import Any
 
 FEM_SIBIA = (sys.executable, "-m", "fem_sibia")
 MPIEXEC = Path(sys.executable).with_name("mpiexec")
+_WATCH = """
+import resource, subprocess, sys, time
+start = time.monotonic()
+status = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
+print(time.monotonic() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(status)
+"""
+"""A small process between, since a child's peak memory starts at its parent's."""
 
 Rows = Iterator[dict[str, Any]]
 
@@ -53,16 +60,12 @@ def scans(case: Path) -> tuple[Path, Path]:
 
 def run(*words: object) -> dict[str, float]:
     """Run a command, and return its seconds and the peak memory of its largest process."""
-    command, start = [str(word) for word in words], time.monotonic()
-    quiet = [(os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0)]
-    child = os.posix_spawn(command[0], command, os.environ, file_actions=quiet)
-    _, status, usage = os.wait4(child, 0)
-    if status:
+    command = [str(word) for word in words]
+    done = subprocess.run([sys.executable, "-c", _WATCH, *command], stdout=subprocess.PIPE)
+    if done.returncode:
         raise SystemExit(f"failed: {' '.join(command)}")
-    return {
-        "seconds": round(time.monotonic() - start, 1),
-        "GB": round(usage.ru_maxrss * 1024 / 1e9, 2),
-    }
+    seconds, kilobytes = map(float, done.stdout.split())
+    return {"seconds": round(seconds, 1), "GB": round(kilobytes * 1024 / 1e9, 2)}
 
 
 def metrics(folder: Path) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from measure import Rows, main, ours
 from rt_utils import RTStructBuilder
 from scores import dice
 
-from fem_sibia.io.images.scans import read_scan
+from fem_sibia.io.images.skull import stripped
 from fem_sibia.io.images.volumes import read_image
 
 
@@ -26,14 +26,11 @@ def dicom(data: Path, out: Path) -> Rows:
 
 
 def stripping(data: Path, out: Path) -> Rows:
-    """The seconds that it adds to reading a head, and the brain beside Colin27's published one."""
+    """Its seconds, and its brain beside the one that was published with Colin27."""
     for path in data / "afids/colin27_t1.nii.gz", data / "dicom_vs001/t1":
-        times = []
-        for strip in (False, False, True):  # the first loads the libraries
-            start = time.monotonic()
-            scan = read_scan(path, strip=strip)
-            times.append(time.monotonic() - start)
-        row = {"head": path.name, "seconds": times[2] - times[1]}
+        head, start = read_image(path), time.monotonic()
+        scan = stripped(head, None, path)
+        row = {"head": path.name, "seconds": time.monotonic() - start}
         if path.is_file():
             own, theirs = scan.data > 0, read_image(data / "afids/colin27_t1_brain.nii.gz").data > 0
             row |= {"Dice": dice(own, theirs), "held": own[theirs].mean()}

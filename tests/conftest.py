@@ -47,6 +47,8 @@ class Launcher:
                 pytest.skip("needs mpiexec")
             command = [launcher, "-n", str(ranks), *command]
             environment |= {"OMP_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
+            # There are more ranks than cores, so one that waits must not spin.
+            environment["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
         return subprocess.Popen(
             command,
             cwd=cwd,

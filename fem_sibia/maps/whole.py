@@ -1,5 +1,6 @@
 """The finished map from the fixed brain to the moving one, whole on every rank."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -88,8 +89,14 @@ class Map:
         back = Image(self.rough_inverse, self.lattice.affine).sample(points)
         return points + back @ self.lattice.affine[:3, :3].T
 
-    def pull(self, moving: Image, grid: Grid, comm: MPI.Comm = MPI.COMM_SELF) -> Image:
-        """A moving image on a fixed grid."""
+    def pull(
+        self,
+        moving: Image,
+        grid: Grid,
+        comm: MPI.Comm = MPI.COMM_SELF,
+        stored: Callable[[NDArray, Grid], NDArray] = lambda displacement, _: displacement,
+    ) -> Image:
+        """A moving image on a fixed grid, by the displacement as a file has `stored` it."""
         image = moving.with_data(np.ascontiguousarray(moving.data, np.float32))
         out = np.zeros(grid.shape + image.data.shape[3:], np.float32)
         low, high = self._reached(image.grid, grid)
@@ -99,7 +106,7 @@ class Map:
             first, last = (start, *low[1:]), (min(start + 16, mine.stop), *high[1:])
             part = grid.part(first, last)
             out[tuple(map(slice, first, last))] = image.sample(
-                part.points() + self.displacement(part)
+                part.points() + stored(self.displacement(part), grid)
             )
         if comm.size > 1:
             out[low[0] : high[0]] = slabs.gather(out[mine])

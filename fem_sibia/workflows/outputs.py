@@ -18,11 +18,9 @@ if TYPE_CHECKING:
     from fem_sibia.maps.whole import Map
 
 
-def write_map(
-    folder: Path, whole: Map, moving: Grid, fixed: Grid, comm: MPI.Comm, level: int = 6
-) -> None:
-    write_field(folder / "warp.nii.gz", fixed, whole.displacement, comm, level)
-    write_field(folder / "inverse_warp.nii.gz", moving, whole.inverse_displacement, comm, level)
+def write_map(folder: Path, whole: Map, moving: Grid, fixed: Grid, comm: MPI.Comm) -> None:
+    write_field(folder / "warp.nii.gz", fixed, whole.displacement, comm)
+    write_field(folder / "inverse_warp.nii.gz", moving, whole.inverse_displacement, comm)
 
 
 def write_push(folder: Path, push: Image, grid: Grid, comm: MPI.Comm) -> None:

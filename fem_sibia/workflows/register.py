@@ -17,6 +17,7 @@ from fem_sibia.errors import InputError
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.imaging.pyramid import binned, padded
 from fem_sibia.io.files import PathLike
+from fem_sibia.io.images.fields import rounded
 from fem_sibia.io.images.subjects import list_atlas
 from fem_sibia.io.images.volumes import read_grid, write_image
 from fem_sibia.io.runs.folder import RunFolder, describe_space
@@ -46,8 +47,6 @@ _SAME_BRAIN = 0.75
 """The correlation of detail after the affine step. Two people's scans have about 0.5."""
 _TUKEY_LIMITS = (50, 110, 255)
 _FREESURFER_WHITE = 110
-_QUICKLY = 3
-"""The level of compression. The fields cost a tenth of the run even so."""
 
 
 def register(
@@ -129,7 +128,7 @@ def register(
         brain = target.with_data(target.data > 0)
         regularity = whole.unfold(settings.min_determinant, brain, comm)
         logger.info("writing the map")
-        outputs.write_map(run.path(""), whole, *grids, comm, _QUICKLY)
+        outputs.write_map(run.path(""), whole, *grids, comm)
 
         before = Image(source.data, np.linalg.solve(matrix, source.affine))
         after = whole.pull(source, padded(target, 4 / scale).grid, comm)
@@ -158,16 +157,12 @@ def register(
             match.write_page(run.path(""), record)
             return record
 
-        tasks: list[Callable[[], Any]] = [
-            describe,
-            lambda: write_image(run.path("warped.nii.gz"), whole.pull(original, grids[1])),
-            lambda: write_fields(
-                run.path("fields.xdmf"),
-                fields | outputs.map_fields(whole),
-                region=target,
-                spacing=2 / scale,
-            ),
-        ]
+        def write_images() -> None:
+            write_image(run.path("warped.nii.gz"), whole.pull(original, grids[1], stored=rounded))
+            shown = fields | outputs.map_fields(whole)
+            write_fields(run.path("fields.xdmf"), shown, region=target, spacing=2 / scale)
+
+        tasks: list[Callable[[], Any]] = [describe, write_images]
         return run.finish(dealt(comm, tasks)[0])
 
 
@@ -265,6 +260,8 @@ def _solve(
                 100 * (1 - row["objective_after"] / (row["objective_before"] or 1)),
                 *(row["iterations"], row["stopped"]),
             )
+            if len(history) == len(stages):
+                break  # the largest checkpoint would save the least
             fields = {f"flow_{n}": flow.collect() for n, flow in enumerate(deformation.flows)}
             run.save_checkpoint(state | {"history": history}, fields | {"affine": start.matrix})
             del fields

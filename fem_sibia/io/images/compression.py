@@ -27,11 +27,11 @@ class Piece(NamedTuple):
     size: int
 
 
-def deflate(content: Buffer, level: int = 1) -> Piece:
-    """Of a smooth field, level 3 saves a fifth and level 6 a third, in 3 and 5 times as long."""
+def deflate(content: Buffer, thorough: bool = False) -> Piece:
+    """To be `thorough` takes five times as long, and saves a third of a smooth field."""
     view = memoryview(content).cast("B")
-    library: Any = zlib_ng if level > 1 else isal_zlib
-    compressor = library.compressobj(level, library.DEFLATED, -15)
+    library: Any = zlib_ng if thorough else isal_zlib
+    compressor = library.compressobj(6 if thorough else 1, library.DEFLATED, -15)
     blocks = compressor.compress(view) + compressor.flush(library.Z_FULL_FLUSH)
     return Piece(blocks, isal_zlib.crc32(view), len(view))
 

@@ -1,5 +1,6 @@
 """ITK displacement fields: (X, Y, Z, 1, 3) vectors in LPS millimetres, with a RAS affine."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -22,8 +23,23 @@ if TYPE_CHECKING:
 
 _VECTOR_INTENT = 1007
 _RAS_TO_LPS = (-1, -1, 1)
-_STEP, _STEPS_IN_VOXEL = 1 / 64, 32
-"""Millimetres to which displacements are rounded, or finer: the bits below would not compress."""
+_STEP = 1 / 64
+"""Millimetres to which displacements are rounded: the bits below would not compress."""
+_NUDGE = 1 / 128
+"""Of a step. Or many points would land between two voxels, and programs differ on the nearest."""
+_FINE = 0.5
+"""Millimetres. Smaller voxels get a smaller step."""
+
+
+def rounded(displacement: NDArray, grid: Grid) -> NDArray:
+    """As the file of a field on that grid has it."""
+    halvings = max(math.ceil(math.log2(_FINE / np.cbrt(grid.voxel_volume)) - 1e-6), 0)
+    step = _STEP / 2**halvings
+    values = np.multiply(displacement, 1 / step, dtype=np.float32)
+    np.rint(values, out=values)
+    values += np.sign(values) * np.float32(_NUDGE)
+    values *= step
+    return values
 
 
 def write_field(
@@ -31,23 +47,21 @@ def write_field(
     grid: Grid,
     displacement: Callable[[Grid], NDArray],
     comm: "Comm | None" = None,
-    level: int = 6,
 ) -> None:
     """Collective: write a .nii.gz field without ever holding it uncompressed.
 
     `displacement(part)` gives RAS millimetres (X, Y, Z, 3) on any grid. Each rank calls it on
-    its own parts of `grid`, so it must not communicate. `level` is that of the compression.
+    its own parts of `grid`, so it must not communicate.
     """
     group = several(comm)
     rank, size = (group.rank, group.size) if group else (0, 1)
     ranges = slab_ranges(grid)
-    step = min(_STEP, 2.0 ** np.floor(np.log2(np.cbrt(grid.voxel_volume) / _STEPS_IN_VOXEL)))
 
     def slab(start: int, stop: int) -> list[Piece] | None:
         # With the axes in the file's order, nothing has to be transposed.
         part = grid.part((0, 0, start), (*grid.shape[:2], stop))
         turned = Grid(part.shape[::-1], part.affine[:, [2, 1, 0, 3]])
-        return _compress(displacement(turned), float(step), level)
+        return _compress(displacement(turned), grid)
 
     slabs = pool.together([partial(slab, *ends) for ends in ranges[rank::size]])
     shares: Any = [slabs]
@@ -69,17 +83,15 @@ def write_field(
     on_root(comm, write)
 
 
-def _compress(displacement: NDArray, step: float, level: int) -> list[Piece] | None:
+def _compress(displacement: NDArray, grid: Grid) -> list[Piece] | None:
     """The three components of a slab in the file's frame; None if it is not finite."""
     pieces = []
     for axis, sign in enumerate(_RAS_TO_LPS):
-        values = np.multiply(displacement[..., axis], sign / step, dtype=np.float32)
+        values = sign * rounded(displacement[..., axis], grid)
         if not np.isfinite(values).all():
             return None
-        np.rint(values, out=values)
-        values *= step
         values += 0  # no negative zeros
-        pieces.append(deflate(np.ascontiguousarray(values), level))
+        pieces.append(deflate(np.ascontiguousarray(values), thorough=True))
     return pieces
 
 

@@ -30,8 +30,8 @@ def test_the_file_is_an_itk_field_in_one_gzip_member(tmp_path, monkeypatch, thre
     assert file.shape == (6, 7, 9, 1, 3) and file.header["intent_code"] == 1007
     np.testing.assert_allclose(file.affine, GRID.affine)
     expected = displacement(GRID)
-    np.testing.assert_allclose(file.get_fdata()[:, :, :, 0], expected * [-1, -1, 1], atol=1 / 128)
-    np.testing.assert_allclose(read_field(path).data, expected, atol=1 / 128)
+    np.testing.assert_allclose(file.get_fdata()[:, :, :, 0], expected * [-1, -1, 1], atol=0.008)
+    np.testing.assert_allclose(read_field(path).data, expected, atol=0.008)
 
 
 @pytest.mark.parametrize(("size", "bound"), [(2.0, 0.008), (0.1, 0.001)])

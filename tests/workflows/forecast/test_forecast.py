@@ -28,7 +28,7 @@ from fem_sibia.workflows.plan import cases, series
 from fem_sibia.workflows.tumor.patients import write_anatomy
 
 RHO, K, AGE, DAYS, AHEAD = 0.03, 0.25, 300, (0, 60, 120), 90
-QUICK = ForecastSettings(days=AHEAD, resolution=3, members=4)
+QUICK = ForecastSettings(days=AHEAD, resolution=3, members=8)
 DATES = ("2021-03-01", "2021-04-30", "2021-06-29")
 
 
@@ -92,7 +92,7 @@ def test_the_files_and_the_page(result):
     rows = list(csv.DictReader((result.folder / "volumes.csv").open()))
     assert {x["date"] for x in rows if x["observed_ml"]} == set(DATES)
     assert float(rows[-1]["low_ml"]) < result.metrics["forecast_ml"] < float(rows[-1]["high_ml"])
-    assert result.image("ensemble").shape[3] == 4
+    assert result.image("ensemble").shape[3] == QUICK.members
     page = (result.folder / "report.html").read_text()
     assert re.search('class="found"><li>A check on this patient', page)
     assert page.count('class="visit"') == 3 and "2021-" not in page
