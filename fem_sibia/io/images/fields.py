@@ -26,7 +26,7 @@ _RAS_TO_LPS = (-1, -1, 1)
 _STEP = 1 / 64
 """Millimetres to which displacements are rounded: the bits below would not compress."""
 _NUDGE = 1 / 128
-"""Of a step. Or many points would land between two voxels, and programs differ on the nearest."""
+"""Of a step. Or rounding would put many points between two voxels, where programs disagree."""
 _FINE = 0.5
 """Millimetres. Smaller voxels get a smaller step."""
 
@@ -35,9 +35,9 @@ def rounded(displacement: NDArray, grid: Grid) -> NDArray:
     """As the file of a field on that grid has it."""
     halvings = max(math.ceil(math.log2(_FINE / np.cbrt(grid.voxel_volume)) - 1e-6), 0)
     step = _STEP / 2**halvings
-    values = np.multiply(displacement, 1 / step, dtype=np.float32)
-    np.rint(values, out=values)
-    values += np.sign(values) * np.float32(_NUDGE)
+    exact = np.multiply(displacement, 1 / step, dtype=np.float32)
+    values = np.rint(exact)
+    values += np.sign(values) * np.float32(_NUDGE) * (values != exact)
     values *= step
     return values
 
