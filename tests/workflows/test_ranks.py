@@ -10,6 +10,8 @@ import pytest
 
 from fem_sibia.cli import main
 from fem_sibia.imaging.image import Image
+from fem_sibia.imaging.pyramid import binned
+from fem_sibia.io.images.subjects import read_atlas
 from fem_sibia.io.images.volumes import read_image, write_image
 from fem_sibia.io.runs.folder import open_run
 
@@ -21,7 +23,7 @@ CALLS = (
     "register other.nii t1.nii --fixed-lesion seg.nii --resolution 8 -o OUT/register",
     "warp OUT/register other.nii -o OUT/warped.nii",
     "transfer OUT/couple cell.vtu -o OUT/cell.vtu",
-    "margin seg.nii --t1 t1.nii -o OUT/margin",
+    "margin ball.nii --t1 brain.nii -o OUT/margin",
 )
 PROGRAM = """
 import sys
@@ -44,6 +46,13 @@ def folder(tmp_path_factory, mpiexec):
     write_image(folder / "seg.nii", Image(seg, grid.affine), labels=True)
     phantoms.write_scan(folder / "other.nii")
     phantoms.write_atlas(folder / "atlas")
+    # The default atlas matches a phantom in no one way, so `margin` gets a brain.
+    tissues = binned(read_atlas(None).anatomy.tissues.cropped(4), 3.0)
+    placed = phantoms.bend(tissues.grid.points(), 2.0)
+    ball = np.linalg.norm(placed - [22, 12, 30], axis=3) < 15
+    brain = np.where(ball, 50, tissues.sample(placed) @ [70, 110, 25])
+    write_image(folder / "brain.nii", tissues.with_data(brain))
+    write_image(folder / "ball.nii", tissues.with_data(ball), labels=True)
     corners = 12.0 * np.vstack([np.zeros(3), np.eye(3)])
     meshio.write(folder / "cell.vtu", meshio.Mesh(corners, {"tetra": [[0, 1, 2, 3]]}))
     mpiexec(3, "-m", "mpi4py", "-c", PROGRAM, *calls("three"), cwd=folder, timeout=900)
