@@ -13,7 +13,6 @@ from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.imaging.pyramid import binned, padded
 from fem_sibia.parallel.box import Box, Extent, lattice_frame
 from fem_sibia.parallel.slabs import Slabs
-from fem_sibia.runtime import machine
 from fem_sibia.runtime.ranks import on_root
 
 _SURVEY = 4.0
@@ -63,7 +62,6 @@ class Domain:
         ]
 
     def level(self, voxel: float) -> Level:
-        machine.release_memory()  # that of the last level, or of the whole images
         box = self.box(voxel)
         support = self.occupied(cell_centres(box), max(box.spacing, _SURVEY))
         return Level(voxel, box, self.backend.image_space(box, support))

@@ -10,7 +10,8 @@ from functools import cache
 from typing import Any
 
 import numba
-from numba.core.caching import IndexDataCacheFile
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.runtime import rtsys
 
 from fem_sibia.runtime import folders
 from fem_sibia.runtime.version import VERSION
@@ -42,6 +43,15 @@ class _KeyedFiles(IndexDataCacheFile):
         return data if saved == key else None
 
 
+class _LeanCache(FunctionCache):
+    """Loads machine code without the compiler's registries, which take half a second to import."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+
+
 def shared[Kernel](kernel: Kernel) -> Kernel:
     """Cache a `numba.njit` function, in a folder that many processes may fill at once."""
     settings: Any = numba.config
@@ -53,9 +63,9 @@ def shared[Kernel](kernel: Kernel) -> Kernel:
                 enable()
         finally:
             settings.CACHE_DIR = theirs
-    files = getattr(getattr(kernel, "_cache", None), "_cache_file", None)
-    if type(files) is IndexDataCacheFile:
-        files.__class__ = _KeyedFiles
+    store: Any = getattr(kernel, "_cache", None)
+    if type(getattr(store, "_cache_file", None)) is IndexDataCacheFile:
+        store.__class__, store._cache_file.__class__ = _LeanCache, _KeyedFiles
     return kernel
 
 

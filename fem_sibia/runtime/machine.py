@@ -13,7 +13,7 @@ from pathlib import Path
 from fem_sibia.errors import InputError
 
 _ROOT = Path("/")
-_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from glibc's malloc.h
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # from glibc's malloc.h
 _THREAD_VARIABLES = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
 
 
@@ -43,11 +43,12 @@ def tune_allocation() -> None:
 
     # Huge pages fill in the empty parts of a state, and virtual machines are slow to give them.
     os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
-    # glibc would map each large array afresh. From its heap, they reuse the pages of the last ones.
+    # glibc would map each large array afresh. From one heap, they reuse the pages of the last ones.
     with suppress(OSError, AttributeError):
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_MAX, 0)
         mallopt(_M_TRIM_THRESHOLD, -1)
+        mallopt(_M_ARENA_MAX, 1)
 
 
 def local_ranks() -> int:

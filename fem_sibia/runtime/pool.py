@@ -16,8 +16,10 @@ from numpy.typing import NDArray
 
 from fem_sibia.runtime import machine
 
-_GRAIN = 100_000
+_GRAIN = 250_000
 """Numbers in the least piece that is worth waking a thread for."""
+_CACHED = 1_000_000
+"""Numbers that a thread takes as one piece, and so still has in its cache at the next call."""
 _PIECES = 6
 """The most for each thread. Pieces differ in work, and several even that out."""
 
@@ -40,7 +42,8 @@ def pair[A, B](first: Callable[[], A], second: Callable[[], B]) -> tuple[A, B]:
 
 def spread[T](work: Callable[[tuple[int, int]], T], length: int, size: int) -> list[T]:
     """`work` on ranges that make up `length`. `size` counts the numbers that all of it touches."""
-    pieces = min(length, size // _GRAIN, _PIECES * count())
+    each = min(max(size // (_CACHED * count()), 1), _PIECES)
+    pieces = min(length, size // _GRAIN, each * count())
     if pieces < 2 or count() == 1:
         return [work((0, length))]
     ends = [length * n // pieces for n in range(pieces + 1)]

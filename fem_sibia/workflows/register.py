@@ -30,7 +30,7 @@ from fem_sibia.parallel.slabs import Slabs
 from fem_sibia.registration import explained
 from fem_sibia.registration.domain import Domain
 from fem_sibia.registration.stages import Pair, Registration, Source, Stage
-from fem_sibia.runtime import machine, progress
+from fem_sibia.runtime import progress
 from fem_sibia.runtime.ranks import dealt, on_root
 from fem_sibia.settings.forms import Forms
 from fem_sibia.settings.register import RegisterSettings
@@ -122,7 +122,6 @@ def register(
             del scans
             whole, history = _solve(run, start, domain, stages, pairs, saved)
             del domain
-        machine.release_memory()
         images = (slabs.gather() for slabs in kept)
         original, source, target = (image.with_data(image.data[..., 0]) for image in images)
         brain = target.with_data(target.data > 0)

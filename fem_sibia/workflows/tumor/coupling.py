@@ -33,7 +33,6 @@ from fem_sibia.registration import affine, overlap
 from fem_sibia.registration.domain import Domain
 from fem_sibia.registration.stages import Pair
 from fem_sibia.report import Layer, Panel, Viewer, write_report
-from fem_sibia.runtime import machine
 from fem_sibia.runtime.ranks import dealt, on_root
 from fem_sibia.settings.couple import CoupleSettings
 from fem_sibia.workflows import outputs
@@ -169,7 +168,6 @@ class Coupled:
         backend: Backend,
         comm: MPI.Comm,
     ) -> "Coupled":
-        machine.release_memory()
         influence = picard.influence
         push = influence.finish(picard.anatomy) if isinstance(influence, MassEffect) else None
         varied = push.varied if push else {}
