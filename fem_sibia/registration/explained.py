@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_sibia.imaging.image import Image, transform
 from fem_sibia.imaging.pyramid import binned
-from fem_sibia.maps.whole import Map
+from fem_sibia.maps.picture import Picture
 
 logger = logging.getLogger(__name__)
 
@@ -18,7 +18,7 @@ _HARMLESS = 1.0
 
 
 def check(
-    whole: Map,
+    picture: Picture,
     before: Image,
     after: Image,
     fixed: Image,
@@ -39,7 +39,7 @@ def check(
         return
     brain = binned(fixed, 4 / scale)
     points = brain.grid.points()
-    beyond = points + whole.displacement(brain.grid) - transform(whole.affine, points)
+    beyond = points + picture.displacement.sample(points) - transform(picture.affine, points)
     moved = np.linalg.norm(beyond[brain.data > 0.1], axis=1).mean()
     if moved * scale > _HARMLESS:
         logger.warning(

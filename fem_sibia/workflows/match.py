@@ -14,7 +14,7 @@ from fem_sibia.imaging.coverage import direction
 from fem_sibia.imaging.image import Image
 from fem_sibia.imaging.masks import union
 from fem_sibia.imaging.pyramid import binned, padded
-from fem_sibia.maps.whole import Map
+from fem_sibia.maps.picture import Picture
 from fem_sibia.registration.edges import Unmatched
 from fem_sibia.report import Layer, Panel, Viewer, write_report
 from fem_sibia.report.numbers import amount
@@ -38,7 +38,7 @@ _LEFT = "The difference is a share of the brightness nearby, so a scanner's bias
 class Match:
     """Normalised scans in the fixed world: the moving one `before` the velocities, and `after`."""
 
-    whole: Map
+    picture: Picture
     before: Image
     after: Image
     fixed: Image
@@ -57,7 +57,7 @@ class Match:
 
     @cached_property
     def _determinant(self) -> Image:
-        return outputs.brain_determinant(self.whole, self.fixed)
+        return self.picture.determinant_in(self.fixed)
 
     @cached_property
     def _worst(self) -> NDArray | None:
@@ -92,7 +92,7 @@ class Match:
                 "only where that has kept its shape."
             )
             return
-        det = self._determinant.data / np.linalg.det(self.whole.affine)
+        det = self._determinant.data / np.linalg.det(self.picture.affine)
         det = det[det != 0]
         if (strained := np.mean((det > _STRAINED) | (det < 1 / _STRAINED))) > _RARE:
             yield (

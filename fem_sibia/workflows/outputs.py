@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fem_sibia.imaging.image import Grid, Image, transform
-from fem_sibia.io.images.fields import write_field
+from fem_sibia.io.images.fields import write_field, written_part
 from fem_sibia.report import Layer
 
 if TYPE_CHECKING:
@@ -19,24 +19,13 @@ if TYPE_CHECKING:
 
 
 def write_map(folder: Path, whole: Map, moving: Grid, fixed: Grid, comm: MPI.Comm) -> None:
-    write_field(folder / "warp.nii.gz", fixed, whole.displacement, comm)
-    write_field(folder / "inverse_warp.nii.gz", moving, whole.inverse_displacement, comm)
+    write_field(folder / "warp.nii.gz", fixed, whole.forth(written_part(fixed, comm)), comm)
+    back = whole.back(written_part(moving, comm))
+    write_field(folder / "inverse_warp.nii.gz", moving, back, comm)
 
 
 def write_push(folder: Path, push: Image, grid: Grid, comm: MPI.Comm) -> None:
     write_field(folder / "push.nii.gz", grid, lambda part: push.resampled(part).data, comm)
-
-
-def map_fields(whole: Map) -> dict[str, Image]:
-    """For ParaView. Warping by `displacement` takes the fixed brain to the moving one."""
-    field = Image(whole.displacement(whole.lattice), whole.lattice.affine)
-    return {"displacement": field, "det_J": whole.determinant()}
-
-
-def brain_determinant(whole: Map, brain: Image) -> Image:
-    """det J inside a brain, and zero around it."""
-    det = whole.determinant()
-    return det.with_data(det.data * (brain.resampled(det.grid).data > 0.1))
 
 
 def placed_on(grid: Grid, part: Image) -> Image:

@@ -25,6 +25,7 @@ from fem_sibia.io.runs.result import Result
 from fem_sibia.io.runs.settings import resumed
 from fem_sibia.io.xdmf import write_fields
 from fem_sibia.maps.flows import Deformation, Flow
+from fem_sibia.maps.picture import Picture
 from fem_sibia.maps.whole import Map
 from fem_sibia.parallel.slabs import Slabs
 from fem_sibia.registration import explained
@@ -125,22 +126,24 @@ def register(
         images = (slabs.gather() for slabs in kept)
         original, source, target = (image.with_data(image.data[..., 0]) for image in images)
         brain = target.with_data(target.data > 0)
-        regularity = whole.unfold(settings.min_determinant, brain, comm)
+        regularity = whole.unfold(settings.min_determinant, brain)
         logger.info("writing the map")
         outputs.write_map(run.path(""), whole, *grids, comm)
 
         before = Image(source.data, np.linalg.solve(matrix, source.affine))
-        after = whole.pull(source, padded(target, 4 / scale).grid, comm)
+        after = whole.pull(source, padded(target, 4 / scale).grid)
+        warped = whole.pull(original, grids[1], stored=rounded)
+        picture = Picture.of(whole, target.grid, 2 / scale)
         fields = {"fixed": target, "moving_affine": before, "warped": after}
 
         def describe() -> dict[str, Any]:
             match = Match(
-                whole, before, after, target, lesions, scale, settings.rigid, start.across
+                picture, before, after, target, lesions, scale, settings.rigid, start.across
             )
             match.check()
             # The default atlas is an average, which no map makes as sharp as a scan.
             if history and not start.across and Path(moving) != list_atlas(None).files[-1]:
-                explained.check(whole, before, after, target, lesions, resolution, scale)
+                explained.check(picture, before, after, target, lesions, resolution, scale)
             record = run.record(
                 metrics=({} if start.across else _misfits(before, after, target, grids[1]))
                 | regularity
@@ -157,8 +160,8 @@ def register(
             return record
 
         def write_images() -> None:
-            write_image(run.path("warped.nii.gz"), whole.pull(original, grids[1], stored=rounded))
-            shown = fields | outputs.map_fields(whole)
+            write_image(run.path("warped.nii.gz"), warped)
+            shown = fields | picture.fields
             write_fields(run.path("fields.xdmf"), shown, region=target, spacing=2 / scale)
 
         tasks: list[Callable[[], Any]] = [describe, write_images]
@@ -207,14 +210,11 @@ class _Start:
         unknown: dict[str, Any] = {"across": False, "scale": 1.0, "strangers": False}
         return cls(arrays["affine"], **{name: state.get(name, x) for name, x in unknown.items()})
 
-    @property
-    def zoom(self) -> NDArray:
-        return np.diag([*[self.scale] * 3, 1])
-
     def set_up(
         self, scans: Scans, stages: list[Stage], backend: Backend, comm: MPI.Comm
     ) -> tuple[Domain, dict[float, Pair]]:
-        matrix = self.zoom @ self.matrix @ np.linalg.inv(self.zoom)
+        zoom = np.diag([*[self.scale] * 3, 1])
+        matrix = zoom @ self.matrix @ np.linalg.inv(zoom)
         scans = scans.scaled(self.scale).without_unshared(matrix, comm)
         levels = {stage.voxel: stage for stage in stages}
         domain = Domain(scans.moving, scans.fixed, matrix, list(levels), backend, comm)
@@ -265,9 +265,7 @@ def _solve(
             run.save_checkpoint(state | {"history": history}, fields | {"affine": start.matrix})
             del fields
         del level, outcome
-    whole = Map.of(start.matrix, deformation)
-    lattice = Grid(whole.lattice.shape, np.linalg.solve(start.zoom, whole.lattice.affine))
-    return replace(whole, lattice=lattice), history
+    return Map.of(start.matrix, deformation, scale), history
 
 
 def _misfits(before: Image, after: Image, fixed: Image, grid: Grid) -> dict[str, float]:

@@ -50,7 +50,7 @@ def test_the_inverse_field_inverts_the_field(box):
     moving = Grid(
         (30, 30, 30), np.array([[0, 2, 0, -5], [-2, 0, 0, 45], [0, 0, 2, -5], [0, 0, 0, 1.0]])
     )
-    back = moving.points() + found.inverse_displacement(moving)
+    back = moving.points() + found.back(moving)(moving)
     wide = box.grid.part((-40, -40, -40), (80, 80, 80))
     there = back + Image(found.displacement(wide), wide.affine).sample(back)
     assert abs(there - moving.points()).max() < 3e-3
@@ -70,9 +70,9 @@ def test_pull_reaches_every_voxel_that_maps_into_the_image(box):
 @pytest.mark.parametrize("thickness", [1.0, 5.0])
 def test_a_fold_is_smoothed_away_and_the_rest_is_left_alone(box, thickness):
     found = whole(box, 0 * box.vertices())
-    found.u[18:21, 18:23, 18:23, 0] += 2.5
-    found.u[4:9, 4:9, 4:9, 1] += 0.2
-    before = found.u.copy()
+    found.u.data[18:21, 18:23, 18:23, 0] += 2.5
+    found.u.data[4:9, 4:9, 4:9, 1] += 0.2
+    before = found.u.data.copy()
     grid = Grid((41, 41, int(40 / thickness) + 1), box.frame @ np.diag([1, 1, thickness, 1]))
 
     def determinants():
@@ -83,4 +83,4 @@ def test_a_fold_is_smoothed_away_and_the_rest_is_left_alone(box, thickness):
     metrics = found.unfold(0.1, Image(np.ones(grid.shape, bool), grid.affine))
     assert metrics["min_det"] == pytest.approx(determinants().min(), abs=1e-3)
     assert metrics["min_det"] > 0.09
-    np.testing.assert_array_equal(found.u[:12], before[:12])
+    np.testing.assert_array_equal(found.u.data[:12], before[:12])

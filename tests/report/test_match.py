@@ -5,6 +5,7 @@ import phantoms
 import pytest
 
 from fem_sibia.imaging.image import Image
+from fem_sibia.maps.picture import Picture
 from fem_sibia.maps.whole import Map
 from fem_sibia.workflows.match import Match
 
@@ -29,7 +30,7 @@ FIXED = scan(POINTS)
 
 def match(after, across=False):
     whole = Map.of_affine(np.eye(4), phantoms.grid(8.0))
-    return Match(whole, FIXED, after, FIXED, [], 1.0, False, across)
+    return Match(Picture.of(whole, FIXED.grid), FIXED, after, FIXED, [], 1.0, False, across)
 
 
 def test_a_bad_map_looks_bad_and_says_so(visit, tmp_path, caplog):

@@ -42,6 +42,18 @@ def rounded(displacement: NDArray, grid: Grid) -> NDArray:
     return values
 
 
+def written_part(grid: Grid, comm: "Comm | None") -> Grid:
+    """The slices of a field that this rank compresses."""
+    ranges = _own_ranges(grid, several(comm)) or [(0, 0)]
+    return grid.part((0, 0, ranges[0][0]), (*grid.shape[:2], ranges[-1][1]))
+
+
+def _own_ranges(grid: Grid, group: "Comm | None") -> list[tuple[int, int]]:
+    rank, size = (group.rank, group.size) if group else (0, 1)
+    ranges = slab_ranges(grid)
+    return ranges[rank * len(ranges) // size : (rank + 1) * len(ranges) // size]
+
+
 def write_field(
     path: PathLike,
     grid: Grid,
@@ -50,12 +62,10 @@ def write_field(
 ) -> None:
     """Collective: write a .nii.gz field without ever holding it uncompressed.
 
-    `displacement(part)` gives RAS millimetres (X, Y, Z, 3) on any grid. Each rank calls it on
-    its own parts of `grid`, so it must not communicate.
+    `displacement(part)` gives RAS millimetres (X, Y, Z, 3) on any grid within this rank's
+    `written_part`. Threads call it, so it must not communicate.
     """
     group = several(comm)
-    rank, size = (group.rank, group.size) if group else (0, 1)
-    ranges = slab_ranges(grid)
 
     def slab(start: int, stop: int) -> list[Piece] | None:
         # With the axes in the file's order, nothing has to be transposed.
@@ -63,7 +73,7 @@ def write_field(
         turned = Grid(part.shape[::-1], part.affine[:, [2, 1, 0, 3]])
         return _compress(displacement(turned), grid)
 
-    slabs = pool.together([partial(slab, *ends) for ends in ranges[rank::size]])
+    slabs = pool.together([partial(slab, *ends) for ends in _own_ranges(grid, group)])
     shares: Any = [slabs]
     if group:
         from mpi4py.util import pkl5
@@ -71,7 +81,7 @@ def write_field(
         shares = pkl5.Intracomm(group).gather(slabs)
 
     def write() -> None:
-        ordered = [shares[n % size][n // size] for n in range(len(ranges))]
+        ordered = [slab for share in shares for slab in share]
         if None in ordered:
             raise SolverError(f"{Path(path).name} would hold NaN or infinity; nothing was written")
         warn_of_shear(grid)

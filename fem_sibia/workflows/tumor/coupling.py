@@ -26,9 +26,9 @@ from fem_sibia.imaging.walls import Walls
 from fem_sibia.io.images.volumes import write_image
 from fem_sibia.io.runs.parameters import AtlasReference, Parameters, write_parameters
 from fem_sibia.io.xdmf import write_fields
+from fem_sibia.maps.picture import Picture
 from fem_sibia.maps.whole import Map
-from fem_sibia.parallel.columns import Columns
-from fem_sibia.parallel.slabs import Slabs
+from fem_sibia.parallel.slabs import Slabs, in_shares, share_of
 from fem_sibia.registration import affine, overlap
 from fem_sibia.registration.domain import Domain
 from fem_sibia.registration.stages import Pair
@@ -110,11 +110,9 @@ def set_up(
         influence = MassEffect(domain, search.brain, case.scan, settings)
 
     stride = np.maximum(np.floor(_PROBE_SPACING / patient.grid.spacing + 0.01), 1).astype(int)
-    shape = -(-np.array(patient.grid.shape) // stride)
-    mine = Columns.slabs(comm, shape).patch[0]
+    nx, ny, nz = (-(-np.array(patient.grid.shape) // stride)).tolist()
     to_box = np.linalg.solve(domain.frame, patient.affine) @ np.diag([*stride, 1])
-    probes = Grid(patient.grid.shape, to_box).part((mine.start, 0, 0), (mine.stop, *shape[1:]))
-    points = probes.points().reshape(-1, 3)
+    points = share_of(Grid((nx, ny, nz), to_box), comm).points().reshape(-1, 3)
     return Picard(domain, brains, search, influence, seen, settings, points, case.tensors)
 
 
@@ -178,9 +176,9 @@ class Coupled:
             found.add_push(push)
         whole, in_atlas = Map.of(picard.affine, picard.deformation()), picard.tensors()
         patient, atlas = case.patient.gather(), case.atlas.gather()
-        tensors = in_atlas and in_atlas(atlas.grid)
+        tensors = in_shares(atlas.grid, comm, lambda x: in_atlas(x).data) if in_atlas else None
         brain = patient.with_data(patient.support())
-        regularity = whole.unfold(settings.min_determinant, brain, comm)
+        regularity = whole.unfold(settings.min_determinant, brain)
         logger.info("growing the tumor in the whole atlas")
         grown = simulation.simulate(found.tumor, picard.search.brain, tensors, backend)
 
@@ -189,7 +187,7 @@ class Coupled:
         target = np.pad(patient.data, [(4, 4)] * 3 + [(0, 0)]).reshape(-1, 4)
         aligned = Image(atlas.data, np.linalg.solve(whole.affine, atlas.affine)).resampled(wide)
         initial = distance(aligned.data.reshape(-1, 3), target, MPI.COMM_SELF)
-        pulled, tumor = (whole.pull(image, wide, comm) for image in (atlas, grown.final))
+        pulled, tumor = (whole.pull(image, wide) for image in (atlas, grown.final))
         values = pulled.data.reshape(-1, 3), found.seen(tumor).data.reshape(-1, 1)
         metrics = agreement(*values, target, initial, MPI.COMM_SELF)
         found.compare(tumor, brain, metrics["dice_tumor"])
@@ -198,10 +196,6 @@ class Coupled:
         metrics |= regularity | found.metrics | volumes(patient)
         return cls(case, whole, found, push, grown, tensors, patient, atlas, pulled, metrics)
 
-    def tumor(self, comm: MPI.Comm) -> Image:
-        """The simulated concentration on the patient's own grid."""
-        return simulation.stored(self.whole.pull(self.grown.final, self.case.patient_grid, comm))
-
     def write(self, folder: Path, record: dict[str, Any], comm: MPI.Comm) -> None:
         """Collective: everything but result.json."""
         case, whole, grown = self.case, self.whole, self.grown
@@ -209,8 +203,10 @@ class Coupled:
         outputs.write_map(folder, whole, case.atlas_grid, case.patient_grid, comm)
         if self.push:
             outputs.write_push(folder, self.push.field, case.patient_grid, comm)
-        tumor, observed = self.tumor(comm), channel(self.patient, 3)
+        tumor, observed = whole.pull(grown.final, case.patient_grid), channel(self.patient, 3)
+        tumor = simulation.stored(tumor)
         brain = self.patient.with_data(self.patient.support().astype(np.float32))
+        picture, seed = Picture.of(whole, brain.grid), whole.pull(grown.seed, brain.grid)
         parameters = Parameters(
             self.found.tumor, case.reference, "tensors.nii.gz" if self.tensors else None
         )
@@ -221,7 +217,7 @@ class Coupled:
             lambda: write_report(
                 folder,
                 record,
-                self._panels(tumor, brain),
+                self._panels(tumor, seed, picture, brain),
                 focus=outputs.heart_of(observed),
                 viewer=self._viewer(tumor, brain),
             ),
@@ -232,7 +228,7 @@ class Coupled:
             lambda: grown.write(folder / "growth.xdmf", self.atlas),
             lambda: write_fields(
                 folder / "fields.xdmf",
-                fields | outputs.map_fields(whole),
+                fields | picture.fields,
                 region=brain,
                 compact=True,
             ),
@@ -252,19 +248,19 @@ class Coupled:
             layers.append(Layer("push", moved, "heat", "mm", shown=False))
         return replace(self.case.viewer, layers=layers)
 
-    def _panels(self, tumor: Image, brain: Image) -> list[Panel]:
-        whole, observed = self.whole, channel(self.patient, 3)
+    def _panels(self, tumor: Image, seed: Image, picture: Picture, brain: Image) -> list[Panel]:
+        observed = channel(self.patient, 3)
         outline = {"segmented tumor": observed}
         outlines = outline | {"simulated tumor": self.found.seen(tumor)}
         outlines |= self.found.cores(tumor)
-        aligned = Image(self.atlas.data, np.linalg.solve(whole.affine, self.atlas.affine))
-        own, seed = channel(self.patient, slice(3)), whole.pull(self.grown.seed, brain.grid)
+        aligned = Image(self.atlas.data, np.linalg.solve(picture.affine, self.atlas.affine))
+        own = channel(self.patient, slice(3))
         panels = [
             Panel("Patient", own, "tissue", observed, quantity="segmented tumor"),
             Panel("Atlas, before", aligned, "tissue", None, outline),
             Panel("Atlas and tumor, after", self.pulled, "tissue", tumor, outlines, maximum=1),
             Panel("Seed", self.pulled, "tissue", seed, outline, quantity="seed"),
-            Panel("det J", outputs.brain_determinant(whole, brain), "jacobian"),
+            Panel("det J", picture.determinant_in(brain), "jacobian"),
         ]
         if self.push and self.push.metrics["displaced_ml"]:
             moved = self.push.field.with_data(np.linalg.norm(self.push.field.data, axis=3))

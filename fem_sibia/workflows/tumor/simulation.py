@@ -142,8 +142,11 @@ def pushed(image: Image, push: Shift, grid: Grid) -> Image:
 
 
 def stored(concentration: Image) -> Image:
-    """With the five digits that a file keeps."""
-    return concentration.with_data(shortened(concentration.data.clip(0, 1), 15))
+    """As a file keeps it: to five decimals, and in the far tail to three digits."""
+    c = concentration.data.clip(0, 1)
+    kept, high = shortened(c, 7), c > 2**-9
+    kept[high] = np.rint(c[high] * 2**16) / 2**16
+    return concentration.with_data(kept)
 
 
 def on_grid(concentration: Image, grid: Grid) -> Image:

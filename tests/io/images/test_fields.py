@@ -68,7 +68,8 @@ from fem_sibia.io.images import volumes
 volumes._SLAB_VOXELS = 42
 world, grid, calls = MPI.COMM_WORLD, Grid((6, 7, 5), np.eye(4)), []
 fields.write_field("all.nii.gz", grid, lambda part: calls.append(part) or part.points(), world)
-assert world.allgather(len(calls)) == [2, 2, 1]
+assert world.allgather(len(calls)) == [1, 2, 2]
+assert fields.written_part(grid, world).shape == (6, 7, len(calls))
 fields.write_field(f"{world.rank}.nii.gz", grid, Grid.points, MPI.COMM_SELF)
 with pytest.raises(InputError, match="cannot be written"):
     fields.write_field("all.nii.gz/below.nii.gz", grid, Grid.points, world)
