@@ -9,9 +9,9 @@ setup: .venv/.setup
 demo: .venv/.setup
 	$(BIN)/fem-sibia demo -o out/demo --force
 
-# Two workers share the cores.
+# Two workers share the cores. Hundreds of processes start, and each would compile our source anew.
 test: .venv/.test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: .venv/.dev
 	$(BIN)/ruff check

@@ -9,6 +9,9 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from fem_sibia.runtime import machine
+
+machine.tune_allocation()  # as the command line does: fresh pages are slow
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -7,11 +7,12 @@ import numpy as np
 from mpi4py import MPI
 from scipy.spatial.transform import Rotation
 
+from fem_sibia.backends.choice import Backend
 from fem_sibia.growth.model import Levels, Model, Seed, Tumor
 from fem_sibia.imaging.anatomy import T1_CONTRAST
 from fem_sibia.imaging.image import Image
 from fem_sibia.io.files import PathLike
-from fem_sibia.io.images.subjects import read_patient
+from fem_sibia.io.images.subjects import list_atlas, read_atlas, read_patient
 from fem_sibia.io.images.volumes import write_image
 from fem_sibia.io.runs.folder import RunFolder
 from fem_sibia.io.runs.result import Result
@@ -22,6 +23,8 @@ from fem_sibia.settings.couple import CoupleSettings
 from fem_sibia.workflows.margin.command import margin
 from fem_sibia.workflows.transfer.command import transfer
 from fem_sibia.workflows.tumor import synthetic
+from fem_sibia.workflows.tumor.couple import solve_into
+from fem_sibia.workflows.tumor.patients import PatientSource, write_anatomy
 
 logger = logging.getLogger(__name__)
 
@@ -41,9 +44,24 @@ def demo(out: PathLike, *, force: bool = False, comm: MPI.Comm | None = None) ->
     `ventricles.xdmf`, and a run of `margin` in `margin/`. The patient's maps are in `patient/`, and
     a scan made from them, to try other commands on, in `t1.nii.gz` and `seg.nii.gz`.
     """
-
-    def go_on(run: RunFolder, record: dict[str, Any]) -> None:
-        (comm or MPI.COMM_SELF).barrier()
+    comm, inputs = comm or MPI.COMM_SELF, {"atlas": list_atlas(None).files}
+    with RunFolder(
+        out,
+        command="demo",
+        settings=_SETTINGS,
+        inputs=inputs,
+        folders=["patient"],
+        force=force,
+        comm=comm,
+        disk_bytes=2e8,
+    ) as run:
+        logger.info("making a synthetic patient")
+        patient = _patient(read_atlas(None).anatomy.tissues)
+        on_root(comm, lambda: write_anatomy(run.path("patient"), patient.anatomy))
+        source = PatientSource.of(run.path("patient"), None, None)
+        backend = Backend.of(_SETTINGS, comm)
+        record = solve_into(run, source, {"atlas": None}, None, _SETTINGS, backend, comm, patient)
+        comm.barrier()
         on_root(comm, lambda: write_json(run.path(RECORD), record))
         logger.info("carrying the atlas's ventricles to the patient")
         transfer(run.path(""), "template:ventricles", run.path("ventricles.xdmf"), comm=comm)
@@ -54,13 +72,10 @@ def demo(out: PathLike, *, force: bool = False, comm: MPI.Comm | None = None) ->
         model, found = _TUMOR.model, record["metrics"]
         logger.info(
             "%s It grew with ρ = %g and k = %g mm²; found: %.3g and %.3g, the seed within %.1f mm",
-            *(synthetic.SyntheticPatient.note, model.rho, model.diffusivity),
+            *(patient.note, model.rho, model.diffusivity),
             *(found["rho"], found["total_diffusivity"], found["seed_error_mm"]),
         )
-
-    return synthetic.recover(
-        out, _patient, _SETTINGS, command="demo", force=force, comm=comm, then=go_on
-    )
+        return run.finish(record)
 
 
 def _write_scan(run: RunFolder) -> None:

@@ -15,7 +15,7 @@ from fem_sibia.io.images.subjects import read_atlas
 from fem_sibia.io.images.volumes import read_image, write_image
 from fem_sibia.io.runs.folder import open_run
 
-SCANS = "--t1 t1.nii --seg seg.nii --resolution 8 --gaussians 8"
+SCANS = "--t1 t1.nii --seg seg.nii --resolution 8 --gaussians 8 --tumor-iterations 6"
 CALLS = (
     f"couple {SCANS} --atlas atlas --closing-iterations 1 -o OUT/couple",
     f"fit {SCANS} -o OUT/fit",

@@ -6,7 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.parallel.box import Box
-from fem_sibia.runtime.jit import Part, threaded
+from fem_sibia.runtime import pool
+from fem_sibia.runtime.jit import Part, serial, threaded
+
+_ROWS = 32
+"""The most that one loop takes, so that its results stay in the first cache."""
 
 
 class MatrixFreeDiffusion:
@@ -35,13 +39,15 @@ class MatrixFreeDiffusion:
         weights = np.array(factors, y.dtype)
         inner = len(out) - 2
         with self._columns.ghosted(y, 1 if self._cross is None else 2) as y:
-            _edges(inner, self._live, self._conductance, y, z, w, weights, out)
+            arrays = self._live, self._conductance, y, z, w, weights, out
+            # The arrays stay in the cache, so they count for less than their size.
+            pool.spread(lambda part: _edges(part, *arrays), inner, 2 * out.size)
             if self._cross is not None:
                 _cross_flux(inner, self._near, self._open, self._cross, y, self._flux)
                 _cross_divergence(inner, self._live, self._open, self._flux, weights[0], out)
 
 
-@threaded
+@serial
 def _edges(
     part: Part,
     live: NDArray,
@@ -52,31 +58,32 @@ def _edges(
     factors: NDArray,
     out: NDArray,
 ) -> None:
+    """Live rows that follow each other are one loop: the edges between their ends are closed."""
     a, b, c, d = factors[0], factors[1], factors[2], factors[3]
-    nz = y.shape[2]
-    # A row of its own, since the compiler will not vectorise if `out` might be z or w.
-    line = np.zeros(nz, y.dtype)
+    _, ny, nz = y.shape
+    gx, gy, gz = g[0].ravel(), g[1].ravel(), g[2].ravel()
+    u, second, third, result = y.ravel(), z.ravel(), w.ravel(), out.ravel()
+    # A line of its own, since the compiler will not vectorise if `out` might be z or w.
+    line, layer = np.empty(_ROWS * nz, y.dtype), ny * nz
     for i in range(part[0] + 1, part[1] + 1):
-        for j in range(1, y.shape[1] - 1):
-            if not live[i, j]:
-                continue
-            u, left, right, back, front = (
-                y[i, j],
-                y[i - 1, j],
-                y[i + 1, j],
-                y[i, j - 1],
-                y[i, j + 1],
-            )
-            gl, gr, gb, gf, gz = g[0, i - 1, j], g[0, i, j], g[1, i, j - 1], g[1, i, j], g[2, i, j]
-            zs, ws, row = z[i, j], w[i, j], out[i, j]
-            for k in range(nz - 2):
-                n, x = k + 1, u[k + 1]
+        j = 1
+        while j < ny - 1:
+            rows = 0
+            while rows < _ROWS and j + rows < ny - 1 and live[i, j + rows]:
+                rows += 1
+            at, j = i * layer + j * nz, j + max(rows, 1)
+            own, left, right = u[at:], u[at - layer :], u[at + layer :]
+            back, front, below, above = u[at - nz :], u[at + nz :], u[at - 1 :], u[at + 1 :]
+            gl, gr, gb, gf = gx[at - layer :], gx[at:], gy[at - nz :], gy[at:]
+            gd, gu, zs, ws, target = gz[at - 1 :], gz[at:], second[at:], third[at:], result[at:]
+            for n in range(rows * nz):
+                x = own[n]
                 flow = gl[n] * (left[n] - x) + gr[n] * (right[n] - x)
                 flow += gb[n] * (back[n] - x) + gf[n] * (front[n] - x)
-                flow += gz[k] * (u[k] - x) + gz[n] * (u[k + 2] - x)
+                flow += gd[n] * (below[n] - x) + gu[n] * (above[n] - x)
                 line[n] = a * flow + b * x + c * zs[n] + d * ws[n]
-            for k in range(nz):
-                row[k] = line[k]
+            for n in range(rows * nz):
+                target[n] = line[n]
 
 
 @threaded

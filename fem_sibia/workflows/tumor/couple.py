@@ -214,8 +214,6 @@ def _read(
             scheme=scheme,
             labels=labels,
         )
-        if path and path.parent == run.path(""):
-            reference = patients.own_atlas(path)
         atlases[role] = atlas.tissues.cropped().canonical(), atlas.tissues.grid, reference
     return _Inputs(patient, scan, viewer, tensors, atlases)
 

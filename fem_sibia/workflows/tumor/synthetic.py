@@ -1,9 +1,6 @@
 """Synthetic patients with a known tumor and a known map, for demonstrations and validation."""
 
-import logging
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -18,20 +15,10 @@ from fem_sibia.growth.model import Tumor
 from fem_sibia.imaging.anatomy import Anatomy
 from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.imaging.pyramid import binned
-from fem_sibia.io.files import PathLike
-from fem_sibia.io.images.subjects import atlas_path, list_atlas, read_atlas
-from fem_sibia.io.runs.folder import RunFolder
-from fem_sibia.io.runs.result import Result
 from fem_sibia.maps.flows import Deformation, Shift
 from fem_sibia.maps.whole import Map
 from fem_sibia.parallel.box import Box, Extent, lattice_frame
-from fem_sibia.runtime.ranks import on_root
-from fem_sibia.settings.couple import CoupleSettings
-from fem_sibia.workflows.tumor.couple import solve_into
-from fem_sibia.workflows.tumor.patients import PatientSource, write_anatomy
 from fem_sibia.workflows.tumor.simulation import Simulation, pushed, simulate
-
-logger = logging.getLogger(__name__)
 
 _CORRELATION_LENGTH = 12.0
 """Millimetres, of the random velocity."""
@@ -47,8 +34,6 @@ class SyntheticPatient:
     whole: Map
     velocity: Image
     push: Shift | None = None
-    atlas: Image | None = None
-    """The tissues to invert in, if not those of the atlas as it is."""
     note = (
         "This patient is synthetic: a tumor grown in the atlas, with the whole brain then deformed."
     )
@@ -100,10 +85,6 @@ def random_velocity(atlas: Image, speed: float, seed: int) -> tuple[Box, NDArray
     return box, velocity * np.float32(speed / np.sqrt((velocity**2).sum(axis=2)[inside].mean()))
 
 
-def flow_map(box: Box, velocity: NDArray, affine: NDArray | None = None) -> Map:
-    return Map.of(np.eye(4) if affine is None else affine, Deformation(box).then(velocity))
-
-
 def make_patient(
     atlas: Image,
     tumor: Tumor,
@@ -122,7 +103,7 @@ def make_patient(
     brain = Brain.share(atlas, {tumor.resolution}, MPI.COMM_SELF, find_walls)
     grown = simulate(tumor, brain, None, Backend())
     box, velocity = flow
-    whole = flow_map(box, velocity, affine)
+    whole = Map.of(np.eye(4) if affine is None else affine, Deformation(box).then(velocity))
     fine = subdivided(grid, tumor.resolution)
     healthy, concentration, push = atlas, grown.final, None
     if tumor.model.mass_effect:
@@ -138,48 +119,6 @@ def make_patient(
     anatomy = Anatomy(*(binned(image, float(grid.spacing.min())) for image in images))
     in_world = Image(np.moveaxis(velocity, 2, -1) @ box.frame[:3, :3].T, box.grid.affine)
     return SyntheticPatient(anatomy, tumor, grown, whole, in_world, push)
-
-
-def recover(
-    out: PathLike,
-    make: Callable[[Image], SyntheticPatient],
-    settings: CoupleSettings,
-    *,
-    atlas: PathLike | None = None,
-    command: str = "couple",
-    force: bool = False,
-    comm: MPI.Comm | None = None,
-    then: Callable[[RunFolder, dict[str, Any]], None] | None = None,
-) -> Result:
-    """Make a patient from the atlas's tissues, in `out/patient`, and run `couple` on it.
-
-    `then` may add files to the run before it is published.
-    """
-    comm, path = comm or MPI.COMM_SELF, atlas_path(atlas)
-    inputs = {"atlas": list_atlas(path).files}
-    with RunFolder(
-        out,
-        command=command,
-        settings=settings,
-        inputs=inputs,
-        folders=["patient"],
-        force=force,
-        comm=comm,
-        disk_bytes=2e8,
-    ) as run:
-        logger.info("making a synthetic patient")
-        patient, folder = make(read_atlas(path).anatomy.tissues), run.path("patient")
-        on_root(comm, lambda: write_anatomy(folder, patient.anatomy))
-        if patient.atlas:
-            path, healthy = run.claim("atlas"), Anatomy(patient.atlas)
-            on_root(comm, lambda: write_anatomy(run.path("atlas"), healthy))
-        source = PatientSource.of(folder, None, None)
-        record = solve_into(
-            run, source, {"atlas": path}, None, settings, Backend.of(settings, comm), comm, patient
-        )
-        if then:
-            then(run, record)
-        return run.finish(record)
 
 
 def subdivided(grid: Grid, spacing: float) -> Grid:

@@ -119,20 +119,6 @@ def test_no_tumor_enters_the_ventricles(result, atlas):
     assert not tumor(result.folder, "tumor_atlas")[ventricles].any()
 
 
-def test_two_ranks_agree_with_one(result, patient, atlas, tmp_path, mpiexec):
-    words = ["couple", patient, "--settings", result.folder / "result.json"]
-    mpiexec(2, "fem-sibia", *words, "-o", tmp_path / "out")
-    assert open_run(tmp_path / "out").record["inputs"] == open_run(result.folder).record["inputs"]
-    assert (
-        "finished already"
-        in mpiexec(2, "fem-sibia", *words, "-o", tmp_path / "out", "--resume").stderr
-    )
-    metrics = open_run(tmp_path / "out").record["metrics"]
-    for name in ("dice_brain", "dice_tumor"):
-        assert metrics[name] == pytest.approx(result.metrics[name], abs=0.005)
-    assert abs(tumor(tmp_path / "out") - tumor(result.folder)).max() < 0.05
-
-
 def test_killed_on_one_rank_and_resumed_on_two(result, patient, atlas, tmp_path, mpiexec):
     words = ["fem-sibia", "couple", patient, "--atlas", atlas, "-o", tmp_path / "out"]
     quick = "--gaussians", 60, "--diffusivity", 8
@@ -146,6 +132,10 @@ def test_killed_on_one_rank_and_resumed_on_two(result, patient, atlas, tmp_path,
     assert len(record["history"]) == len(result.history)
     for name in ("dice_brain", "dice_tumor"):
         assert record["metrics"][name] == pytest.approx(result.metrics[name], abs=0.002)
+    assert abs(tumor(tmp_path / "out") - tumor(result.folder)).max() < 0.05
+    assert record["inputs"] == open_run(result.folder).record["inputs"]
+    again = "--settings", result.folder / "result.json", "-o", tmp_path / "out", "--resume"
+    assert "finished already" in mpiexec(2, "fem-sibia", "couple", patient, *again).stderr
 
 
 @pytest.mark.parametrize(
