@@ -13,14 +13,7 @@ from fem_sibia.io.images.scans import read_scan
 from fem_sibia.io.images.volumes import read_image, write_image
 from fem_sibia.workflows.margin.atlas import CarriedAtlas
 
-SEEN = ("brats2021/*", "glioma_msd001", "glioma_du7294")
-SEEN_TOO = tuple(f"gliomas/*{x}" for x in ("00000", "00003", "00134*", "01485"))
 UNSEEN = (*(f"gliomas/*{x}*" for x in ("00006", "00008", "01148", "00055", "00285")), "ucsf_*")
-
-
-def seen(data: Path, out: Path) -> Rows:
-    """The patients that the metric was chosen on."""
-    return (_row(case, out) for x in SEEN + SEEN_TOO for case in sorted(data.glob(x)))
 
 
 def unseen(data: Path, out: Path) -> Rows:
@@ -29,7 +22,7 @@ def unseen(data: Path, out: Path) -> Rows:
 
 def _row(case: Path, out: Path) -> dict[str, Any]:
     (t1, seg), core, folder = scans(case), out / "core.nii.gz", out / case.name
-    patient = Patient(t1, seg, oedema=1 if case.name == "glioma_msd001" else 2)
+    patient = Patient(t1, seg)
     write_image(core, source := Image(patient.core, patient.grid.affine), labels=True)
     ours(folder, "margin", core, "--t1", t1)
     geodesic = read_image(folder / "distance.nii.gz")
@@ -48,4 +41,4 @@ def _row(case: Path, out: Path) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    main(__doc__, unseen, seen)
+    main(__doc__, unseen)

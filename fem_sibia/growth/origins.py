@@ -70,8 +70,7 @@ class Origins:
         reach = [np.ptp(focus.points, axis=0).max() + sigma for focus in foci]
         volumes = np.array([focus.volume for focus in foci])
         stiffness = _TETHER * volumes / counts
-        cores = [x.points[x.in_core] if x.in_core.any() else x.points for x in foci]
-        variances = np.array([core.var(axis=0).mean() / 2 + sigma**2 for core in cores])
+        variances = np.array([_origin_variance(focus) + sigma**2 for focus in foci])
         for kind in range(4 if max(counts) > 1 else 1):
             places = [_places(x, n, kind, sigma) for x, n in zip(foci, counts, strict=True)]
             centres, radii = (np.concatenate(part) for part in zip(*places, strict=True))
@@ -133,6 +132,13 @@ class Origins:
             apply(_Coefficients(), control),
             [(x(self), [control]) for x in (_Tether, _Anchor)],
         )
+
+
+def _origin_variance(focus: Focus) -> float:
+    """Along an axis, about the core's middle. A core far from the focus's own middle says less."""
+    core = focus.points[focus.in_core] if focus.in_core.any() else focus.points
+    apart = core.mean(axis=0) - focus.points.mean(axis=0)
+    return float(np.mean(core.var(axis=0) / 2 + apart**2))
 
 
 def _split(control: NDArray) -> tuple[NDArray, NDArray]:

@@ -13,6 +13,7 @@ from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.maps import kernels
 from fem_sibia.maps.bound import enforce_bound
 from fem_sibia.maps.flows import Deformation
+from fem_sibia.parallel.box import Box
 from fem_sibia.parallel.columns import Columns
 from fem_sibia.parallel.slabs import Slabs, in_shares
 
@@ -49,9 +50,9 @@ class Map:
         return cls(affine, u, back)
 
     @classmethod
-    def of_affine(cls, affine: NDArray, lattice: Grid) -> "Map":
-        """On this rank alone."""
-        u = Slabs.share(Image(np.zeros((*lattice.shape, 3)), lattice.affine), MPI.COMM_SELF)
+    def of_affine(cls, affine: NDArray, lattice: Grid, comm: MPI.Comm) -> "Map":
+        box = Box(comm, np.subtract(lattice.shape, 1), 1.0)
+        u = Slabs(box.vertex_columns, np.zeros((*box.vertex_shape, 3), np.float32), lattice.affine)
         return cls(affine, u, u)
 
     @property

@@ -114,7 +114,8 @@ def register(
         lesions = scans.lesions(matrix)
         history: list[dict[str, Any]] = []
         if settings.rigid:
-            whole = Map.of_affine(matrix, padded(binned(scans.fixed, 8 / scale), 8 / scale).grid)
+            lattice = padded(binned(scans.fixed, 8 / scale), 8 / scale).grid
+            whole = Map.of_affine(matrix, lattice, comm)
         else:
             used = replace(settings, misfit="information") if start.across else settings
             first = saved[0]["history"][0]["resolution_mm"] * scale if saved else None

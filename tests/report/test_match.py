@@ -3,6 +3,7 @@
 import numpy as np
 import phantoms
 import pytest
+from mpi4py import MPI
 
 from fem_sibia.imaging.image import Image
 from fem_sibia.maps.picture import Picture
@@ -29,7 +30,7 @@ FIXED = scan(POINTS)
 
 
 def match(after, across=False):
-    whole = Map.of_affine(np.eye(4), phantoms.grid(8.0))
+    whole = Map.of_affine(np.eye(4), phantoms.grid(8.0), MPI.COMM_SELF)
     return Match(Picture.of(whole, FIXED.grid), FIXED, after, FIXED, [], 1.0, False, across)
 
 

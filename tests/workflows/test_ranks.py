@@ -16,11 +16,13 @@ from fem_sibia.io.images.volumes import read_image, write_image
 from fem_sibia.io.runs.folder import open_run
 
 SCANS = "--t1 t1.nii --seg seg.nii --resolution 8 --gaussians 8 --tumor-iterations 6"
+FIBRES = "--tensor tensor.nii --tensor-format mrtrix --anisotropic-diffusivity 2"
 CALLS = (
-    f"couple {SCANS} --atlas atlas --closing-iterations 1 -o OUT/couple",
+    f"couple {SCANS} {FIBRES} --atlas atlas --closing-iterations 1 -o OUT/couple",
     f"fit {SCANS} -o OUT/fit",
     "grow OUT/couple/parameters.json -o OUT/grow",
     "register other.nii t1.nii --fixed-lesion seg.nii --resolution 8 -o OUT/register",
+    "register other.nii t1.nii --rigid -o OUT/rigid",
     "warp OUT/register other.nii -o OUT/warped.nii",
     "transfer OUT/couple cell.vtu -o OUT/cell.vtu",
     "margin ball.nii --t1 brain.nii -o OUT/margin",
@@ -44,6 +46,8 @@ def folder(tmp_path_factory, mpiexec):
     seg = phantoms.ball([22, 12, 10], 20)(points) > 0.5
     write_image(folder / "t1.nii", Image(np.where(seg, 50, phantoms.scan(points)), grid.affine))
     write_image(folder / "seg.nii", Image(seg, grid.affine), labels=True)
+    water = np.multiply.outer(phantoms.scan(points) > 0, [1e-3, 2e-3, 1e-3, 0, 0, 0])
+    write_image(folder / "tensor.nii", Image(water, grid.affine))
     phantoms.write_scan(folder / "other.nii")
     phantoms.write_atlas(folder / "atlas")
     # The default atlas matches a phantom in no one way, so `margin` gets a brain.
@@ -70,6 +74,7 @@ def folder(tmp_path_factory, mpiexec):
         ("fit", "dice_tumor"),
         ("grow", "burden_ml"),
         ("register", "l2_ratio"),
+        ("rigid", "l2_ratio"),
         ("margin", "geodesic_ml"),
     ],
 )

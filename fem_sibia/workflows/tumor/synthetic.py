@@ -32,7 +32,6 @@ class SyntheticPatient:
     tumor: Tumor
     grown: Simulation
     whole: Map
-    velocity: Image
     push: Shift | None = None
     note = (
         "This patient is synthetic: a tumor grown in the atlas, with the whole brain then deformed."
@@ -45,7 +44,7 @@ class SyntheticPatient:
         return self.whole.rough_preimage(self.push.push(centre) if self.push else centre)[0]
 
     def errors(self, picard: Picard) -> dict[str, float]:
-        """The map's mean error in the brain, the seed's, and e_v and e_c0 of Scheufele et al."""
+        """The map's mean error in the brain, the seed's, and e_c0 of Scheufele et al."""
         deformation = picard.deformation()
         box = deformation.box
         columns = box.vertex_columns
@@ -56,19 +55,11 @@ class SyntheticPatient:
         exact = self.push.pull(exact) if self.push else exact
         error = columns.sum(np.linalg.norm(mapped - exact, axis=1).sum()) / columns.sum(brain.sum())
         errors = {"map_error_mm": error}
-
-        def relative(found: NDArray, true: NDArray) -> float:
-            return (columns.sum(np.sum((found - true) ** 2)) / columns.sum(np.sum(true**2))) ** 0.5
-
-        if np.allclose(picard.affine, self.whole.affine):  # else the velocities are not comparable
-            total = np.sum([flow.velocity(box) for flow in deformation.flows], axis=0)
-            found = np.moveaxis(total, 2, -1)[brain] @ box.frame[:3, :3].T
-            errors["e_v"] = relative(found, self.velocity.resampled(box.local_grid).data[brain])
         habitat, seed = picard.search.problem.habitat, picard.search.tumor().seed
         true = self.grown.seed.resampled(habitat.box.local_grid).data.astype(np.float64)
         true = habitat.box.vertex_columns.masked(true)
-        found = habitat.seeded(seed)
-        errors["e_c0"] = relative(found, true)
+        squares = (columns.sum(np.sum(x**2)) for x in (habitat.seeded(seed) - true, true))
+        errors["e_c0"] = float(np.sqrt(np.divide(*squares)))
         if len(seed.weights):
             errors["seed_error_mm"] = float(np.linalg.norm(seed.centre - self.tumor.seed.centre))
         return errors
@@ -117,8 +108,7 @@ def make_patient(
     tissues.data[:] *= 1 - seen[0][..., None]
     images = tissues, *map(tissues.with_data, seen)
     anatomy = Anatomy(*(binned(image, float(grid.spacing.min())) for image in images))
-    in_world = Image(np.moveaxis(velocity, 2, -1) @ box.frame[:3, :3].T, box.grid.affine)
-    return SyntheticPatient(anatomy, tumor, grown, whole, in_world, push)
+    return SyntheticPatient(anatomy, tumor, grown, whole, push)
 
 
 def subdivided(grid: Grid, spacing: float) -> Grid:
