@@ -21,15 +21,19 @@ def register(data: Path, out: Path) -> Rows:
 
 
 def couple(data: Path, out: Path) -> Rows:
-    """greedy is handed the observed tumor. Of the last patient, both get our tissue maps."""
-    atlas, (t1, seg) = data / "sri24", scans(data / "brats2021/BraTS2021_01478")
-    ours(out / "01478", "couple", "--t1", t1, "--seg", seg, "--atlas", atlas, "--resolution", 4)
-    for patient in data / "glioma_du7294", data / "glioma_msd001", out / "01478/patient":
+    """greedy is handed the observed tumor. Where a patient has no tissue maps, both get ours."""
+    atlas = data / "sri24"
+    for name in ("glioma_du7294", "glioma_msd001", "brats2021/BraTS2021_01478"):
+        patient = data / name
+        if not (patient / "gm.nii.gz").exists():
+            (t1, seg), own_maps = scans(patient), out / patient.name
+            ours(own_maps, "couple", "--t1", t1, "--seg", seg, "--atlas", atlas, "--resolution", 4)
+            patient = own_maps / "patient"
         own = ours(out / "run", "couple", patient, "--atlas", atlas)
         own |= maps.tissues(out / "run", atlas, patient, out / "run/tumor.nii.gz")
         theirs = run(*PEER, atlas, patient, out / "greedy")
         theirs |= maps.tissues(out / "greedy", atlas, patient, patient / "tumor.nii.gz")
-        yield {"patient": patient.name} | _beside(own, theirs)
+        yield {"patient": name} | _beside(own, theirs)
 
 
 def _beside(own: dict[str, float], theirs: dict[str, float]) -> dict[str, float]:
