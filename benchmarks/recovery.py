@@ -74,11 +74,6 @@ def trial(number: int, data: Path, out: Path) -> dict[str, tuple[float, float, b
     assert core is not None
     middle = transform(core.affine, np.argwhere(core.data >= 0.5).mean(axis=0))
     outcome["the core's centre, mm"] = float(np.linalg.norm(middle - made.origin)), np.nan, False
-    print(
-        number,
-        {name: (round(e, 1), round(w, 1)) for name, (e, w, _) in outcome.items()},
-        flush=True,
-    )
     return outcome
 
 
