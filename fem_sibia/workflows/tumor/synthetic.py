@@ -58,8 +58,8 @@ class SyntheticPatient:
         habitat, seed = picard.search.problem.habitat, picard.search.tumor().seed
         true = self.grown.seed.resampled(habitat.box.local_grid).data.astype(np.float64)
         true = habitat.box.vertex_columns.masked(true)
-        squares = (columns.sum(np.sum(x**2)) for x in (habitat.seeded(seed) - true, true))
-        errors["e_c0"] = float(np.sqrt(np.divide(*squares)))
+        miss, size = (columns.sum(np.sum(x**2)) for x in (habitat.seeded(seed) - true, true))
+        errors["e_c0"] = (miss / size) ** 0.5
         if len(seed.weights):
             errors["seed_error_mm"] = float(np.linalg.norm(seed.centre - self.tumor.seed.centre))
         return errors
