@@ -2,7 +2,7 @@
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --disable-pip-version-check -c constraints.txt
 
-.PHONY: setup demo test lint dist
+.PHONY: setup demo test test-slow lint dist
 
 setup: .venv/.setup
 
@@ -10,8 +10,13 @@ demo: .venv/.setup
 	$(BIN)/fem-sibia demo -o out/demo --force
 
 # Two workers share the cores. Hundreds of processes start, and each would compile our source anew.
+PYTEST := PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+
 test: .venv/.test
-	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/.test
+	$(PYTEST) -m slow
 
 lint: .venv/.dev
 	$(BIN)/ruff check
