@@ -1,43 +1,34 @@
 """Text, JSON and TOML files, as any editor saves them."""
 
-import codecs
 import json
 import math
 import os
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
+
+import chardet
 
 from fem_sibia.errors import InputError, SolverError
 from fem_sibia.io.files import PathLike, open_input, replacing
 
 _LARGEST = 64 << 20
-# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+"""A short table is too little evidence to tell one legacy code page from another."""
 
 
 def read_text(path: PathLike) -> str:
-    """The text of a UTF-8, UTF-16 or UTF-32 file, with plain newlines."""
+    """The text of a file in Unicode or Windows-1252, with plain newlines."""
     with open_input(path) as stream:
         content = stream.read(_LARGEST + 1)
     if len(content) > _LARGEST:
         raise InputError(f"{path} is too large for a text input (over 64 MiB); check the path")
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and content[:2].count(0) == 1:  # UTF-16 without a mark
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}: line {line} is not UTF-8 text; save it as UTF-8") from None
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file; check the path")
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    found = chardet.detect(content, max_bytes=_LARGEST, include_encodings=_ENCODINGS)["encoding"]
+    with suppress(UnicodeError):
+        if found and "\0" not in (text := content.decode(found)):
+            return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    raise InputError(f"{path} is not text in a known encoding; check the path, or save it as UTF-8")
 
 
 def read_json(path: PathLike) -> dict[str, Any]:

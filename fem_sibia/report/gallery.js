@@ -18,8 +18,10 @@
 
   function records(text) {
     const lines = [[]];
-    for (const [, quoted, plain, end] of text.matchAll(/(?:"((?:[^"]|"")*)"|([^,\r\n]*))(,|\r\n)/gy)) {
-      lines.at(-1).push(quoted?.replaceAll('""', '"').replace(/^'(?=[=+\-@\t\r])/, "") ?? plain);
+    for (const [, quoted, plain, end] of text.matchAll(/(?:"((?:[^"]|"")*)"|([^,\r\n]*))(,|\r?\n)/gy)) {
+      // The table's writer put an apostrophe before whatever a spreadsheet would run as a formula.
+      const cell = quoted?.replaceAll('""', '"') ?? plain;
+      lines.at(-1).push(cell.replace(/(^\s*|[;\t\n])'(?=['"]*[=+\-@])/g, "$1"));
       if (end !== ",") lines.push([]);
     }
     const [names, ...rows] = lines.slice(0, -1);

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from fem_sibia import InputError, SolverError
-from fem_sibia.io.text import read_json, read_toml, write_json
+from fem_sibia.io.text import read_json, read_text, read_toml, write_json
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
@@ -12,6 +12,31 @@ def test_encodings_and_newlines(tmp_path, encoding, newline):
     for read, text in [(read_json, '{"a": "µ",\n"b": 2}\n'), (read_toml, 'a = "µ"\nb = 2\n')]:
         path.write_bytes(text.replace("\n", newline).encode(encoding))
         assert read(path) == {"a": "µ", "b": 2}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_one_accent_in_a_short_table_is_read_rightly(tmp_path, encoding):
+    words = [
+        "Müller",
+        "André",
+        "µm",
+        "Größe",
+        "Œdème",
+        "São",
+        "Peña",
+        "Søren",
+        "5°",
+        "–",
+        "€5",
+        "l’hôpital",
+        "à",
+        "Šimon",
+    ]
+    tables = ["{}", "x,y,z,label\n1,2,3,{}", "date;t1\n2020-01-01;{}/t1.nii\n"]
+    texts = [table.format(word) for table in tables for word in words]
+    for text in [*texts, "1,2,3\n" * 50_000 + "Müller\n"]:
+        (tmp_path / "table.csv").write_bytes(text.encode(encoding))
+        assert read_text(tmp_path / "table.csv") == text
 
 
 @pytest.mark.parametrize(
@@ -24,7 +49,8 @@ def test_encodings_and_newlines(tmp_path, encoding, newline):
         (read_json, b"[1]", "one JSON object"),
         (read_toml, b"a = 1\na = 2", "line 2"),
         (read_toml, b"a = nan", "a is NaN"),
-        (read_toml, b"a = 1\n# \xb5m", "line 2 is not UTF-8"),
+        (read_toml, b"a = 1\n# \x81\x8d", "not text in a known encoding"),
+        (read_toml, bytes(range(256)), "not text in a known encoding"),
     ],
 )
 def test_faults_name_the_file_and_the_cause(tmp_path, read, content, cause):
