@@ -1,6 +1,8 @@
 """The brain in a T1 of a head, by the two networks of deepbet (Fisch et al.). See README.md."""
 
+import os
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,10 +38,22 @@ def _cube(grid: Grid, low: NDArray, high: NDArray, side: int) -> Grid:
     return Grid((side, side, side), grid.affine @ step)
 
 
-def _network(name: str, scan: NDArray, window: NDArray) -> NDArray:
-    """The probability of brain. The networks take ImageNet's mean and deviation."""
+def _runtime() -> ModuleType:
+    """ONNX Runtime, without the telemetry that it sends to its maker by default.
+
+    It reads the variable as it is imported, and then starts no uploader and stores no identifier.
+    If the caller has imported it earlier, the call keeps our networks out of its reports.
+    """
+    os.environ["ORT_DISABLE_TELEMETRY"] = "1"
     import onnxruntime
 
+    onnxruntime.disable_telemetry_events()
+    return onnxruntime
+
+
+def _network(name: str, scan: NDArray, window: NDArray) -> NDArray:
+    """The probability of brain. The networks take ImageNet's mean and deviation."""
+    onnxruntime = _runtime()
     scan = scan.clip(*window.tolist())
     scan -= scan.mean()
     scan *= 0.226 / (scan.std() or 1)
