@@ -14,7 +14,6 @@ from scipy.spatial.transform import Rotation
 from fem_sibia.errors import SolverError
 from fem_sibia.imaging import pyramid
 from fem_sibia.imaging.image import Grid, Image, transform
-from fem_sibia.io.images.dicom.ct import open_ct
 from fem_sibia.io.images.volumes import read_image, write_image
 from fem_sibia.workflows.plan.ct import PlanningCT
 from fem_sibia.workflows.plan.structures import ROIS
@@ -96,7 +95,7 @@ def contour_errors(out: Path, motion: NDArray) -> dict[str, float]:
 
 
 def aligned(ct: Path, scan: Path, brain: Image, motion: NDArray) -> dict[str, Any]:
-    own = PlanningCT.of(open_ct(ct), scan)
+    own = PlanningCT.read(ct)
     try:
         matrix = own.placed(scan, brain)
         dice = own.checked(matrix, brain, brain.with_data(0 * brain.data)).get("ct_dice_csf")

@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass
 
-from fem_sibia.settings.base import Settings, option
+from fem_sibia.settings.base import option
 from fem_sibia.settings.labels import LABELS_HELP, ROI_HELP, SCHEME_HELP, Scheme
 from fem_sibia.settings.margin import BARRIER_LABELS_HELP, MARGIN_MM
+from fem_sibia.settings.patient import PatientSettings
 from fem_sibia.settings.tensors import TensorFormat
 
 
 @dataclass(frozen=True, kw_only=True)
-class PlanSettings(Settings):
+class PlanSettings(PatientSettings):
     """What is chosen. All else is as `couple --estimate` and `margin --t1` have it."""
 
     roi: tuple[str, ...] = option((), ROI_HELP)

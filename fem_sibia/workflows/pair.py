@@ -16,7 +16,7 @@ from fem_sibia.imaging.image import Image, scaled
 from fem_sibia.imaging.masks import union
 from fem_sibia.imaging.pyramid import padded
 from fem_sibia.io.files import PathLike
-from fem_sibia.io.images import skull
+from fem_sibia.io.images import agreement, skull
 from fem_sibia.io.images.headers import warn_if_itk_differs
 from fem_sibia.io.images.labels import read_lesion
 from fem_sibia.io.images.scans import brain_of, write_mask
@@ -54,6 +54,7 @@ class Scans:
         comm: MPI.Comm,
     ) -> "Scans":
         """Each pair has the moving scan's first. The masks of `strip` are written to `folder`."""
+        agreement.require_one_convention(Path(x) for x in (*paths, *lesions) if x is not None)
         warn_if_itk_differs(*paths)
         if settings.roi and not any(lesions):
             raise InputError("--roi needs a lesion to choose from; add one, or leave it out")

@@ -50,6 +50,8 @@ class Header:
     """In seconds, if the fourth axis is time."""
     doubt: str | None = None
     """A warning about the placement, for whoever reads the voxels."""
+    oriented: bool = True
+    """Whether the file says which way its axes point."""
     ambiguous: bool = False
     """Whether ITK may place the voxels elsewhere than we do."""
     load: Callable[[], NDArray] | None = None
@@ -162,7 +164,7 @@ def _itk(path: Path) -> Header:
         extra=file.extra,
         dtype=np.dtype(complex if file.is_complex else float),
         voxel_file=path,
-        doubt=None if file.is_placed else _unplaced(path, file.grid.affine),
+        oriented=file.is_placed,
         load=file.voxels,
     )
 
@@ -182,7 +184,7 @@ def _mgh(block: bytes, path: Path) -> Header:
         dtype=raw.get_data_dtype(),
         voxel_file=path,
         offset=raw.get_data_offset(),
-        doubt=None if placed else _unplaced(path, raw.get_affine()),
+        oriented=placed,
     )
 
 
@@ -198,9 +200,10 @@ def _nifti(block: bytes, path: PathLike, voxel_file: Path) -> Header:
     raw.check_fix(logger=_SILENT)
     shape, extra = _split(raw.get_data_shape())
     slope, intercept = raw.get_slope_inter()
-    offset, intent, time_step, ambiguous = raw.get_data_offset(), 0, None, True
+    offset, intent, time_step, doubt, ambiguous = raw.get_data_offset(), 0, None, None, True
     if magic in kinds:
         affine, doubt = _placement(raw, shape, path)
+        oriented = bool(raw["sform_code"] or raw["qform_code"])
         # ITK takes the size of a voxel from pixdim, whatever the sform says.
         ambiguous = not np.allclose(Grid(shape, affine).spacing, raw["pixdim"][1:4], 1e-3, 0)
         intent, units = int(raw["intent_code"]), int(raw["xyzt_units"])
@@ -210,10 +213,9 @@ def _nifti(block: bytes, path: PathLike, voxel_file: Path) -> Header:
         if magic[1:2] == b"+":
             offset = max(offset, len(block) + 4)
     elif voxel_file.with_suffix(".mat").is_file():  # SPM keeps the orientation there
-        affine, doubt = nibabel.Spm2AnalyzeImage.from_filename(voxel_file).affine, None
+        affine, oriented = nibabel.Spm2AnalyzeImage.from_filename(voxel_file).affine, True
     else:
-        affine = raw.get_best_affine()
-        doubt = _unplaced(path, affine)
+        affine, oriented = raw.get_best_affine(), False
     return Header(
         grid=Grid(shape, affine),
         extra=extra,
@@ -225,15 +227,15 @@ def _nifti(block: bytes, path: PathLike, voxel_file: Path) -> Header:
         intent=intent,
         time_step=time_step,
         doubt=doubt,
-        ambiguous=ambiguous or doubt is not None,
+        oriented=oriented,
+        ambiguous=ambiguous or doubt is not None or not oriented,
     )
 
 
 def _placement(raw: Any, shape: tuple[int, int, int], path: PathLike) -> tuple[NDArray, str | None]:
     """NIfTI's rule: the sform if its code is set, or else the qform."""
     if not raw["sform_code"]:
-        affine = raw.get_best_affine()
-        return affine, None if raw["qform_code"] else _unplaced(path, affine)
+        return raw.get_best_affine(), None
     sform = raw.get_sform()
     if raw["qform_code"]:
         try:
@@ -249,14 +251,6 @@ def _placement(raw: Any, shape: tuple[int, int, int], path: PathLike) -> tuple[N
                 f"{path}: its qform and sform differ by up to {gap:.3g} mm; the sform is used"
             )
     return sform, None
-
-
-def _unplaced(path: PathLike, affine: NDArray) -> str:
-    axes = "".join(map(str, nibabel.aff2axcodes(affine)))
-    return (
-        f"{path} does not state its orientation, so its axes are taken as {axes} and left and "
-        "right may be swapped; set it in the header if that is wrong"
-    )
 
 
 def _checked(header: Header, path: PathLike) -> Header:

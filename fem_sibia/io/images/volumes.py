@@ -107,6 +107,12 @@ def _allocate(path: PathLike, header: Header, dtype: DTypeLike, channels: bool) 
     machine.require_memory(needed, str(path), coarser(header.grid, fraction))
     if header.doubt:
         logger.warning("%s", header.doubt)
+    if not header.oriented:
+        logger.warning(
+            "%s does not state its orientation, so its axes are taken as %s and left and right may "
+            "be swapped; set it in the header if that is wrong",
+            *(path, "".join(map(str, nibabel.aff2axcodes(header.grid.affine)))),
+        )
     return np.empty(shape, dtype)
 
 

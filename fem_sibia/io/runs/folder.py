@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from fem_sibia.errors import InputError, SolverError
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.io.files import PathLike, require_room, unwritable
+from fem_sibia.io.images import agreement
 from fem_sibia.io.images.fields import read_field
 from fem_sibia.io.images.volumes import read_grid, surface_to_scanner
 from fem_sibia.io.runs.checkpoints import Checkpoint, difference, read_checkpoint, write_checkpoint
@@ -28,6 +29,7 @@ from fem_sibia.runtime.journal import keeping_journal
 from fem_sibia.runtime.ranks import on_root, several
 from fem_sibia.runtime.version import VERSION
 from fem_sibia.settings.base import Settings
+from fem_sibia.settings.patient import PatientSettings
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Comm
@@ -71,7 +73,7 @@ class RunFolder:
         comm: "Comm | None" = None,
         disk_bytes: float = 0,
     ) -> None:
-        self.out = Path(out)
+        self.out, self._settings = Path(out), settings
         self._inputs, self.forced, self._resume = inputs, force, resume
         self._comm, self._disk_bytes, self._folders = comm, disk_bytes, folders
         self._identity: dict[str, Any] = {
@@ -109,6 +111,11 @@ class RunFolder:
     def _open(self) -> tuple[Any, ...]:
         described = {role: describe_input(paths) for role, paths in self._inputs.items()}
         self._identity["inputs"] = described
+        if isinstance(self._settings, PatientSettings):
+            own = [Path(x["path"]) for r, xs in described.items() if "atlas" not in r for x in xs]
+            agreement.require_one_convention(own)
+            if not self._settings.same_patient:
+                agreement.require_one_patient(own)
         try:
             staging = self._staging = Staging(self.out)
             self._cleanup.callback(staging.release)

@@ -8,13 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.errors import SolverError
-from fem_sibia.imaging import pyramid
+from fem_sibia.errors import InputError, SolverError
+from fem_sibia.imaging import intensity, pyramid
 from fem_sibia.imaging.image import Image, transform
-from fem_sibia.io.images.dicom import index, references
-from fem_sibia.io.images.dicom.ct import read_ct
+from fem_sibia.io.images.dicom.ct import open_ct, read_ct
 from fem_sibia.io.images.dicom.files import is_dicom
-from fem_sibia.io.images.dicom.series import Series
 from fem_sibia.io.images.volumes import read_image
 from fem_sibia.registration import cranium
 
@@ -34,29 +32,25 @@ _WINDOW = (-20, 100)
 
 @dataclass(frozen=True, eq=False)
 class PlanningCT:
-    series: Series
+    path: Path
     image: Image
+    """In Hounsfield units."""
 
     @classmethod
-    def of(cls, series: Series, scan: Path) -> "PlanningCT":
-        if is_dicom(scan):
-            own, other = (x.header.get("PatientID") for x in (series, Series.at(scan)))
-            if own and other and own != other:
-                logger.warning("%s and %s have different patient IDs", series.path, scan)
-        return cls(series, read_ct(series))
-
-    def carries(self, seg: Path, scan: Path) -> bool:
-        """Whether the structures were drawn on it, and not on the MRI."""
-        sets = [x for x in index.entries(seg) if x.has_structures] if is_dicom(seg) else []
-        if not sets:
-            return False
-        own, frame = references.of(sets[0]), self.series.header.FrameOfReferenceUID
-        is_apart = frame != references.uids_of(scan)[1]
-        return self.series.uid in own.series or (is_apart and frame in own.frames)
+    def read(cls, path: Path) -> "PlanningCT":
+        """From a DICOM series, or from an image file in Hounsfield units."""
+        if is_dicom(path):
+            return cls(path, read_ct(open_ct(path)))
+        if not intensity.is_ct(image := read_image(path)):
+            raise InputError(
+                f"{path} does not show air, soft tissue and bone at their Hounsfield units; give "
+                "the planning CT"
+            )
+        return cls(path, image)
 
     def placed(self, scan: Path, brain: Image) -> NDArray:
         """From the world of a scan, whose `brain` is given, to the CT's."""
-        logger.info("aligning %s with %s", scan, self.series.path)
+        logger.info("aligning %s with %s", scan, self.path)
         head = brain if scan.is_dir() and not is_dicom(scan) else read_image(scan)
         try:
             return cranium.place(head, brain.with_data(brain.data > 0), self.image)
@@ -107,6 +101,6 @@ class PlanningCT:
 
     def _failure(self, cause: str) -> SolverError:
         return SolverError(
-            f"the scan could not be aligned with the CT {self.series.path}: {cause}; check that "
-            "both show the whole head of one patient, or leave out --ct"
+            f"the scan could not be aligned with the CT {self.path}: {cause}; check that "
+            "both show the whole head of one patient"
         )

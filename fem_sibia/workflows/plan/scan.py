@@ -16,7 +16,7 @@ from fem_sibia.imaging.intensity import check_anatomy, check_brain
 from fem_sibia.imaging.masks import union
 from fem_sibia.imaging.pyramid import binned
 from fem_sibia.io.files import PathLike
-from fem_sibia.io.images import names, subjects
+from fem_sibia.io.images import agreement, names, subjects
 from fem_sibia.io.images.dicom import references, rtstruct
 from fem_sibia.io.images.dicom.ct import open_ct
 from fem_sibia.io.images.dicom.files import is_dicom
@@ -64,7 +64,9 @@ def inputs(
     if ct is not None:
         open_ct(Path(ct))
     if not is_dicom(scan):
-        return scan, seg, read_grid([*tissue_maps(scan), scan][0])
+        grid = read_grid(image := [*tissue_maps(scan), scan][0])
+        agreement.require_sides(image)
+        return scan, seg, grid
     series = Series.at(scan)
     require_mri(series, scan)
     if ct is None and (absent := rtstruct.lacking(series)):
@@ -88,9 +90,9 @@ def prepare(
         water = diffusion.read_water(extras, settings.tensor_format) if extras.own_tensors else None
         if extras.pet:
             check_pet(extras.pet, scan)
-        ct = None if extras.ct is None else PlanningCT.of(open_ct(Path(extras.ct)), Path(scan))
+        ct = None if extras.ct is None else PlanningCT.read(Path(extras.ct))
         matrix = None
-        if ct and ct.carries(Path(seg), Path(scan)):
+        if ct and references.is_drawn_on(Path(seg), ct.path, Path(scan)):
             image, lesion, matrix = _drawn_on(ct, Path(scan), Path(seg), choice)
         elif maps := tissue_maps(scan):
             image, lesion, tissues = _from_maps(maps, Path(seg), choice)

@@ -134,7 +134,7 @@ def test_structures_that_were_drawn_on_the_ct_are_brought_to_the_scan(folder, mo
 
 
 def test_a_wrong_alignment_or_a_mirror_image_is_an_error(folder, head, tmp_path, caplog):
-    ct, brain = PlanningCT.of(open_ct(folder / "ct"), folder / "t1.nii"), head[0]
+    ct, brain = PlanningCT.read(folder / "ct"), head[0]
     none = brain.with_data(0 * brain.data)
     with pytest.raises(SolverError, match="of the brain lies in its bone or air"):
         ct.checked(MOTION + np.outer([0, 12, 0, 0], [0, 0, 0, 1]), brain, none)
@@ -142,7 +142,7 @@ def test_a_wrong_alignment_or_a_mirror_image_is_an_error(folder, head, tmp_path,
     with pytest.raises(SolverError, match="CSF overlaps the MRI's with a Dice of only"):
         ct.checked(MOTION, brain.with_data(shifted), none)
     flat = ct.image.with_data(np.where(abs(ct.image.data - 20) < 30, 35, ct.image.data))
-    assert "ct_dice_csf" not in PlanningCT(ct.series, flat).checked(MOTION, brain, none)
+    assert "ct_dice_csf" not in PlanningCT(ct.path, flat).checked(MOTION, brain, none)
     assert "no CSF to confirm it by" in caplog.text
     write_image(tmp_path / "t1.nii", mirrored := brain.with_data(brain.data[::-1]))
     with pytest.raises(SolverError, match="mirror image fits better"):

@@ -30,7 +30,7 @@ def open_ct(path: Path) -> Series:
         raise InputError(f"{path} {cause}; give the folder of the planning CT's DICOM series")
     series = Series.at(path)
     if (kind := series.volumes[0].slices[0].modality) != "CT":
-        raise InputError(f"{path} has the modality {kind}; give the planning CT as --ct")
+        raise InputError(f"{path} has the modality {kind}; give the planning CT")
     if series.volumes[0].is_localiser:
         raise InputError(f"{path} has {len(series.slices)} slices; give the whole planning CT")
     if absent := rtstruct.lacking(series):

@@ -82,6 +82,8 @@ class Entry:
     uid: str
     modality: str
     patient: str
+    """The patient's ID, or else the name."""
+    patient_id: str
     study: str
     series: str
     private: tuple[str, ...]
@@ -195,6 +197,7 @@ def _read(path: Path, *_stamp: int) -> Entry | None:
             text("SOPInstanceUID"),
             text("Modality"),
             text("PatientID") or text("PatientName"),
+            text("PatientID").strip(),
             text("StudyInstanceUID"),
             text("SeriesInstanceUID"),
             _shared(tuple(sorted(files.private_words(header)))),

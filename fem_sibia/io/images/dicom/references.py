@@ -124,6 +124,15 @@ def pair(scan: Path, seg: Path, roi: Sequence[str]) -> tuple[Path, Path]:
     return scan, set_for(seg, sets, *uids_of(scan)).path if sets else seg
 
 
+def is_drawn_on(seg: Path, series: Path, other: Path) -> bool:
+    """Whether `seg` has structures that were drawn on a series, and not on the `other` scan."""
+    sets = [x for x in index.entries(seg) if x.has_structures] if files.is_dicom(seg) else []
+    if not sets:
+        return False
+    own, (uid, frame) = of(sets[0]), uids_of(series)
+    return uid in own.series or (frame != uids_of(other)[1] and frame in own.frames)
+
+
 def uids_of(scan: Path) -> tuple[str | None, str | None]:
     """Of its series and its frame of reference."""
     if not files.is_dicom(scan):
