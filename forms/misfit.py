@@ -4,9 +4,9 @@ import ufl
 from ufl.core.expr import Expr
 
 
-def squared(a: Expr, b: Expr, weight: Expr, dx: ufl.Measure) -> ufl.Form:
-    """½ ∫ w (a − b)² dx: D_c and D_m of Scheufele et al., one channel at a time."""
-    return weight * (a - b) ** 2 / 2 * dx
+def squared(a: Expr, b: Expr) -> Expr:
+    """½ (a − b)²: the density of D_c and D_m of Scheufele et al., one channel at a time."""
+    return (a - b) ** 2 / 2
 
 
 def huber(a: Expr, b: Expr, weight: Expr, delta: Expr | float, dx: ufl.Measure) -> ufl.Form:

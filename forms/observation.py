@@ -18,8 +18,8 @@ def misfit(
     c: Expr, seen: Expr, weight: Expr, threshold: float | None, sharpness: int, dx: ufl.Measure
 ) -> ufl.Form:
     """½ ∫ w (O(c) − seen)² dx. O is the `visibility`, or with no threshold the identity."""
-    return squared(
-        c if threshold is None else visibility(c, threshold, sharpness), seen, weight, dx
+    return (
+        weight * squared(c if threshold is None else visibility(c, threshold, sharpness), seen) * dx
     )
 
 
@@ -28,4 +28,4 @@ def uptake(c: Expr, mean: Expr, deviation: Expr, seen: Expr, w: Expr, dx: ufl.Me
 
     That is (1 − their correlation) ∫ w dx, so neither the tracer's scale nor its background counts.
     """
-    return squared((c - mean) / deviation, seen, w, dx)
+    return w * squared((c - mean) / deviation, seen) * dx

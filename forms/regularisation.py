@@ -4,9 +4,9 @@ import ufl
 from ufl.core.expr import Expr
 
 
-def l2_norm(v: Expr, dx: ufl.Measure) -> ufl.Form:
-    """½ ∫ |v|² dx: the damping of a velocity, or of its control ṽ."""
-    return ufl.inner(v, v) / 2 * dx
+def l2_norm(v: Expr) -> Expr:
+    """½ |v|²: the density that damps a velocity's control ṽ, or a tumor's seed."""
+    return ufl.inner(v, v) / 2
 
 
 def h1_seminorm(v: Expr, dx: ufl.Measure) -> ufl.Form:

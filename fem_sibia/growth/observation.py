@@ -12,7 +12,7 @@ from fem_sibia.growth.model import Levels
 from fem_sibia.growth.scan import Focus, Scan
 from fem_sibia.imaging.image import Image
 from fem_sibia.inverse.tape import Field, Term, apply
-from fem_sibia.inverse.terms import Squares, Standardised, Visibility
+from fem_sibia.inverse.terms import Standardised, Visibility, squares
 from fem_sibia.parallel.box import Box
 
 PointMap = Callable[[NDArray], NDArray]
@@ -61,13 +61,13 @@ class Target:
         ):
             seen = c if threshold is None else apply(Visibility(threshold, sharpness), c)
             terms.append(
-                (Squares(c.comm, scale * self.box.cell_volume * self.weight, target), [seen])
+                (squares(c.comm, scale * self.box.cell_volume * self.weight, target), [seen])
             )
         if self.uptake:
             uptake, weight = self.uptake
             scores = Standardised(c.comm, weight)([uptake])
-            squares = Squares(c.comm, _PET * self.box.cell_volume * weight, scores)
-            terms.append((squares, [apply(Standardised(c.comm, weight, _FLAT), c)]))
+            pet = squares(c.comm, _PET * self.box.cell_volume * weight, scores)
+            terms.append((pet, [apply(Standardised(c.comm, weight, _FLAT), c)]))
         return terms
 
     def excess(self, c: NDArray) -> float:

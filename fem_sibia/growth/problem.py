@@ -13,7 +13,7 @@ from fem_sibia.growth.model import Model, Seed
 from fem_sibia.growth.observation import Observation, Target
 from fem_sibia.inverse.minimise import Optimiser, Outcome, minimise
 from fem_sibia.inverse.tape import Field, Objective, Term, apply
-from fem_sibia.inverse.terms import Squares
+from fem_sibia.inverse.terms import squares
 
 Bounds = tuple[NDArray, NDArray]
 
@@ -83,7 +83,7 @@ class Problem[U: Unknowns]:
 
         def build(field: Field) -> list[Term]:
             state, coefficients, terms = self.unknowns.record(habitat, field)
-            terms.append((Squares(state.comm, self.beta_p * habitat.box.cell_volume), [state]))
+            terms.append((squares(state.comm, self.beta_p * habitat.box.cell_volume), [state]))
             time = 0.0
             for seen, target in zip(self.observations, self.targets, strict=True):
                 for _, step in habitat.steps(model, time, seen.time):

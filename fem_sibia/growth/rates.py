@@ -12,7 +12,7 @@ from fem_sibia.backends.interface import Partials
 from fem_sibia.growth.habitat import Habitat
 from fem_sibia.growth.model import Model, Seed
 from fem_sibia.inverse.tape import Field, Term, apply
-from fem_sibia.inverse.terms import Squares
+from fem_sibia.inverse.terms import squares
 
 SPREADS = np.array([2.0, 0.6, 0.6, 0.7])
 """The prior's standard deviations, of the control."""
@@ -58,7 +58,7 @@ class Rates:
 
     def record(self, habitat: Habitat, control: Field) -> tuple[Field, Field, list[Term]]:
         nothing = Field(np.zeros(habitat.inside.shape, habitat.dtype), habitat.box.comm)
-        prior = Squares(MPI.COMM_SELF, self.weight / SPREADS**2, self.usual)
+        prior = squares(MPI.COMM_SELF, self.weight / SPREADS**2, self.usual)
         return nothing, apply(_Coefficients(), control), [(prior, [control])]
 
 

@@ -4,16 +4,18 @@ The tape's Hessian is Gauss–Newton's: functionals give their curvature, and op
 it back through their adjoints.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pyadjoint
 from mpi4py import MPI
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from fem_sibia.backends.interface import Functional, Operator, Partials
+from fem_sibia.errors import InputError
 from fem_sibia.runtime import pool
+from fem_sibia.settings.base import suggestion
 
 
 class Field(pyadjoint.OverloadedType):
@@ -25,7 +27,21 @@ class Field(pyadjoint.OverloadedType):
 
     def __add__(self, other: "Field") -> "Field":
         total = np.empty(self.array.shape, np.result_type(self.array, other.array))
-        return Field(pool.elementwise(np.add, total, self.array, other.array), self.comm)
+        pool.elementwise(np.add, *np.atleast_1d(total, self.array, other.array))
+        return Field(total, self.comm)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray:
+        return np.array(self.array, dtype, copy=copy)
+
+    def __float__(self) -> float:
+        return float(self.array.item())
+
+    def __repr__(self) -> str:
+        return f"Field({self.array!r})"
+
+    def like(self, values: ArrayLike) -> "Field":
+        """A field of this shape and precision, with a copy of other values, or one number."""
+        return Field(np.full(self.array.shape, values, self.array.dtype), self.comm)
 
     @classmethod
     def _ad_init_object(cls, other: "Field") -> "Field":
@@ -48,10 +64,24 @@ class Field(pyadjoint.OverloadedType):
         return value  # controls are scaled so that their inner product is the Euclidean one
 
     def _ad_mul(self, factor: float) -> "Field":
-        return Field(self.array * float(factor), self.comm)
+        return Field(np.asarray(self.array * float(factor)), self.comm)
 
     def _ad_dot(self, other: "Field") -> float:
         return self.comm.allreduce(float(np.sum(self.array * other.array, dtype=np.float64)))
+
+    def _ad_dim(self) -> int:
+        return self.comm.allreduce(self.array.size)
+
+    @staticmethod
+    def _ad_to_list(field: "Field") -> list[float]:
+        """The entries of all ranks, for SciPy's optimisers, which every rank runs alike."""
+        return np.concatenate(field.comm.allgather(field.array.ravel())).tolist()
+
+    @staticmethod
+    def _ad_assign_numpy(field: "Field", source: NDArray, offset: int) -> tuple["Field", int]:
+        sizes = field.comm.allgather(field.array.size)
+        own = source[offset + sum(sizes[: field.comm.rank]) :][: field.array.size]
+        return field.like(np.reshape(own, field.array.shape)), offset + sum(sizes)
 
     def _ad_to_petsc(self, vec: Any = None) -> Any:
         from petsc4py import PETSc
@@ -219,4 +249,63 @@ class Objective(pyadjoint.ReducedFunctional):
 
 
 def _equal(a: NDArray, b: NDArray) -> bool:
-    return np.array_equal(a[:1], b[:1]) and np.array_equal(a, b)
+    return np.array_equal(a.flat[:99], b.flat[:99]) and np.array_equal(a, b)
+
+
+class NamedObjective(Objective):
+    """An objective for callers: a `pyadjoint.ReducedFunctional` whose controls have names.
+
+    A point is a list with a value for each control, or a mapping from some of their names to
+    values, in which case the others keep their present ones. A value is a number, an array or a
+    `Field`. With several ranks, every method is collective.
+
+    Attributes:
+        names: The name of each of the `controls`, in their order.
+        bounds: The controls' lower and upper bounds, as `pyadjoint.minimize` takes them.
+    """
+
+    def __init__(
+        self,
+        build: Callable[[dict[str, Field]], Sequence[Term]],
+        controls: Mapping[str, Field],
+        bounds: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
+    ) -> None:
+        self.names = list(controls)
+        super().__init__(lambda *x: build(dict(zip(controls, x, strict=True))), *controls.values())
+        ends = [(bounds or {}).get(name, (-np.inf, np.inf)) for name in controls]
+        # NumPy would unpack the fields of a plain list.
+        self.bounds = np.empty((2, len(controls)), object)
+        for side, n in np.ndindex(self.bounds.shape):
+            self.bounds[side, n] = self.controls[n].control.like(ends[n][side])
+
+    @property
+    def values(self) -> dict[str, NDArray]:
+        """A copy of each control's present value."""
+        pairs = zip(self.names, self.controls, strict=True)
+        return {name: np.array(control.tape_value()) for name, control in pairs}
+
+    def point(self, values: Any = None) -> list[Field]:
+        """A point or a direction as pyadjoint's functions take it. By default the present point."""
+        if values is None or isinstance(values, Mapping):
+            present = self.values
+            for name in set(values or ()) - set(present):
+                raise InputError(f"there is no control '{name}'; {suggestion(name, present)}")
+            values = list((present | dict(values or {})).values())
+        values = values if isinstance(values, list | tuple) else [values]
+        shapes = {n: x.control.array.shape for n, x in zip(self.names, self.controls, strict=True)}
+        try:
+            return [x.control.like(y) for x, y in zip(self.controls, values, strict=True)]
+        except ValueError:
+            raise InputError(f"a point needs a value for each control, of {shapes}") from None
+
+    def __call__(self, values: Any) -> float:
+        """The objective at a point, which becomes the present one."""
+        point = self.point(values)
+        for control, value in zip(self.controls, point, strict=True):
+            control.update(value)
+        super().__call__(point)
+        return self.scale * sum(self.terms)
+
+    def derivative(self, adj_input: float = 1.0, apply_riesz: bool = False) -> list[Field]:
+        """The partial derivatives by the entries of each control, at the point evaluated last."""
+        return [x.like(x.array * (adj_input * self.scale)) for x in super().derivative()]

@@ -19,7 +19,7 @@ from fem_sibia.imaging.image import Image
 from fem_sibia.inverse.joint import Joint
 from fem_sibia.inverse.minimise import Optimiser, Outcome, minimise
 from fem_sibia.inverse.tape import Field, Objective, Term, apply
-from fem_sibia.inverse.terms import Offset, Squares
+from fem_sibia.inverse.terms import Offset, squares
 from fem_sibia.maps.flows import Deformation, Flow
 from fem_sibia.parallel.slabs import Slabs
 from fem_sibia.registration.correlation import LocalCorrelation
@@ -190,7 +190,7 @@ class Registration:
             moved, fixed = self._meeting(stage).record(moving, self._fixed, v)
             terms = [self._misfit(stage, before, [source.met(space, moved, fixed), fixed])]
             if stage.gamma:
-                terms.append((Squares(comm, stage.gamma / stage.voxel**2), [control]))
+                terms.append((squares(comm, stage.gamma / stage.voxel**2), [control]))
             return terms + [(penalty, [v]) for penalty in self._penalties(stage, before, source)]
 
         return Objective(build, Field(start, comm))

@@ -18,7 +18,7 @@ from fem_sibia.growth.observation import Target
 from fem_sibia.imaging import tensors
 from fem_sibia.imaging.image import Image
 from fem_sibia.inverse.tape import Field, Objective
-from fem_sibia.inverse.terms import Squares, Standardised
+from fem_sibia.inverse.terms import Standardised, squares
 from fem_sibia.parallel.box import Box
 from fem_sibia.registration import correlation, descent
 from fem_sibia.runtime import caches
@@ -154,8 +154,8 @@ def test_the_damping_of_a_velocity(mesh):
         noise(*BOX.vertex_shape, 3) * BOX.interior()[..., None],
         mesh.vertices((3,)),
     )
-    v, fast = velocities.function(values), Squares(BOX.comm, BOX.cell_volume)
-    form = regularisation.l2_norm(v, mesh.vertex_dx)
+    v, fast = velocities.function(values), squares(BOX.comm, BOX.cell_volume)
+    form = regularisation.l2_norm(v) * mesh.vertex_dx
     assert_close(fast([values]), mesh.total(compiled(form)))
     assert_close(fast.gradient([True])[0], velocities.assemble(compiled(ufl.derivative(form, v))))
 

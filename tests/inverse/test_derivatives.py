@@ -25,7 +25,7 @@ from fem_sibia.imaging.anatomy import Lesion
 from fem_sibia.imaging.image import Image
 from fem_sibia.inverse.joint import Joint
 from fem_sibia.inverse.tape import Field, Objective, apply
-from fem_sibia.inverse.terms import Offset, Squares, Visibility
+from fem_sibia.inverse.terms import Offset, Visibility, squares
 from fem_sibia.maps.flows import Deformation
 from fem_sibia.parallel.box import Box
 from fem_sibia.registration.correlation import LocalCorrelation
@@ -153,7 +153,7 @@ def test_misfit_blocks(box, space, misfit):
 
 def test_observation_block():
     objective = Objective(
-        lambda c: [(Squares(COMM, 1.0), [apply(Visibility(0.3, 4), c)])],
+        lambda c: [(squares(COMM, 1.0), [apply(Visibility(0.3, 4), c)])],
         Field(np.linspace(0.05, 0.95, 30), COMM),
     )
     assert_taylor(objective, [noise(30, 1)], step=1e-3)

@@ -9,7 +9,7 @@ from fem_sibia import SolverError
 from fem_sibia.backends.transport import Runaway
 from fem_sibia.inverse.minimise import Optimiser, minimise
 from fem_sibia.inverse.tape import Field, Objective, apply
-from fem_sibia.inverse.terms import Squares
+from fem_sibia.inverse.terms import squares
 
 MATRIX, TARGET = np.random.default_rng(0).normal(size=(20, 8)), np.linspace(-3, 3, 20)
 BOUNDS = np.zeros(8), np.full(8, 0.3)
@@ -31,7 +31,7 @@ class Linear:
 
 
 def solve(operator=None, bounds=None, size=np.linalg.norm, target=TARGET, **options):
-    terms = lambda x: [(Squares(x.comm, 1.0, target), [apply(operator or Linear(), x)])]  # noqa: E731
+    terms = lambda x: [(squares(x.comm, 1.0, target), [apply(operator or Linear(), x)])]  # noqa: E731
     objective = Objective(terms, Field(np.zeros(8), MPI.COMM_SELF))
     options = {"tolerance": 0, "gradient_tolerance": 1e-8, "iterations": 200} | options
     return minimise(objective, Optimiser(**options), size=size, bounds=bounds)

@@ -35,7 +35,7 @@ class Huber:
         if density:
             form = w * density(a, b) * mesh.dx
         elif np.isinf(delta):
-            form = misfit.squared(a, b, w, mesh.dx)
+            form = w * misfit.squared(a, b) * mesh.dx
         else:
             form = misfit.huber(a, b, w, fem.Constant(mesh.mesh, float(delta)), mesh.dx)
         self._first = [ufl.derivative(form, u) for u in (a, b)]

@@ -1,0 +1,45 @@
+"""The named inputs that pointwise forms are written in."""
+
+import hashlib
+from collections.abc import Iterable
+from functools import cache
+
+import basix.ufl
+import ufl
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
+
+DOMAIN = ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,)))
+"""UFL needs a mesh for every coefficient. No kernel reads this one."""
+
+# Linear functions, because UFL would silently drop the gradient of a constant one.
+_SPACE = ufl.FunctionSpace(DOMAIN, basix.ufl.element("Lagrange", "tetrahedron", 1))
+
+
+class Symbol(ufl.Coefficient):
+    """A number at each point. Two symbols with one name are equal."""
+
+    def __new__(cls, name: str) -> "Symbol":
+        return super().__new__(cls, _SPACE)
+
+    def __init__(self, name: str) -> None:
+        # UFL sorts operands by this count, so every process builds the same expression.
+        super().__init__(_SPACE, int(hashlib.sha256(name.encode()).hexdigest()[:12], 16))
+        self.name = name
+
+    def __str__(self) -> str:
+        return self.name
+
+
+symbol = cache(Symbol)
+
+
+def symbols(names: str | Iterable[str]) -> list[Symbol]:
+    """One symbol for each name, or for each word of a text."""
+    return [symbol(name) for name in (names.split() if isinstance(names, str) else names)]
+
+
+def names_in(*expressions: Expr) -> list[str]:
+    """The sorted names of the symbols that the expressions depend on."""
+    nodes = (node for x in expressions for node in unique_pre_traversal(ufl.as_ufl(x)))
+    return sorted({node.name for node in nodes if isinstance(node, Symbol)})
