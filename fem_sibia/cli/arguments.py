@@ -23,15 +23,43 @@ class _Formatter(argparse.HelpFormatter):
         super().add_usage(usage, [*needed, rest] if prefix is None else needed, groups, prefix)
 
 
+class _Store(argparse.Action):
+    """Keeps every value of a repeated flag that takes several, and refuses to drop any other's."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
+        if self in parser.given:
+            earlier = getattr(namespace, self.dest)
+            if self.nargs == "+":
+                values = [*earlier, *values]
+            elif values != earlier:
+                raise argparse.ArgumentError(
+                    self, f"it takes one value, but was given '{earlier}' and '{values}'; keep one"
+                )
+        parser.given.add(self)
+        setattr(namespace, self.dest, values)
+
+
+class _Switch(argparse.BooleanOptionalAction):
+    """A setting that is on or off, and cannot be given as both."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
+        earlier = getattr(namespace, self.dest, None)
+        super().__call__(parser, namespace, values, flag)
+        if earlier not in (None, getattr(namespace, self.dest)):
+            raise argparse.ArgumentError(self, "both were given; keep one")
+
+
 class Parser(argparse.ArgumentParser):
     """Reports a mistake in one line, and takes no abbreviations, which a new flag could break."""
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options, allow_abbrev=False, formatter_class=_Formatter)
+        self.register("action", None, _Store)
         # Python 3.12 takes only a lone number for a value, and -10,20,30 for a flag.
         self._negative_number_matcher = re.compile(r"-\.?\d")
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        self.given: set[argparse.Action] = set()
         arguments, extra = super().parse_known_args(args, namespace)
         if extra and extra[0].startswith("--"):
             flag = extra[0].split("=")[0]
@@ -76,7 +104,7 @@ def add_settings(parser: argparse.ArgumentParser, cls: type[Settings], *everyday
     )
     for name in dict.fromkeys([*everyday, *cls.options()]):
         option, group = cls.options()[name], first if name in everyday else rest
-        details: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+        details: dict[str, Any] = {"action": _Switch}
         if option.kind is not bool:
             names = {int: "N", float: "X", str: "TEXT"}
             details = {
