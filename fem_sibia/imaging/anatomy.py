@@ -21,6 +21,17 @@ class Lesion:
     """Only where core and oedema are both there, and told apart."""
     cavity: Image | None = None
     """Of a resection."""
+    enhancing: Image | None = None
+    """The part of the core that takes up contrast agent, where the labels show that not all does.
+    It is empty if they show that none does."""
+
+    @property
+    def necrosis(self) -> Image | None:
+        """The rest of a core of which only a part enhances; None unless the labels show that."""
+        if self.enhancing is None or not self.enhancing.data.any():
+            return None
+        core = self.core or self.tumor
+        return core.with_data(np.maximum(core.data - self.enhancing.data, 0))
 
     def parts(self) -> dict[str, Image]:
         return {name: image for name, image in vars(self).items() if image is not None}
@@ -39,11 +50,13 @@ class Anatomy:
     """As in `Lesion`."""
     scan: Image | None = None
     """The stripped scan that the maps were estimated from."""
+    enhancing: Image | None = None
+    """As in `Lesion`."""
 
     @property
     def lesion(self) -> Lesion:
         assert self.tumor is not None
-        return Lesion(self.tumor, self.core, self.cavity)
+        return Lesion(self.tumor, self.core, self.cavity, self.enhancing)
 
     def brain(self) -> Image:
         """The probability of being inside the brain, tumor included."""

@@ -3,7 +3,17 @@
 from typing import Literal
 
 Scheme = Literal[
-    "brats2021", "brats2023", "brats2024", "decathlon", "gliodil", "glia", "fast", "freesurfer"
+    "brats2021",
+    "brats2023",
+    "brats2024",
+    "decathlon",
+    "hdglio",
+    "proteas",
+    "deepbratumia",
+    "gliodil",
+    "glia",
+    "fast",
+    "freesurfer",
 ]
 
 SCHEME_HELP = "the label scheme of the segmentation, where its labels leave a doubt"

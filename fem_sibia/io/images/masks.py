@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from fem_sibia.errors import InputError
 from fem_sibia.imaging.image import Image
 from fem_sibia.io.files import PathLike
-from fem_sibia.io.images.labels import parse_labels, probability_scale
+from fem_sibia.io.images.labels import probability_scale
 from fem_sibia.io.images.scans import brain_of
+from fem_sibia.io.images.schemes import parse_labels
 from fem_sibia.io.images.volumes import looks_like_labels, read_image, read_labels
 
 logger = logging.getLogger(__name__)

@@ -3,17 +3,14 @@
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fem_sibia.errors import InputError
 from fem_sibia.imaging.anatomy import Lesion
-from fem_sibia.imaging.image import Grid, Image
+from fem_sibia.imaging.image import Image
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.dicom.files import is_dicom
 from fem_sibia.io.images.dicom.series import Series
 from fem_sibia.io.images.headers import read_header
-from fem_sibia.io.images.labels import ENHANCING, SCHEMES, parse_labels, schemes_of
-from fem_sibia.io.images.segments import Segments
 from fem_sibia.io.images.volumes import looks_like_labels, read_image
 
 _ALIGN = "register it to the scan first"
@@ -28,20 +25,17 @@ def check_pet(path: PathLike, scan: PathLike) -> None:
         raise InputError(f"{path} has the modality {kind}; give a PET as --pet")
 
 
-def read_uptake(
-    path: PathLike, lesion: Lesion, seg: PathLike, scheme: str | None, labels: str | None
-) -> Image:
-    """On the box of the tumor, and 0 wherever it says nothing: outside, and in necrosis.
-
-    The other arguments are those that the lesion was read with.
-    """
+def read_uptake(path: PathLike, lesion: Lesion, *_: object) -> Image:
+    """On the box of the tumor, and 0 wherever it says nothing: outside, and in necrosis."""
     pet, tumor = read_image(path), lesion.tumor.cropped(3)
     if looks_like_labels(pet.data):
         raise InputError(f"{path} looks like a label image; give a PET as --pet")
     inside, cover = tumor.data >= 0.5, pet.with_data(pet.data > 0).resampled(tumor.grid).data
     uptake = pet.resampled(tumor.grid).data / np.maximum(cover, 0.5)
-    necrosis = None if labels else _labelled_necrosis(Path(seg), scheme, tumor.grid)
-    if necrosis is None and lesion.core:
+    necrosis = None
+    if labelled := lesion.necrosis:
+        necrosis = labelled.resampled(tumor.grid).data >= 0.5
+    elif lesion.core:
         core = lesion.core.resampled(tumor.grid).data >= 0.5
         oedema = uptake[inside & ~core]
         necrosis = core & (uptake < (np.median(oedema) if oedema.size else 0))
@@ -49,21 +43,3 @@ def read_uptake(
     if known.sum() < 0.2 * inside.sum() or not np.ptp(uptake[known]) > 1e-3 * uptake[known].max():
         raise InputError(f"{path} is flat or empty in nearly all of the tumor; {_ALIGN}")
     return tumor.with_data(uptake.clip(0) * known)
-
-
-def _labelled_necrosis(seg: Path, scheme: str | None, grid: Grid) -> NDArray | None:
-    """The core that does not enhance, if the label scheme tells that."""
-    if is_dicom(seg) or Segments.of(seg):
-        return None
-    image = read_image(seg).cropped()
-    present = [int(x) for x in np.unique(np.rint(image.data)) if x]
-    names = [scheme] if scheme else schemes_of(seg, present, "core")
-    dead = {
-        frozenset(x for x, role in parse_labels(SCHEMES[name]).items() if role == "core")
-        - {ENHANCING[name]}
-        for name in names
-        if ENHANCING.get(name) in present
-    }
-    if len(dead) != 1:
-        return None
-    return np.isin(np.rint(image.resampled(grid, nearest=True).data), list(dead.pop()))

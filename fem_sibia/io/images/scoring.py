@@ -13,7 +13,7 @@ from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.io.images import names
 from fem_sibia.io.images.dicom import index, references
 from fem_sibia.io.images.dicom.files import is_dicom
-from fem_sibia.io.images.labels import ENHANCING, SCHEMES, parse_labels, read_lesion, schemes_of
+from fem_sibia.io.images.labels import read_lesion
 from fem_sibia.io.images.segments import Segments
 from fem_sibia.io.images.volumes import read_image
 
@@ -37,25 +37,17 @@ class Recurrence:
 def read_recurrence(
     path: Path, scheme: str | None, labels: str | None, roi: Sequence[str]
 ) -> Recurrence:
-    lesion = read_lesion(path, scheme=scheme, labels=labels, roi=roi, flags=_FLAGS)
-    whole = lesion.tumor.data >= 0.5
-    active = lesion.core.data >= 0.5 if lesion.core else whole
-    if labels is None and not Segments.of(path, None, roi):
-        numbers = np.rint(read_image(path).data)
-        present = [int(x) for x in np.unique(numbers[numbers > 0])]
-        schemes = [scheme] if scheme else schemes_of(path, present, "core")
-        known = {ENHANCING.get(name) for name in schemes}
-        if len(known) == 1 and (label := known.pop()) in present:
-            logger.info("%s: label %d is scored, as the enhancing tumor", path, label)
-            active = numbers == label
-        elif len(schemes) == 1 and "core" not in map(
-            parse_labels(SCHEMES[schemes[0]]).get, present
-        ):
-            raise InputError(
-                f"{path} shows only oedema, by the scheme {schemes[0]}; to score that, give "
-                f"{_FLAGS}labels tumor={'+'.join(map(str, np.unique(numbers[whole]).astype(int)))}"
-            )
-    return Recurrence(lesion.tumor.with_data(active), lesion.tumor.with_data(whole))
+    """Refuses one whose labels show that none of it enhances, since that is what is scored."""
+    lesion = read_lesion(
+        path, scheme=scheme, labels=labels, roi=roi, needed="enhancing", flags=_FLAGS
+    )
+    active = lesion.enhancing or lesion.core or lesion.tumor
+    if not active.data.any():
+        raise InputError(
+            f"{path} shows no enhancing tumor, but only oedema or a core that does not enhance; "
+            f"to score that, name its labels as in {_FLAGS}labels tumor=2"
+        )
+    return Recurrence(*(x.with_data(x.data >= 0.5) for x in (active, lesion.tumor)))
 
 
 def check_space(path: Path, grid: Grid, recurrence: Path, later: Grid) -> None:

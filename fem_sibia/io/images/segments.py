@@ -12,13 +12,21 @@ from numpy.typing import NDArray
 from fem_sibia.errors import InputError
 from fem_sibia.imaging.anatomy import Lesion
 from fem_sibia.imaging.image import Grid, Image
+from fem_sibia.imaging.lesions import CORE_ROLES, TUMOR_ROLES, assemble
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import itk, roles
 from fem_sibia.io.images.dicom import index, references, structures
 from fem_sibia.io.images.dicom.files import is_dicom
 from fem_sibia.io.images.headers import read_header
+from fem_sibia.io.images.schemes import Meanings
 
 logger = logging.getLogger(__name__)
+
+_PARTS = {*TUMOR_ROLES, "cavity"}
+
+
+class NothingMarked(InputError):
+    """A segmentation marks nothing at all, which is valid only for a follow-up."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,29 +86,29 @@ class Segments:
     def drawn(self) -> list[Segment]:
         return [x for x in self.members if x.mask]
 
-    def lesion(self, meanings: dict[int, str] | None, flags: str, resected: bool = False) -> Lesion:
+    def lesion(self, meanings: Meanings | None, needed: str, resected: bool, flags: str) -> Lesion:
         """By the `meanings` of their numbers, or else by their names; as in `read_lesion`."""
         self._check_undrawn(meanings, flags)
         meanings = meanings or self._by_name(flags)
+        masks = {role: self._union(meanings, role) for role in set(meanings.values()) & _PARTS}
+        blank = Image(np.zeros(self.grid.shape, bool), self.grid.affine)
+        return assemble(masks, blank, needed, resected)
 
-        def union(*wanted: str) -> NDArray:
-            found = np.zeros(self.grid.shape, bool)
-            for segment in self.members:
-                if segment.mask and meanings.get(segment.number) in wanted:
-                    found |= segment.mask()
-            return found
+    def painted(self, meanings: Meanings) -> tuple[Image, list[int]]:
+        """The parts of the tumor as a label image, with smaller over larger, and its labels."""
+        parts = [x for x in self.members if meanings.get(x.number) in TUMOR_ROLES]
+        masks = {x.number: x.mask() for x in parts if x.mask}
+        data = np.zeros(self.grid.shape, np.int32)
+        for number in sorted(masks, key=lambda x: -np.count_nonzero(masks[x])):
+            data[masks[number]] = number
+        return Image(data, self.grid.affine), np.unique(data[data > 0]).tolist()
 
-        core, oedema, rest, cavity = map(union, ("core", "oedema", "tumor", "cavity"))
-        whole = (core | oedema | rest) & ~cavity
-        # Oedema is often drawn around all that it encloses.
-        core = (core if core.any() else rest) & whole
-        parts = {"tumor": whole, "cavity": cavity, "core": core}
-        kept = {"tumor": True, "cavity": cavity.any(), "core": core.sum() < whole.sum()}
-        kept["core"] &= core.any() or (resected and cavity.any())
-        images = {
-            n: Image(x.astype(np.float32), self.grid.affine) for n, x in parts.items() if kept[n]
-        }
-        return Lesion(**images)
+    def _union(self, meanings: Meanings, *wanted: str) -> NDArray:
+        found = np.zeros(self.grid.shape, bool)
+        for segment in self.members:
+            if segment.mask and meanings.get(segment.number) in wanted:
+                found |= segment.mask()
+        return found
 
     def chosen(self, names: Sequence[str]) -> "Segments":
         """Only those with these names; in any letter case, unless that is all they differ in."""
@@ -113,7 +121,7 @@ class Segments:
             members += found
         return replace(self, members=members, is_chosen=True)
 
-    def _check_undrawn(self, meanings: dict[int, str] | None, flags: str) -> None:
+    def _check_undrawn(self, meanings: Meanings | None, flags: str) -> None:
         """A structure set begins as a template, so what it lists need not be there."""
 
         def role(segment: Segment) -> str | None:
@@ -123,32 +131,48 @@ class Segments:
 
         missing = [x for x in self.members if not x.mask and role(x) not in (None, "background")]
         rest = set(map(role, self.drawn))
-        is_needed = "tumor" in map(role, missing) and not rest & {"tumor", "core"}
+        is_needed = "tumor" in map(role, missing) and not rest & {"tumor", *CORE_ROLES}
         if not self.drawn or is_needed or (missing and rest <= {None}):
             names = ", ".join(repr(x.name) for x in missing or self.members)
-            raise InputError(
+            raise (InputError if rest & _PARTS else NothingMarked)(
                 f"{self.path}: {names} is listed, but has no contours or voxels; draw it and "
                 f"export the file again, or choose another structure with {flags}roi NAME"
             )
         for segment in missing:
             logger.warning("%s: %r is listed, but not drawn", self.path, segment.name)
 
-    def _by_name(self, flags: str) -> dict[int, str]:
+    def _by_name(self, flags: str) -> Meanings:
         drawn = self.drawn
-        found = {x.number: roles.role(x.name) or "tumor" * self.is_chosen for x in drawn}
+        found = {x.number: self._role(x.name) for x in drawn}
         if len(drawn) == 1 and not all(found.values()):
-            name = drawn[0].name
-            if roles.likely_role(name) or (len(self.members) == 1 and roles.is_nondescript(name)):
-                logger.warning("%s: %r, all that is drawn, is taken for the tumor", self.path, name)
-                found = dict.fromkeys(found, "tumor")
+            name, is_alone = drawn[0].name, len(self.members) == 1
+            if role := roles.likely_role(name) or "tumor" * (
+                is_alone and roles.is_nondescript(name)
+            ):
+                said = "cavity" if role == "cavity" else "tumor"
+                logger.warning(
+                    "%s: %r, all that is drawn, is taken for the %s", self.path, name, said
+                )
+                found = dict.fromkeys(found, role)
         if not all(found.values()):
             raise InputError(
                 f"{self.path} has the structures {self._listed()}; choose the tumor's with "
                 f"{flags}roi NAME"
             )
+        # Beside a core, a "tumor" may be the whole with its oedema, but a GTV or another focus not.
+        if {"core", "enhancing"} & set(found.values()):
+            core = self._union(found, "core", "enhancing")
+            for x in drawn:
+                is_tumor = found[x.number] == "tumor"
+                if is_tumor and x.mask and ("gtv" in x.name.lower() or not (x.mask() & core).any()):
+                    found[x.number] = "core"
         readings = ", ".join(f"{x.name!r} as {found[x.number]}" for x in drawn)
         logger.info("%s: read %s", self.path, readings)
         return found
+
+    def _role(self, name: str) -> str:
+        """Empty if it is in doubt. What the user has chosen is tumor, unless its name says more."""
+        return (roles.likely_role(name) or "tumor") if self.is_chosen else roles.role(name) or ""
 
     def _listed(self) -> str:
         return ", ".join(

@@ -20,12 +20,12 @@ from fem_sibia.io.images.dicom.files import is_dicom
 from fem_sibia.io.images.labels import read_anatomy, read_lesion
 from fem_sibia.io.images.names import SEG, find_image, find_scan
 from fem_sibia.io.images.scans import read_scan
-from fem_sibia.io.images.volumes import read_grid
+from fem_sibia.io.images.volumes import read_grid, read_image
 from fem_sibia.settings.couple import DEFAULT_ATLAS
 
 logger = logging.getLogger(__name__)
 
-_PARTS = ("core", "cavity")
+_PARTS = ("core", "cavity", "enhancing")
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,7 +180,9 @@ def _read_parts(files: list[Path], lesion: Lesion, tumor: Path) -> Lesion:
     """With the parts in `list_parts`'s files. A `seg` that does not serve is only warned of."""
     named = {names.stem(file) or "": file for file in files}
     if named.keys() <= set(_PARTS):
-        return Lesion(lesion.tumor, **{n: read_lesion(file).tumor for n, file in named.items()})
+        rim = named.pop("enhancing", None)  # which, unlike the others, is hollow
+        parts = {name: read_lesion(file).tumor for name, file in named.items()}
+        return Lesion(lesion.tumor, enhancing=read_image(rim) if rim else None, **parts)
     try:
         find_scan(files[0].parent, SEG)
         seg = read_lesion(files[0])
@@ -191,7 +193,7 @@ def _read_parts(files: list[Path], lesion: Lesion, tumor: Path) -> Lesion:
     except InputError as error:
         logger.warning("core and oedema are not told apart: %s", error)
         return lesion
-    return Lesion(lesion.tumor, seg.core, seg.cavity)
+    return replace(seg, tumor=lesion.tumor)
 
 
 def _within(lesion: Lesion, tumor: Image) -> Lesion:
@@ -200,7 +202,7 @@ def _within(lesion: Lesion, tumor: Image) -> Lesion:
     for name, part in lesion.parts().items():
         if name != "tumor":
             data = (part if part.grid.matches(tumor.grid) else part.resampled(tumor.grid)).data
-            data = np.minimum(data, tumor.data if name == "core" else 1 - tumor.data)
+            data = np.minimum(data, 1 - tumor.data if name == "cavity" else tumor.data)
             if data.max() >= 0.5 and (name != "core" or (tumor.data - data).max() >= 0.5):
                 parts[name] = tumor.with_data(data)
     return Lesion(**parts)

@@ -5,16 +5,12 @@ from pathlib import Path
 
 from fem_sibia.imaging.anatomy import TISSUES, Anatomy, Lesion
 from fem_sibia.imaging.image import Image
+from fem_sibia.imaging.lesions import TUMOR_ROLES
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import subjects
-from fem_sibia.io.images.labels import (
-    SCHEMES,
-    TUMOR_ROLES,
-    parse_labels,
-    read_anatomy,
-    read_lesion,
-)
+from fem_sibia.io.images.labels import read_anatomy, read_lesion
 from fem_sibia.io.images.names import find_image
+from fem_sibia.io.images.schemes import SCHEMES, parse_labels
 from fem_sibia.settings.margin import MarginSettings
 
 logger = logging.getLogger(__name__)
@@ -34,7 +30,7 @@ def read_present(
         labels=labels,
         roi=settings.roi,
         scan=scan,
-        divided=False,
+        needed="tumor",
         resected=True,
     )
 
@@ -54,7 +50,7 @@ def read_later_tumor(path: PathLike, scan: PathLike | None, settings: MarginSett
         labels=labels,
         roi=settings.follow_up_roi,
         scan=scan,
-        divided=False,
+        needed="tumor",
         flags="--follow-up-",
     ).tumor
     return image.with_data(image.data >= 0.5)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from fem_sibia.errors import InputError
 from fem_sibia.io.files import PathLike
-from fem_sibia.io.images.labels import parse_labels
+from fem_sibia.io.images.schemes import parse_labels
 from fem_sibia.io.runs.folder import RunFolder, read_record
 from fem_sibia.io.runs.result import Result
 from fem_sibia.io.runs.staging import RECORD

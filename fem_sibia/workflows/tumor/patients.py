@@ -80,8 +80,7 @@ class PatientSource:
     def scan(self, lesion: Lesion, settings: TumorSettings) -> Scan:
         if self.pet is None:
             return Scan.of(lesion)
-        seg, meaning = (self.parts or self.files)[-1], (settings.scheme, settings.labels)
-        return Scan.of(lesion, read_uptake(self.pet, lesion, seg, *meaning))
+        return Scan.of(lesion, read_uptake(self.pet, lesion))
 
     @property
     def folders(self) -> list[str]:
@@ -104,7 +103,7 @@ class PatientSource:
 
             logger.info("estimating the tissue maps from %s", scans[0])
             found = estimate_tissues(t1, lesion.tumor, priors or subjects.read_atlas(None).anatomy)
-            return replace(found, core=lesion.core, cavity=lesion.cavity, scan=t1.cropped())
+            return Anatomy(found.tissues, scan=t1.cropped(), **lesion.parts())
 
         return estimated
 

@@ -15,6 +15,7 @@ from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.io.images.dicom.rtstruct import Roi, write_rtstruct
 from fem_sibia.io.images.dicom.series import Series
 from fem_sibia.io.images.labels import read_lesion
+from fem_sibia.io.images.segments import Segments
 from fem_sibia.io.images.volumes import read_image, read_labels
 
 AFFINE = np.eye(4)
@@ -100,9 +101,9 @@ def test_contours_of_another_series_are_placed_by_their_coordinates(series, tmp_
     path = dicoms.write_rtstruct(
         tmp_path / "rs.dcm", {"skin": shell[:1], "TV 1": shell + shell[4:5]}
     )
-    found = read_lesion(path, roi=["tv 1"], scan=series).tumor
+    found = read_lesion(path, roi=["tv 1"], scan=series, needed="enhancing").enhancing
     assert dice(found.data > 0, (RADIUS < 15) & (RADIUS > 6)) > 0.97
-    alone = read_lesion(path, roi=["TV 1"]).tumor
+    alone = read_lesion(path, roi=["TV 1"], needed="enhancing").enhancing
     assert alone.data.sum() == pytest.approx(4 / 3 * np.pi * (15**3 - 6**3), rel=0.05)
     with pytest.raises(InputError, match="1 'skin', 2 'TV 1'; choose the tumor's with --roi"):
         read_lesion(path, scan=series)
@@ -155,7 +156,8 @@ def test_our_rtstruct_keeps_holes_and_islands_and_is_valid(series, tmp_path):
     drawn = [(Roi(name, "CTV", (0, 0, 255)), Image(x, GRID.affine)) for name, x in masks.items()]
     write_rtstruct(path := tmp_path / "rs.dcm", Series.at(series), drawn)
     assert np.array_equal(dicoms.rasterised(path, "margin", GRID), mask)
-    assert np.array_equal(read_lesion(path, roi=["margin"], scan=series).tumor.data, mask)
+    (drawn,) = Segments.of(path, series).chosen(["margin"]).members
+    assert np.array_equal(drawn.mask(), mask)
     written = pydicom.dcmread(path)
     slices = {pydicom.dcmread(file).SOPInstanceUID for file in series.iterdir()}
     contours = written.ROIContourSequence[1].ContourSequence

@@ -5,13 +5,14 @@ import numpy as np
 import pytest
 
 from fem_sibia.errors import InputError
-from fem_sibia.io.images.labels import SCHEMES, parse_labels, read_anatomy, read_lesion
+from fem_sibia.io.images.labels import read_anatomy, read_lesion
+from fem_sibia.io.images.schemes import SCHEMES, parse_labels
 from fem_sibia.io.runs.folder import RunFolder
 from fem_sibia.settings.labels import Scheme
 
 
 def read_tumor(path, **options):
-    return read_lesion(path, divided=False, **options).tumor
+    return read_lesion(path, needed="tumor", **options).tumor
 
 
 @pytest.fixture

@@ -45,7 +45,7 @@ def test_necrosis_is_left_out_by_its_label_or_as_a_cold_core(tmp_path, labels, d
     path = written(tmp_path / "seg.nii", seg, labels=True)
     scheme = None if labels else "brats2023"
     pet = written(tmp_path / "pet.nii", np.where(seg == 1, dead, hot(0)))
-    uptake = read_uptake(pet, read_lesion(path, scheme=scheme, labels=labels), path, scheme, labels)
+    uptake = read_uptake(pet, read_lesion(path, scheme=scheme, labels=labels))
     np.testing.assert_allclose(uptake.resampled(GRID).data, hot(0) * (seg > 1), atol=0.1)
 
 
@@ -55,4 +55,4 @@ def test_what_is_no_pet_of_this_tumor_is_refused(tmp_path):
     flat = written(tmp_path / "mask.nii", np.float32(RADIUS < 40))
     for pet, cause in ((seg, "label image"), (elsewhere, "flat or empty"), (flat, "flat or empty")):
         with pytest.raises(InputError, match=cause):
-            read_uptake(pet, read_lesion(seg), seg, None, None)
+            read_uptake(pet, read_lesion(seg))
