@@ -4,8 +4,9 @@ import json
 import math
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import chardet
@@ -42,24 +43,29 @@ def read_json(path: PathLike) -> dict[str, Any]:
             values[key] = value
         return values
 
-    try:
-        content = json.loads(read_text(path), object_pairs_hook=unique)
-    except json.JSONDecodeError as error:
-        place = f"line {error.lineno}, column {error.colno}"
-        raise InputError(f"{path} is not valid JSON ({error.msg}); mend {place}") from None
-    except RecursionError:
-        raise InputError(f"{path} is nested too deeply; check the path") from None
+    content = _parsed(path, "JSON", partial(json.loads, object_pairs_hook=unique))
     if not isinstance(content, dict):
         raise InputError(f"{path} must hold one JSON object, in braces")
-    return _finite(content, path)
+    return content
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:
     """A TOML table with only finite numbers."""
+    return _parsed(path, "TOML", lambda text: tomllib.loads(text + "\n"))
+
+
+def _parsed(path: PathLike, language: str, parse: Callable[[str], Any]) -> Any:
     try:
-        return _finite(tomllib.loads(read_text(path) + "\n"), path)
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}; write `name = value`") from None
+        place = _first_not_finite(content := parse(read_text(path)))
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"{path} is not valid {language} ({error}); mend that") from None
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply; check the path") from None
+    if place:
+        raise InputError(f"{path}: {place} is NaN or infinite; give a finite number")
+    return content
 
 
 def write_json(path: PathLike, content: Mapping[str, Any]) -> None:
@@ -78,12 +84,6 @@ def plain(content: Mapping[str, Any]) -> dict[str, Any]:
 
 def _convert(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else os.fspath(value)
-
-
-def _finite(content: dict[str, Any], path: PathLike) -> dict[str, Any]:
-    if place := _first_not_finite(content):
-        raise InputError(f"{path}: {place} is NaN or infinite; give a finite number")
-    return content
 
 
 def _first_not_finite(value: Any, place: str = "") -> str | None:
