@@ -128,7 +128,7 @@ def write_series(
         series = xml.SubElement(
             document.domain, "Grid", Name=_GRID, GridType="Collection", CollectionType="Temporal"
         )
-        series.extend(shared[:2])  # where DOLFINx looks for them
+        # meshio takes every child of the collection for a step, so each frame names the mesh.
         for time, fields in frames:
             stamp = xml.Element("Time", Value=repr(float(time)))
             add_grid(

@@ -1,3 +1,4 @@
+import meshio
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -83,6 +84,17 @@ def test_growth_plays_as_a_time_series(tmp_path, region):
         data = data.GetBlock(0) if data.IsA("vtkMultiBlockDataSet") else data
         for name, radius in (("tumor", 4 + 8 * time), ("core", 6)):
             assert values(data, name).sum() == pytest.approx(4 / 3 * np.pi * radius**3, rel=0.06)
+
+
+def test_meshio_reads_each_step_of_a_series(tmp_path):
+    frames = [(time, {"tumor": ball(4 + 8 * time)}) for time in (0.0, 0.5, 1.0)]
+    write_series(tmp_path / "growth.xdmf", "tumor", frames, static={"core": ball(6)}, spacing=1.0)
+    with meshio.xdmf.TimeSeriesReader(tmp_path / "growth.xdmf") as reader:
+        points, _ = reader.read_points_cells()
+        steps = [reader.read_data(n) for n in range(reader.num_steps)]
+    assert [time for time, _, _ in steps] == [0, 0.5, 1]
+    for (_, fields), (_, found, _) in zip(frames, steps, strict=True):
+        assert found["tumor"] == pytest.approx(fields["tumor"].sample(points))
 
 
 def test_an_empty_field_is_still_readable(tmp_path):

@@ -2,6 +2,8 @@
 
 import json
 import runpy
+import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -90,6 +92,18 @@ def test_dolfinx_reads_it_on_three_ranks(result, mpiexec):
     white, outer, boundary = json.loads(mpiexec(3, "-c", READER, result.folder).stdout)
     assert white / 1000 == pytest.approx(result.metrics["mesh_white_matter_ml"])
     assert outer == pytest.approx(boundary)
+
+
+def test_the_result_gives_its_tumor_on_its_mesh(result, tissues, tmp_path):
+    with pytest.raises(InputError, match="no image called tumor"):
+        result.function("tumor")
+    own = replace(result, folder=shutil.copytree(result.folder, tmp_path / "out"))
+    density = np.exp(-np.square(tissues.grid.points() / 30).sum(axis=3))
+    write_image(own.folder / "map/tumor.nii.gz", tissues.with_data(density))
+    tumor = own.function("tumor")
+    points = tumor.function_space.tabulate_dof_coordinates()
+    assert len(points) == result.metrics["mesh_vertices"]
+    assert tumor.x.array == pytest.approx(np.exp(-np.square(points / 30).sum(axis=1)), abs=0.01)
 
 
 def test_the_demos_tracer_reaches_the_cortex_first(result, tmp_path):

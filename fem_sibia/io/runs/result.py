@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 _SUFFIX = ".nii.gz"
 _SPACING = 2.0
+_TUMOR_STEPS = ("map", "couple")
+"""The folders in which `mesh` and `plan` simulate the tumor."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,7 @@ class Result:
         """The same as a linear function in scanner RAS, with vectors in RAS too. Collective.
 
         Without a `mesh`, it lies on cubes of 2 mm over the image, shared among the ranks of `comm`.
+        The "tumor" of a run of `mesh` lies on that run's tetrahedra instead.
         A run of `forecast` or `grow` has its "tumor" at any `time`; a forecast's is in days from
         the first visit.
         """
@@ -82,6 +85,8 @@ class Result:
                 )
             shares = np.array([np.interp(time, times, row) for row in np.eye(len(times))], "f4")
             image = image.with_data(image.data.reshape(*image.grid.shape, -1) @ shares)
+        if mesh is None and name == "tumor" and (self.folder / "brain.xdmf").is_file():
+            mesh = self.mesh(comm)[0]
         mesh = mesh or objects.cubes_over(image, _SPACING, comm or MPI.COMM_WORLD)
         return objects.function_of(image, name, mesh)
 
@@ -116,9 +121,11 @@ class Result:
         return tagged_mesh(read_mesh(path), comm or MPI.COMM_WORLD)
 
     def _file(self, name: str) -> Path:
-        if not (path := self.folder / f"{name}{_SUFFIX}").is_file():
-            names = sorted(
-                file.name.removesuffix(_SUFFIX) for file in self.folder.glob(f"*{_SUFFIX}")
+        files = [self.folder / step / f"tumor{_SUFFIX}" for step in _TUMOR_STEPS]
+        files += self.folder.glob(f"*{_SUFFIX}")
+        known = {x.name.removesuffix(_SUFFIX): x for x in files if x.is_file()}
+        if not (path := known.get(name, self.folder / f"{name}{_SUFFIX}")).is_file():
+            raise InputError(
+                f"{self.folder} has no image called {name}; {suggestion(name, sorted(known))}"
             )
-            raise InputError(f"{self.folder} has no image called {name}; {suggestion(name, names)}")
         return path
