@@ -14,7 +14,6 @@ from fem_sibia.io.files import PathLike, check_output
 from fem_sibia.io.images.headers import read_header
 from fem_sibia.io.images.volumes import (
     check_image_name,
-    looks_like_labels,
     read_image,
     read_labels,
     write_image,
@@ -27,6 +26,11 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Comm
 
 logger = logging.getLogger(__name__)
+
+_PATCHY = 0.45
+"""A share of neighbouring voxels that are equal. FreeSurfer's wmparc has 0.55 even at 4 mm, and
+scans and probability maps of 8 bits have at most 0.34."""
+_FEW_LABELS = 16
 
 
 def warp(
@@ -43,7 +47,8 @@ def warp(
 
     `run` is the folder that `register` or `couple` wrote; in `couple` the atlas is moving. The
     image may be on any grid in that space. Interpolation is trilinear, or by nearest voxel for
-    `labels`; `inverse` goes from fixed to moving. Returns `out`, a NIfTI or MGH file.
+    `labels` and for an image that evidently holds some. `inverse` goes from fixed to moving.
+    Returns `out`, a NIfTI or MGH file.
     """
     on_root(comm, lambda: _warp(open_run(run), Path(image), Path(out), labels, inverse, force))
     return Path(out)
@@ -61,8 +66,9 @@ def _warp(run: Run, path: Path, out: Path, labels: bool, inverse: bool, force: b
 
     image = (read_labels if labels else read_image)(path, channels=True)
     _check_space(image, path, run, source, target)
-    if not labels and image.data.ndim == 3 and looks_like_labels(image.data):
-        logger.warning("%s seems to hold labels, which interpolation mixes; give --labels", path)
+    if not labels and _holds_labels(image.data):
+        logger.info("%s holds labels, so each voxel takes the nearest one", path)
+        labels, image = True, read_labels(path, channels=True)
     field = run.inverse_warp() if inverse else run.warp()
     result = np.empty(field.grid.shape + image.data.shape[3:], image.data.dtype)
     _, ny, nz = field.grid.shape
@@ -70,8 +76,33 @@ def _warp(run: Run, path: Path, out: Path, labels: bool, inverse: bool, force: b
         points = field.grid.part((x, 0, 0), (x + 1, ny, nz)).points()[0] + displacement
         result[x] = image.sample(points, nearest=True) if labels else _linear(image, points)
     if image.data.any() and not result.any():
-        logger.warning("nothing of %s lands on the %s grid: %s is all zero", path, target, out)
+        raise InputError(
+            f"nothing of {path} lands on the {target} grid; check that it lies in the {source} "
+            f"space of {run.folder}, and in the part of it that the {target} image shows"
+        )
     write_image(out, Image(result, field.affine), labels=labels, time_step=header.time_step)
+
+
+def _holds_labels(data: NDArray) -> bool:
+    """Whether the values are whole numbers in patches.
+
+    A mask of 0 and 1 does not count, since its interpolation is the share of each voxel inside.
+    """
+    values = data[data != 0]
+    if not values.size or values.min() < 0 or values.max() < 1.5:
+        return False
+    if np.abs(values - np.rint(values)).max() > 0.01:
+        return False
+    if len(np.unique(np.rint(values))) <= _FEW_LABELS:
+        return True
+    # A map of probabilities has patches too, but only of its greatest value.
+    counted, equal, pairs = (data > 0) & (data < values.max()), 0, 0
+    for axis in range(3):
+        along, inside = np.moveaxis(data, axis, 0), np.moveaxis(counted, axis, 0)
+        both = inside[1:] & inside[:-1]
+        equal += np.count_nonzero(both & (along[1:] == along[:-1]))
+        pairs += np.count_nonzero(both)
+    return equal >= _PATCHY * pairs
 
 
 def _linear(image: Image, points: NDArray) -> NDArray:

@@ -122,12 +122,35 @@ def test_a_run_without_a_map():
         warp("run", "a.nii", "out.nii")
 
 
-def test_labels_that_would_be_interpolated_are_noticed(caplog):
-    moving, _ = make_run()
-    save("parts.nii", 2 + 39 * (moving.points()[..., 0] > SHIFT[0]), moving)
-    save("mask.nii", moving.points()[..., 0] > SHIFT[0], moving)
-    for name, labels in (("moving.nii.gz", False), ("mask.nii", False), ("parts.nii", True)):
-        warp("run", name, "out.nii", labels=labels, force=True)
-    assert not caplog.text
-    warp("run", "parts.nii", "out.nii", force=True)
-    assert "parts.nii seems to hold labels" in caplog.text
+@pytest.mark.parametrize("kind", ["two", "one", "small patches", "series"])
+def test_labels_are_never_interpolated(kind):
+    moving, _ = make_run(wave=3)
+    half = moving.points()[..., 0] > SHIFT[0]
+    i, j, k = np.indices(moving.shape) // 2
+    values = {
+        "two": 2 + 39 * half,
+        "one": 4 * half,
+        "small patches": 7 * (1 + i + 10 * j + 100 * k),
+        "series": np.stack([2 + 39 * half, 4 * half], axis=3),
+    }[kind]
+    save("parts.nii", values, moving)
+    found, expected = (
+        nib.load(warp("run", "parts.nii", f"{x}.nii", labels=x)).get_fdata() for x in (False, True)
+    )
+    assert np.array_equal(found, expected) and set(np.unique(found)) <= {0, *values.flat}
+
+
+def test_a_mask_and_a_probability_in_8_bits_are_interpolated():
+    moving, _ = make_run(wave=3)
+    radius = np.linalg.norm(moving.points() - SHIFT, axis=3)
+    for values in radius < 12, np.rint(255 * np.clip((19 - radius) / 4, 0, 1)):
+        out = warp("run", save("a.nii", values, moving), "out.nii", force=True)
+        assert (nib.load(out).get_fdata() % 1).any()
+
+
+def test_an_image_that_the_map_misses_is_refused():
+    moving, _ = make_run(fixed_axes="oblique")
+    corner = np.zeros(moving.shape)
+    corner[0, 0, 0] = 1
+    with pytest.raises(InputError, match="nothing of a.nii lands on the fixed grid"):
+        warp("run", save("a.nii", corner, moving), "out.nii")
