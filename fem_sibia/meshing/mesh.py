@@ -52,12 +52,19 @@ class Mesh:
     """What a GIFTI file says of its anatomy, or a file of points of its axes."""
     records: list[dict[str, str]] = field(default_factory=list)
     """Of each named point: its "label", and what else its file says of it."""
+    unplaced: dict[int, dict[str, str]] = field(default_factory=dict)
+    """The records of points that have no position, by their place among all of the file's."""
 
     @property
     def labels(self) -> list[str]:
         """Empty unless the points have names."""
         labels = [record.get("label", "") for record in self.records]
         return labels if any(labels) else []
+
+    @property
+    def places(self) -> list[int]:
+        """The place of each point in its file, where those without a position count too."""
+        return [n for n in range(len(self.points) + len(self.unplaced)) if n not in self.unplaced]
 
     @property
     def dimension(self) -> int:

@@ -28,9 +28,13 @@ class Placement:
     contrast: float
     """The mean step in brightness across the mesh's surface, over the brain's mean brightness."""
 
-    def sharper_than(self, other: "Placement") -> bool:
-        """Whether the surface clearly follows an edge of the image here, and not there."""
-        return self.contrast > max(0.15, 2 * other.contrast)
+    @property
+    def follows_an_edge(self) -> bool:
+        return self.contrast > 0.15
+
+    def sharper_than(self, other: "Placement", factor: float = 2) -> bool:
+        """Whether the surface clearly follows an edge of the image here, and less so there."""
+        return self.follows_an_edge and self.contrast > factor * other.contrast
 
 
 class Enclosure:
@@ -51,12 +55,6 @@ class Enclosure:
             inside |= values > 0.1 * self._means[-1]
         inside = ndimage.binary_fill_holes(ndimage.binary_dilation(inside, iterations=steps))
         self._inside = Image(inside, grid.affine)
-
-    def dice(self, other: "Enclosure") -> float:
-        """The overlap of two brains where they lie."""
-        mine, theirs = self._inside, other._inside
-        shared = theirs.sample(mine.grid.points()[mine.data], nearest=True)
-        return float(2 * shared.sum() / (mine.data.sum() + theirs.data.sum()))
 
     def place(self, points: NDArray, triangles: NDArray) -> Placement:
         """`triangles` face outwards; there may be none."""

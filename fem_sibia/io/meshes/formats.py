@@ -48,6 +48,8 @@ def read_mesh(path: PathLike) -> Mesh:
         raise
     except Exception as error:  # the parsers raise all sorts of things on a damaged file
         cause = " ".join(str(error).split()) if isinstance(error, ValueError | OSError) else ""
+        if cause and path.suffix.lower() in points.KINDS:
+            raise InputError(f"{path}: cannot be read as points ({cause}); mend that") from error
         raise InputError(
             f"{path}: cannot be read as a mesh ({cause or 'it is damaged or cut off'}); "
             "copy or export it again"

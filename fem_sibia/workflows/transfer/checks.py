@@ -4,10 +4,12 @@ import logging
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fem_sibia.errors import InputError
 from fem_sibia.imaging.background import cleared
 from fem_sibia.imaging.image import Image, transform
+from fem_sibia.imaging.pyramid import binned
 from fem_sibia.io.images.subjects import list_atlas
 from fem_sibia.io.images.volumes import read_image
 from fem_sibia.io.runs.folder import Run
@@ -25,11 +27,15 @@ _OTHER = {"moving": "fixed", "fixed": "moving"}
 _SWITCH = {"moving": "add --inverse", "fixed": "omit --inverse"}
 _SMALLEST_MM = 1.0
 """A whole head in metres is less wide than this."""
-_LEAST_ATLAS_DICE = 0.85
-"""Of two brains in one standard space, which may be stripped differently."""
+_LEAST_LIKENESS = 0.85
+"""A correlation with the default atlas. A copy at 4 mm has 0.95, and Colin27, which is another brain
+in the same space, 0.77."""
+_LIKENESS_MM = 4.0
+_MOST_OUTSIDE = 0.1
+_INSIST = "give --allow-outside if it is right as it is"
 
 
-def check_template(name: str, run: Run, space: str) -> None:
+def check_template(name: str, path: Path, run: Run, space: str) -> None:
     """A template is a mesh of the default atlas, and means nothing in another brain."""
     atlas = list_atlas(None)
     known = set(hashes_of(atlas.files))
@@ -38,18 +44,29 @@ def check_template(name: str, run: Run, space: str) -> None:
     fault = f"{name} is a mesh of the default atlas, and the {space} image of {run.folder}"
     if _hashes(run, _OTHER[space]) & known:
         raise InputError(f"{fault} is the other brain; {_SWITCH[space]}")
-    if images := _brain_images(run, space):
-        dice = Enclosure(images).dice(Enclosure([read_image(file) for file in atlas.files]))
-        if dice < _LEAST_ATLAS_DICE:
-            raise InputError(
-                f"{fault} is another brain (their Dice overlap is {dice:.2f}); use a run of couple "
-                "without --atlas, or give a mesh of that image"
-            )
-    logger.warning("%s is another file; the result holds only if that is in MNI152 space", fault)
+    likeness = _likeness(_brain_images(run, space), [read_image(x) for x in atlas.files])
+    if likeness < _LEAST_LIKENESS:
+        raise InputError(
+            f"{fault} is another brain (their correlation is {likeness:.2f}); use a run of couple "
+            f"without --atlas, or give a mesh of that image, or {path} to insist"
+        )
 
 
-def check_placement(mesh: Mesh, path: Path, run: Run, side: Side, certain: bool) -> None:
-    """Refuse a mesh that is evidently in the other frame, or in neither."""
+def _likeness(images: list[Image], atlas: list[Image]) -> float:
+    """The strongest correlation of an image with one of the atlas's, inside the brain of its T1."""
+    atlas = [binned(image, _LIKENESS_MM) for image in atlas]
+    t1 = atlas[-1]
+    points = transform(t1.affine, np.argwhere(t1.data > 0.2 * t1.data.max()))
+    own = [binned(image, _LIKENESS_MM).sample(points) for image in images]
+    pairs = ((values, image.sample(points)) for values in own if np.ptp(values) for image in atlas)
+    return max((abs(float(np.corrcoef(pair)[0, 1])) for pair in pairs), default=0.0)
+
+
+def check_placement(mesh: Mesh, path: Path, run: Run, side: Side, reference: bool) -> None:
+    """Refuse a mesh that is evidently in the other frame, or in neither.
+
+    `reference` says whether the user named the volume that defines its surface RAS.
+    """
     if len(mesh.points) > 1 and (width := np.ptp(mesh.points, axis=0).max()) < _SMALLEST_MM:
         raise InputError(
             f"{path} is {width:.2g} across, so it seems to be in metres; scale it to millimetres, "
@@ -73,33 +90,46 @@ def check_placement(mesh: Mesh, path: Path, run: Run, side: Side, certain: bool)
     outside = f"in {FRAMES[given]}, {here.outside:.0%} of it lies outside the {space} brain"
     if here.outside > 0.03 and there.outside < here.outside / 4 and not here.sharper_than(there):
         raise InputError(f"{path}: {outside}, and in {FRAMES[other]} {there.outside:.0%}; {remedy}")
-    if here.outside > 0.5:
+    if there.sharper_than(here) and there.outside <= here.outside + 0.01:
+        raise InputError(
+            f"{path}: its surface follows the edges of the {space} image in {FRAMES[other]}, and "
+            f"not in {FRAMES[given]}; {remedy}, or {_INSIST}"
+        )
+    if here.outside > _MOST_OUTSIDE:
         raise InputError(
             f"{path}: {outside}, and in {FRAMES[other]} {there.outside:.0%}; {first}give a mesh of "
             f"that image in millimetres, {_SWITCH[space]} if it is of the other image, or give "
-            "--allow-outside if it is meant to reach beyond the brain"
+            "--allow-outside if it is meant to reach beyond the brain, where the map is a guess"
         )
-    if there.sharper_than(here) and there.outside <= here.outside + 0.01:
-        doubt = (
-            f"{path}: its surface follows the edges of the {space} image in {FRAMES[other]}, and "
-            f"not in {FRAMES[given]}; {remedy}"
+    if given == "tkr" and not (side.trusted or reference or here.follows_an_edge):
+        raise InputError(
+            f"{path}: the {space} image is not conformed, so its surface RAS may be centimetres "
+            f"from FreeSurfer's, and the mesh follows none of its edges; {NAME_THE_VOLUME} "
+            f"--reference, or {_INSIST}"
         )
-        if not certain:
-            raise InputError(f"{doubt}, or --frame {given} to insist")
-        logger.warning(doubt)
-    elif here.outside > 0.1:
-        logger.warning("%s: %s, where the map is only a guess", path, outside)
 
-    if images := _brain_images(run, _OTHER[space]):
-        surface = mesh.surface_to_scanner
-        if surface is None:
-            surface = np.array(run.spaces[_OTHER[space]]["surface_to_scanner"], float)
-        points = transform(surface, mesh.points) if given == "tkr" else mesh.points
-        beyond = Enclosure(images).place(points, triangles)
-        if beyond.sharper_than(here) and beyond.outside <= here.outside + 0.01:
-            logger.warning(
-                "%s: its surface follows the edges of the %s image, and not of the %s one; %s",
-                *(path, _OTHER[space], space, f"{_SWITCH[space]} if it is a mesh of that brain"),
+
+def check_direction(mesh: Mesh, carried: NDArray, path: Path, run: Run, side: Side) -> None:
+    """Refuse a mesh that fits the target image better as it is than at its `carried` points.
+
+    Both are judged in one image, so the contrasts of the run's two images play no part.
+    """
+    target, triangles = _OTHER[side.space], quality.surfaces(mesh)[0]
+    if not len(triangles) or not (images := _brain_images(run, target)):
+        return
+    surface = mesh.surface_to_scanner
+    if surface is None:
+        surface = np.array(run.spaces[target]["surface_to_scanner"], float)
+    brain = Enclosure(images)
+    after = brain.place(carried, triangles)
+    # A mesh of the other brain may well be in its other frame too.
+    for points in mesh.points, transform(surface, mesh.points):
+        before = brain.place(points, triangles)
+        if before.sharper_than(after, 1.5) and before.outside <= after.outside + 0.01:
+            raise InputError(
+                f"{path}: its surface follows the edges of the {target} image already, and the map "
+                f"takes it off them; {_SWITCH[side.space]} if it is a mesh of that brain, or "
+                f"{_INSIST}"
             )
 
 

@@ -16,7 +16,7 @@ from fem_sibia.meshing import quality
 from fem_sibia.meshing.mesh import Frame
 from fem_sibia.meshing.motion import carry, field_map
 from fem_sibia.runtime.ranks import on_root
-from fem_sibia.workflows.transfer.checks import check_placement, check_template
+from fem_sibia.workflows.transfer.checks import check_direction, check_placement, check_template
 from fem_sibia.workflows.transfer.expected import errors, partners
 from fem_sibia.workflows.transfer.frames import FRAMES, input_side, output_side
 
@@ -74,6 +74,7 @@ def transfer(
 
     Cells that the map inverts, or degrades to a radius ratio below `min_quality`, are repaired. If
     an inverted one remains, nothing is written. `smooth` smooths surfaces at constant volume.
+    `allow_outside` turns off the checks that the mesh belongs to the source image.
     Each point's distance from its namesake in `expected` is among the metrics.
     """
     for name, value in (("frame", frame), ("output_frame", output_frame)):
@@ -90,20 +91,23 @@ def transfer(
         original = read_mesh(path)
         goals = None if expected is None else read_mesh(expected)
         pairs = partners(original, goals, Path(expected)) if goals and expected else {}
-        if str(mesh).startswith(_TEMPLATE):
-            check_template(str(mesh), finished, source)
+        if is_template := str(mesh).startswith(_TEMPLATE):
+            check_template(str(mesh), path, finished, source)
             original = replace(original, frame="scanner")
         given = input_side(finished, source, original, path, frame, reference)
         wanted = output_side(finished, target, given, output_frame, output_reference)
         if smooth and not len(quality.surfaces(original)[0]):
             raise InputError(f"{path}: only tetrahedra and surfaces can be smoothed; omit --smooth")
-        if not allow_outside:
-            certain = any(said is not None for said in (frame, reference, original.frame))
-            check_placement(original, path, finished, given, certain)
+        if checked := not (allow_outside or is_template):
+            check_placement(original, path, finished, given, reference is not None)
+        if names := [x.get("label") or f"point {n + 1}" for n, x in original.unplaced.items()]:
+            logger.warning("%s has no position for %s", path, ", ".join(names[:10]))
 
         # Points travel against images: by the field that lies on their own side's grid.
         move = field_map(finished.warp() if inverse else finished.inverse_warp())
         placed = replace(original, points=transform(given.to_scanner(), original.points))
+        if checked:
+            check_direction(original, move(placed.points), path, finished, given)
         carried = carry(placed, move, min_quality=min_quality, smooth=smooth)
         metrics = carried.metrics
         if original.dimension > 1:

@@ -1,6 +1,7 @@
 """How far carried points are from where they were expected."""
 
 import logging
+import re
 from pathlib import Path
 
 import numpy as np
@@ -15,21 +16,40 @@ _LISTED = 1000
 
 
 def partners(mesh: Mesh, expected: Mesh, path: Path) -> dict[str, tuple[int, int]]:
-    """The rows of each point that both have: by their names, or else by their order."""
-    own, other = ({x: n for n, x in enumerate(each.labels)} for each in (mesh, expected))
-    if len(own) == len(mesh.points) and len(other) == len(expected.points) and own.keys() & other:
-        if alone := sorted(own.keys() ^ other.keys()):
-            logger.warning("only one of the two files has %s", ", ".join(alone[:10]))
-        return {name: (n, other[name]) for name, n in own.items() if name in other}
-    if len(mesh.points) != len(expected.points):
+    """The rows of each point that both have placed: by their names, or else by their order."""
+    names = [[x.casefold() for x in each.labels] for each in (mesh, expected)]
+    own, other = ({x: n for n, x in enumerate(each)} for each in names)
+    is_named = len(own) == len(mesh.points)
+    if is_named and len(other) == len(expected.points) and own.keys() & other:
+        alone = [mesh.labels[n] for x, n in own.items() if x not in other]
+        if alone := alone + [expected.labels[n] for x, n in other.items() if x not in own]:
+            logger.warning("only one of the two files places %s", ", ".join(alone[:10]))
+        labels = mesh.labels
+        return {labels[n]: (n, other[name]) for name, n in own.items() if name in other}
+
+    count, found = (len(each.points) + len(each.unplaced) for each in (mesh, expected))
+    rows = {place: n for n, place in enumerate(expected.places)}
+    pairs = {place: (n, rows[place]) for n, place in enumerate(mesh.places) if place in rows}
+    in_order = any(map(_are_counted, names)) or all(
+        names[0][a] == names[1][b] for a, b in pairs.values()
+    )
+    if count != found or not pairs or not in_order:
         raise InputError(
-            f"{path} has {len(expected.points)} points for {len(mesh.points)}, and their names do "
-            "not pair them; give both the same names"
+            f"{path} has {found} points for {count}, and their names do not pair them; give both "
+            "the same names"
         )
-    if own and other:
-        logger.warning("the names in %s do not pair the points, so their order does", path)
-    names = list(own) if len(own) == len(mesh.points) else map(str, range(1, len(mesh.points) + 1))
-    return {name: (n, n) for n, name in enumerate(names)}
+    labels = mesh.labels
+    return {labels[pair[0]] if is_named else str(place + 1): pair for place, pair in pairs.items()}
+
+
+def _are_counted(names: list[str]) -> bool:
+    """Whether the names, if any, say no more than the order does, as Slicer's F-1 and F-2."""
+    parts = [re.fullmatch(r"(.*?)(\d{1,9})", name) for name in names]
+    numbers = [int(x[2]) for x in parts if x]
+    stems = {x[1] for x in parts if x}
+    return len(set(names)) == 1 or (
+        len(numbers) == len(names) and len(stems) <= 1 and numbers == sorted(numbers)
+    )
 
 
 def errors(

@@ -115,3 +115,85 @@ def test_bad_points(run, tmp_path, name, text, out, cause):
     with pytest.raises(InputError, match=cause):
         fem_sibia.transfer(run, written(tmp_path, name, text), tmp_path / out)
     assert not (tmp_path / out).exists()
+
+
+SLICER = "id,{},0,0,0,1,1,1,0,{},,,{},0\n"
+UNPLACED = {
+    "status.fcsv": COLUMNS
+    + SLICER.format("10,20,30", "AC", 2)
+    + SLICER.format("0,0,0", "PC", 3)
+    + SLICER.format("-12.5,4,-6", "IG", 2),
+    "blank.fcsv": COLUMNS
+    + SLICER.format("10,20,30", "AC", 2)
+    + SLICER.format(",,", "PC", 0)
+    + SLICER.format("-12.5,4,-6", "IG", 2),
+    "defined.csv": "label,r,a,s,defined\nAC,10,20,30,1\nPC,0,0,0,0\nIG,-12.5,4,-6,1\n",
+    "excel.csv": "label;x;y;z;Placed\nAC;10;20;30;TRUE\nPC;1;1;1;FALSE\nIG;-12,5;4;-6;TRUE\n",
+    "words.csv": "label,x,y,z,status\nAC,10,20,30,ok\nPC,0,0,0,Missing\nIG,-12.5,4,-6,\n",
+    "bids.tsv": "name\tx\ty\tz\nAC\t10\t20\t30\nPC\tn/a\tn/a\tn/a\nIG\t-12.5\t4\t-6\n",
+}
+
+
+@pytest.mark.parametrize("suffix", ["fcsv", "mrk.json", "csv"])
+@pytest.mark.parametrize("name", UNPLACED)
+def test_a_point_that_is_not_placed_stays_so_in_its_row(run, tmp_path, name, suffix):
+    fem_sibia.transfer(run, written(tmp_path, name, UNPLACED[name]), tmp_path / f"moved.{suffix}")
+    moved = read_mesh(tmp_path / f"moved.{suffix}")
+    np.testing.assert_allclose(moved.points, POINTS + SHIFT, atol=1e-3)
+    assert moved.labels == ["AC", "IG"]
+    assert {n: record["label"] for n, record in moved.unplaced.items()} == {1: "PC"}
+
+
+def test_hidden_and_locked_points_stay_so_through_every_format(run, tmp_path):
+    path = written(tmp_path, "a.fcsv", FCSV.format(*RAS).replace("1,1,1,0,AC", "1,0,0,1,AC"))
+    for name in "b.mrk.json", "c.csv", "d.fcsv":
+        path = fem_sibia.transfer(run, path, tmp_path / name).files[0]
+    assert ",1,0,0,1,AC,first" in path.read_text() and ',1,1,1,0,"horn' in path.read_text()
+
+
+@pytest.mark.parametrize(
+    "row",
+    ["Total,-2.5,24,24", "Grand total,,,24", "Summe:,1,2,3", "Mean,-1.25,12,12", ",-2.5,24,24"]
+    + [
+        "max,10,20,30",
+        ",,,",
+        " , ,,",
+        "label,x,y,z",
+        "# PC,1,2,3",
+        ",(mm),(mm),(mm)",
+        ",-,-,-",
+        "Exported today",
+    ],
+)
+def test_a_row_that_is_no_point(tmp_path, row):
+    found = read_mesh(written(tmp_path, "a.csv", f"label,x,y,z\nA,10,20,30\nB,-12.5,4,-6\n{row}"))
+    assert found.labels == ["A", "B"] and not found.unplaced
+
+
+@pytest.mark.parametrize("name", ["max", "mean", "summit", "total resection", "#3", ""])
+def test_a_point_that_only_looks_like_such_a_row(tmp_path, name):
+    text = f"label,x,y,z\nA,10,20,30\nB,-12.5,4,-6\n{name},1,2,3\n"
+    assert read_mesh(written(tmp_path, "a.csv", text)).labels == ["A", "B", name]
+
+
+@pytest.mark.parametrize("suffix", ["fcsv", "csv", "tsv"])
+def test_a_name_is_no_live_formula(run, tmp_path, suffix):
+    path = written(tmp_path, "a.csv", "label,x,y,z\n=1+1,-10,20,30\n")
+    out = fem_sibia.transfer(run, path, tmp_path / f"b.{suffix}").files[0]
+    assert "'=1+1" in out.read_text() and "'-7" not in out.read_text()
+    assert read_mesh(out).labels == ["=1+1"]
+
+
+def test_order_pairs_points_only_where_names_do_not_gainsay_it(run, tmp_path):
+    path = written(tmp_path, "defined.csv", UNPLACED["defined.csv"])
+
+    def errors(names):
+        rows = zip(names, ["13,15,32", "0,0,0", "-9.5,-1,-1"], strict=True)
+        text = "label,x,y,z\n" + "".join(f"{name},{point}\n" for name, point in rows)
+        expected = written(tmp_path, "expected.csv", text)
+        return fem_sibia.transfer(run, path, tmp_path / "m.csv", expected=expected, force=True)
+
+    for names in ["F-1", "F-2", "F-3"], ["", "", ""], ["ac", "pc", "ig"]:
+        assert errors(names).metrics["point_error_mm_IG"] == pytest.approx(3, abs=1e-3)
+    with pytest.raises(InputError, match="names do not pair"):
+        errors(["genu", "splenium", "culmen"])

@@ -164,12 +164,12 @@ def test_a_mesh_outside_the_brain_is_refused_with_the_other_frame(run, tmp_path)
     )
 
 
-def test_a_ventricle_in_the_wrong_frame_is_noticed_though_inside_the_brain(run, tmp_path, caplog):
+def test_a_ventricle_in_the_wrong_frame_is_noticed_though_inside_the_brain(run, tmp_path):
     mesh = save(tmp_path / "a.vtu", to_surface(run.parent / "moving.mgz", POINTS))
     with pytest.raises(InputError, match="edges.*--frame tkr"):
         fem_sibia.transfer(run, mesh, tmp_path / "b.vtu")
-    fem_sibia.transfer(run, mesh, tmp_path / "b.vtu", frame="scanner")
-    assert "--frame tkr" in caplog.text
+    with pytest.raises(InputError, match="edges.*--frame tkr.*--allow-outside"):
+        fem_sibia.transfer(run, mesh, tmp_path / "b.vtu", frame="scanner")
 
 
 def test_a_run_serves_after_its_images_are_gone(tmp_path):
@@ -259,27 +259,51 @@ def test_a_forgotten_inverse_is_noticed(run, tmp_path, caplog):
     mesh = save(tmp_path / "a.vtu", forward(POINTS))
     fem_sibia.transfer(run, mesh, tmp_path / "b.vtu", frame="scanner", inverse=True)
     assert not caplog.text
-    fem_sibia.transfer(run, mesh, tmp_path / "c.vtu", frame="scanner")
-    assert "add --inverse" in caplog.text
+    with pytest.raises(InputError, match="fixed image already.*add --inverse"):
+        fem_sibia.transfer(run, mesh, tmp_path / "c.vtu", frame="scanner")
+    assert not (tmp_path / "c.vtu").exists()
 
 
-def test_a_template_needs_the_default_atlas(run, tmp_path, caplog):
+def test_a_mesh_that_is_partly_outside_the_brain_is_refused(run, tmp_path):
+    mesh = save(tmp_path / "a.vtu", ball(12)[0] + [0, 0, 22])
+    with pytest.raises(InputError, match="[1-4][0-9]% of it lies outside.*--allow-outside"):
+        fem_sibia.transfer(run, mesh, tmp_path / "b.vtu", frame="scanner")
+
+
+def test_a_surface_ras_that_nothing_confirms_is_refused(tmp_path):
+    run = make_run(tmp_path, "RAS", "RAS")
+    mesh = save(tmp_path / "a.vtu", to_surface(tmp_path / "moving.mgz", POINTS + [0, 15, 0]))
+    with pytest.raises(InputError, match="not conformed.*--reference"):
+        fem_sibia.transfer(run, mesh, tmp_path / "b.vtu", frame="tkr")
+
+
+def test_a_template_needs_the_default_atlas(run, tmp_path):
     with pytest.raises(InputError, match="default atlas.*another brain"):
         fem_sibia.transfer(run, "template:ventricles", tmp_path / "a.vtu", allow_outside=True)
 
     atlas = list_atlas(None)
     image = nib.load(atlas.files[-1])
     nib.save(image.slicer[::4, ::4, ::4], tmp_path / "coarse.nii")
+    nib.save(
+        nib.Nifti1Image(
+            np.roll(image.get_fdata()[::4, ::4, ::4], 2, 1),
+            nib.load(tmp_path / "coarse.nii").affine,
+        ),
+        tmp_path / "other.nii",
+    )
     grid = Grid((50, 59, 48), nib.load(tmp_path / "coarse.nii").affine)
-    for name, files in (("same", atlas.files), ("coarse", tmp_path / "coarse.nii")):
+    inputs = {"same": atlas.files} | {x: tmp_path / f"{x}.nii" for x in ("coarse", "other")}
+    for name, files in inputs.items():
         with RunFolder(
             tmp_path / name, command="couple", settings=None, inputs={"atlas": files}
         ) as new:
             write_field(new.path("inverse_warp.nii.gz"), grid, lambda part: 0 * part.points())
             spaces = dict.fromkeys(("moving", "fixed"), describe_space(grid))
             new.finish(new.record(metrics={}, spaces=spaces))
+    for name in "same", "coarse":
         fem_sibia.transfer(tmp_path / name, "template:ventricles", tmp_path / f"{name}.vtu")
-        assert ("MNI152 space" in caplog.text) == (name == "coarse")
+    with pytest.raises(InputError, match="another brain"):
+        fem_sibia.transfer(tmp_path / "other", "template:ventricles", tmp_path / "b.vtu")
     with pytest.raises(InputError, match="omit --inverse"):
         fem_sibia.transfer(
             tmp_path / "same", "template:ventricles", tmp_path / "b.vtu", inverse=True
