@@ -1,23 +1,22 @@
 """The tables of a patient's visits and treatments, with days from the first visit."""
 
-import logging
-import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from datetime import date
+from itertools import pairwise
 from pathlib import Path
+from statistics import median
 
 from fem_sibia.errors import InputError
-from fem_sibia.growth.treatment import KINDS
+from fem_sibia.io import patients
+from fem_sibia.io.courses import ListedTreatment, file_in, treatments_in
 from fem_sibia.io.dates import read_days
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.dicom import references
 from fem_sibia.io.images.dicom.files import is_dicom
 from fem_sibia.io.images.dicom.series import Series
 from fem_sibia.io.tables import Row, read_table
-
-logger = logging.getLogger(__name__)
 
 _WHEN = "(?:date|day)s?(?:[ymd]{6,8})?"
 _FILE = "(?:file|path|image)?"
@@ -31,15 +30,11 @@ _TREATMENTS = {
     "start": f"(?:start|begin|from)(?:{_WHEN})?|{_WHEN}",
     "end": f"(?:end|stop|to|until)(?:{_WHEN})?",
     "fractions": "n?fractions?|fx",
-    "dose": "(?:total)?dose(?:gy)?",
+    "dose": "(?:total|rt)?dose(?:gy|file|path)?",
+    "ct": f"(?:planning|plan)?ct{_FILE}|planningscan|plannedon",
 }
-_KINDS = (
-    "surgery|resection|operation",
-    "radiotherapy|radiation(?: therapy)?|x?rt",
-    "chemo(?:therapy)?|temozolomide|tmz",
-)
 _LEAST_DAYS, _MOST_DAYS = 7, 30 * 365
-MOST_GRAY = 150.0
+UNIT_ADVICE = "give dates, or days and not months or years; if days are meant, write '10 days'"
 
 
 @dataclass(frozen=True)
@@ -51,90 +46,100 @@ class ListedVisit:
 
 
 @dataclass(frozen=True)
-class ListedTreatment:
-    place: str
-    kind: str
-    start: float
-    end: float
-    """Its last day."""
-    fractions: int = 1
-    dose: Path | float | None = None
-    """An image of the total dose, or that in Gy."""
-
-
-@dataclass(frozen=True)
 class Diary:
     visits: list[ListedVisit]
     """In the order of their days."""
     treatments: list[ListedTreatment]
+    """In the order of their starts."""
     first: date | None
-    """That of day 0, if the tables have dates."""
+    """The date of day 0, for outputs. It is None unless the user typed the date of every visit."""
+    has_unit: bool = True
+    """False if the times are bare numbers, which could be weeks or months."""
 
 
 def read_diary(visits: PathLike, treatments: PathLike | None, roi: Sequence[str] = ()) -> Diary:
-    seen = read_table(visits, _VISITS, ["t1", "seg"])
+    """Read the two tables, and refuse a history that they alone show to be impossible."""
+    seen = _rows(visits, _VISITS, ["t1", "seg"])
+    given = [] if treatments is None else _rows(treatments, _TREATMENTS, ["kind", "start"])
+    patients.require_one_patient([seen, given])
     if len(seen) < 2:
         raise InputError(
             f"{visits} lists {len(seen)} of the two or more visits that a forecast needs; for one "
             "scan, use `fem-sibia plan`"
         )
-    given = [] if treatments is None else read_table(treatments, _TREATMENTS, ["kind", "start"])
-    files = [references.pair(row.path("t1"), row.path("seg"), roi) for row in seen]
+    files = [_files(row, roi) for row in seen]
+    typed = all(row["date"] for row in seen)
     cells = [(x["date"] or _own_date(own[0], x), x) for x, own in zip(seen, files, strict=True)]
     cells += [(row[name] or row["start"], row) for row in given for name in ("start", "end")]
     days, dated = read_days(cells)
-    first = min(days[: len(seen)])
+    found = [ListedVisit(str(x), day, *own) for x, day, own in zip(seen, days, files, strict=False)]
+    if not typed:
+        _require_true_headers(found)
+    first = min(visit.day for visit in found)
     days = [day - first for day in days]
     if (far := max(map(abs, days))) > _MOST_DAYS:
-        text, row = cells[list(map(abs, days)).index(far)]
-        raise InputError(f"{row}: {text} is {far / 365:.0f} years from the first visit; correct it")
-    found = [ListedVisit(str(x), day, *own) for x, day, own in zip(seen, days, files, strict=False)]
-    found.sort(key=lambda visit: visit.day)
-    for before, after in zip(found, found[1:], strict=False):
-        if before.day == after.day:
-            raise InputError(f"{before.place} and {after.place} have the same day; keep one")
-    if found[-1].day < _LEAST_DAYS:
-        raise InputError(
-            f"{visits}: its visits span {found[-1].day:g} days, too few to show growth; give "
-            "dates, or days and not months or years"
-        )
+        row = cells[list(map(abs, days)).index(far)][1]
+        raise InputError(f"{row} is {far / 365:.0f} years from the first visit; correct its date")
+    found = sorted((replace(x, day=x.day - first) for x in found), key=lambda visit: visit.day)
+    has_unit = dated or any(re.search("d", row["date"], re.IGNORECASE) for row in seen)
+    _require_follow_up(visits, found, has_unit)
     spans = zip(given, days[len(seen) :: 2], days[len(seen) + 1 :: 2], strict=True)
-    return Diary(
-        found, [_treatment(*x) for x in spans], date.fromordinal(int(first)) if dated else None
-    )
+    start = date.fromordinal(int(first)) if dated and typed else None
+    return Diary(found, treatments_in(list(spans)), start, has_unit)
+
+
+def _rows(path: PathLike, columns: Mapping[str, str], required: Sequence[str]) -> list[Row]:
+    """With any IDs of patients. A registry's rows of other forms are empty in these columns."""
+    read_table(path, columns, required)  # whose advice for a wrong header names no column of IDs
+    rows = read_table(path, {**columns, **patients.COLUMNS}, required)
+    return [row for row in rows if any(row[name] for name in columns)]
+
+
+def _files(row: Row, roi: Sequence[str]) -> tuple[Path, Path]:
+    if not row["seg"]:
+        raise InputError(
+            f"{row}: {file_in(row, 't1')} has no segmentation; add one, which is empty if no tumor is "
+            "left, or leave that visit out"
+        )
+    return references.pair(file_in(row, "t1"), file_in(row, "seg"), roi)
+
+
+def _header_date(scan: Path) -> str:
+    header = Series.at(scan).header if is_dicom(scan) else {}
+    dates = (header.get(f"{name}Date") for name in ("Acquisition", "Series", "Study"))
+    return str(next(filter(None, dates), ""))
 
 
 def _own_date(scan: Path, row: Row) -> str:
-    header = Series.at(scan).header if is_dicom(scan) else {}
-    dates = (header.get(f"{name}Date") for name in ("Acquisition", "Series", "Study"))
-    if not (found := next(filter(None, dates), None)):
-        raise InputError(f"{row} has no date, and its scan states none; add it in the column date")
-    return str(found)
+    if not (found := _header_date(scan)):
+        raise InputError(
+            f"{row} has no date, and {scan} states none; add it in the column date, or in BIDS as "
+            "the session's acq_time"
+        )
+    return found
 
 
-def _treatment(row: Row, start: float, end: float) -> ListedTreatment:
-    kinds = zip(KINDS, _KINDS, strict=True)
-    if not (kind := next((x for x, name in kinds if re.fullmatch(name, row["kind"].lower())), "")):
+def _require_true_headers(visits: Sequence[ListedVisit]) -> None:
+    """Anonymisers shift the dates in headers, which then do not go with those that were typed."""
+    for visit in visits:
+        if stated := _header_date(visit.scan):
+            (day,), _ = read_days([(stated, visit.place)])
+            if abs(day - visit.day) > _LEAST_DAYS:
+                raise InputError(
+                    f"{visit.place}: its date is not the one in its scan's header, so the headers "
+                    "cannot date the other visits; give every visit its date"
+                )
+
+
+def _require_follow_up(path: PathLike, visits: Sequence[ListedVisit], has_unit: bool) -> None:
+    for before, after in pairwise(visits):
+        if before.day == after.day:
+            raise InputError(f"{before.place} and {after.place} have the same day; keep one")
+    if visits[-1].day < _LEAST_DAYS:
         raise InputError(
-            f"{row}: '{row['kind']}' is none of {', '.join(KINDS)}; give each its line"
+            f"{path}: its visits span {visits[-1].day:g} days, too few to show growth; give "
+            "dates, or days and not months or years"
         )
-    if end < start:
-        raise InputError(f"{row}: it ends before it starts; correct its dates")
-    if kind != "radiotherapy":
-        if kind == "chemotherapy" and not row["end"]:
-            raise InputError(f"{row}: chemotherapy needs an end, which may lie in the future")
-        if unused := [name for name in ("fractions", "dose") if row[name]]:
-            logger.warning("%s: the %s of %s is not used", row, unused[0], kind)
-        return ListedTreatment(str(row), kind, start, end if kind == "chemotherapy" else start)
-    if not re.fullmatch(r"[1-9]\d?(?:[.,]0*)?", row["fractions"]):
-        raise InputError(f"{row}: radiotherapy needs its number of fractions, from 1 to 99")
-    fractions = int(re.split("[.,]", row["fractions"])[0])
-    if not row["end"]:
-        end = start + math.floor(1.4 * (fractions - 1))  # five a week
-    if not (number := re.fullmatch(r"(-?\d+(?:[.,]\d+)?) *(?:gy)?", row["dose"].lower())):
-        return ListedTreatment(str(row), kind, start, end, fractions, row.path("dose"))
-    if not 0.5 * fractions <= (gray := float(number[1].replace(",", "."))) <= MOST_GRAY:
-        raise InputError(
-            f"{row}: {gray:g} Gy in {fractions} fractions is no course; give the total dose in Gy"
-        )
-    return ListedTreatment(str(row), kind, start, end, fractions, gray)
+    usual = median(after.day - before.day for before, after in pairwise(visits))
+    if usual < _LEAST_DAYS and not has_unit:
+        raise InputError(f"{path}: its visits are only about {usual:g} days apart; {UNIT_ADVICE}")

@@ -1,10 +1,17 @@
+import csv
+import io
+from contextlib import suppress
+from datetime import date
+
+import dicoms
 import numpy as np
-import pydicom
 import pytest
-from pydicom.dataset import Dataset, FileMetaDataset
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 from fem_sibia import InputError
-from fem_sibia.io.images.dose import read_dose
+from fem_sibia.imaging.image import Image
+from fem_sibia.io.dates import read_days
 from fem_sibia.io.visits import read_diary
 
 
@@ -74,6 +81,8 @@ def test_a_table_as_a_spreadsheet_saves_it(diary, tmp_path, encoding):
         (table("", "80"), "has no date"),
         (table("May 20, 2021", "80", delimiter=","), "more cells"),
         ("date,t1,seg\n0,a.nii,c.nii", "two or more"),
+        ("date,t1,seg\n0,a.nii,c.nii\n9,b.nii,d.nii", "line 3: its seg, 'd.nii', is no file"),
+        ("date,t1,seg\n0,a.nii,c.nii\n9,b.nii,", "line 3: .*b.nii has no segmentation"),
         ("date,day,t1,seg\n", "two columns"),
         ("date,t1\n0,a.nii\n9,b.nii", "no header"),
     ],
@@ -111,22 +120,177 @@ def test_bad_treatments(diary, row, cause):
         diary(table("0", "80"), row)
 
 
-def test_an_rtdose_is_placed_and_scaled(tmp_path):
-    item, stored = Dataset(), np.zeros((3, 4, 5), np.uint16)
-    stored[2, 1, 4] = 30000
-    item.file_meta = FileMetaDataset()
-    item.SOPClassUID, item.Modality = pydicom.uid.RTDoseStorage, "RTDOSE"
-    item.set_pixel_data(stored, "MONOCHROME2", 16)
-    item.DoseUnits, item.DoseSummationType, item.DoseGridScaling = "GY", "PLAN", 0.002
-    item.ImageOrientationPatient, item.ImagePositionPatient = [1, 0, 0, 0, 1, 0], [10, 20, 30]
-    item.PixelSpacing, item.GridFrameOffsetVector = [2, 3], [0, -4, -8]
-    item.save_as(tmp_path / "dose.dcm", enforce_file_format=True)
-    dose, _ = read_dose(tmp_path / "dose.dcm", 30)
-    assert dose.sample([-22.0, -22, 22]) == pytest.approx(60) and dose.data.sum() == pytest.approx(
-        60
-    )
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        ("rt,5,,1,60", "60 Gy in one fraction"),
+        ("rt,5,,3,60", "60 Gy in 3 fractions"),
+        ("rt,5,,60,30", "swapped"),
+        ("rt,5,,40,15", "swapped"),
+        ("rt,5,,20,1", "swapped"),
+        ("rt,5,,30,100", "no course"),
+        ("rt,1,2.5,30,60", "30 fractions over 2.5 days"),
+        ("rt,5,410,30,60", "30 fractions over 406 days"),
+        ("rt,5,45,1,20", "one fraction over 41 days"),
+        ("rt,5,45,30,60\nrt,5,45,30,60", "line 2 and .*line 3 .* count twice"),
+        ("rt,5,45,30,60\nrt,7,,30,54", "count twice"),
+        ("rt,5,45,30,60\nrt,36,45,7,14", "count twice"),
+        ("rt,5,,1,20\nrt,5,,1,20", "count twice"),
+        ("rt,5,35,23,46\nrt,36,45,7,60", "add up to 106 Gy"),
+    ],
+)
+def test_impossible_radiotherapy(diary, rows, cause):
+    with pytest.raises(InputError, match=cause):
+        diary(table("0", "80"), rows)
 
-    item.DoseSummationType = "BEAM"
-    item.save_as(tmp_path / "beam.dcm", enforce_file_format=True)
-    with pytest.raises(InputError, match="whole plan"):
-        read_dose(tmp_path / "beam.dcm", 30)
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "SRS,5,,1,20",
+        "rt,5,5,1,24",
+        "rt,5,7,3,27",
+        "rt,5,60,2,28",
+        "rt,5,,15,40.05",
+        "rt,5,,45,90",
+        "rt,5,45,60,72",
+        "rt,5,45,90,67.5",
+        "rt,5,,23,46\nrt,35,,7,14",
+        "rt,5,,10,30\nrt,25,,1,18",
+        "rt,5,,30,60\nrt,400,,15,40",
+        "\n".join(f"rt,{day},,1,6" for day in range(5, 10)),
+    ],
+)
+def test_radiotherapy_that_clinics_give(diary, rows):
+    doses = [x.dose for x in diary(table("0", "80"), rows).treatments]
+    assert doses == [float(row.split(",")[-1]) for row in rows.splitlines()]
+
+
+def test_drugs_that_are_given_together_act_once(diary):
+    rows = "chemo,30,60\ntmz,10,40\nrt,10,,30,60\ntmz,10,40\ntmz,70,75"
+    found = [x for x in diary(table("0", "80"), rows).treatments if x.kind == "chemotherapy"]
+    assert [(x.start, x.end) for x in found] == [(10, 60), (70, 75)]
+
+
+def test_bare_numbers_a_few_days_apart_need_their_unit(diary):
+    def visits(unit):
+        return "date,t1,seg\n" + "".join(f"{n}{unit},a.nii,c.nii\n" for n in (0, 3, 6, 12))
+
+    with pytest.raises(InputError, match="about 3 days apart; .* not months"):
+        diary(visits(""))
+    assert diary(visits(" days")).visits[-1].day == 12
+
+
+@pytest.mark.parametrize(
+    ("heading", "visits", "treatments", "is_one"),
+    [
+        ("record_id", "1 1", "1 2", False),
+        ("record_id", "1 1", "2 2", False),
+        ("Patient ID", "P1 P2", "P1 P1", False),
+        ("MRN", "4711 4712", "4711 4711", False),
+        ("id", "1 1 2", "1 1", False),
+        ("participant_id", "sub-007 sub-007", "7 7.0", True),
+        ("id", "1 2 3", "1 2", True),
+        ("Study ID", "a b", "c c", True),
+    ],
+)
+def test_rows_of_two_patients(tmp_path, heading, visits, treatments, is_one):
+    def write(name, columns, ids, cells):
+        rows = [f"{x},{30 * n},{cells}" for n, x in enumerate(ids.split())]
+        (tmp_path / "a.nii").write_bytes(b"")
+        (tmp_path / name).write_text("\n".join([f"{heading},{columns}", "9,,,", *rows]))
+        return tmp_path / name
+
+    tables = (
+        write("v.csv", "date,t1,seg", visits, "a.nii,a.nii"),
+        write("t.csv", "start,kind,end", treatments, "surgery,"),
+    )
+    if is_one:
+        assert len(read_diary(*tables).visits) == len(visits.split())
+    else:
+        with pytest.raises(InputError, match="line . has the ID '.*', and .* one patient"):
+            read_diary(*tables)
+
+
+def test_dates_from_headers_are_used_and_not_kept(diary, tmp_path):
+    for name, day in ("one", "20210301"), ("two", "20210520"):
+        dicoms.write_series(tmp_path / name, Image(np.ones((4, 4, 6)), np.eye(4)), StudyDate=day)
+    for typed in "", "2021-03-01":
+        found = diary(f"date,t1,seg\n{typed},one,c.nii\n,two,c.nii")
+        assert found.visits[1].day == 80 and found.first is None
+    with pytest.raises(InputError, match="line 2: its date is not the one in its scan's header"):
+        diary("date,t1,seg\n2020-11-01,one,c.nii\n,two,c.nii")
+    found = diary("date,t1,seg\n2020-11-01,one,c.nii\n2021-01-01,two,c.nii")
+    assert str(found.first) == "2020-11-01"
+
+
+QUICK = settings(
+    max_examples=150,
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture],
+)
+DAYS = st.one_of(
+    st.integers(-500, 70_000).map(str),
+    st.dates().map(str),
+    st.builds(date.strftime, st.dates(), st.sampled_from(["%d/%m/%y", "%d %B %Y", "%Y%m%d"])),
+    st.text("0123456789-./:, TZ+dayMarch٣²", max_size=24),
+    st.text(max_size=12),
+)
+
+
+@QUICK
+@given(st.lists(DAYS, max_size=3))
+def test_any_dates_give_days_or_an_input_error(texts):
+    with suppress(InputError):
+        days, _ = read_days([(text, "here") for text in texts])
+        assert len(days) == len(texts) and np.isfinite(days).all()
+
+
+@QUICK
+@given(st.dates(date(1970, 1, 1), date(2060, 1, 1)), st.sampled_from(["%d.%m.%Y", "%m/%d/%y"]))
+def test_a_date_is_read_rightly_or_refused(day, spelling):
+    with suppress(InputError):
+        assert read_days([(day.strftime(spelling), "here")]) == ([day.toordinal()], True)
+
+
+FILES = st.sampled_from(["v.csv", "v.csv", "", ".", "absent.nii", "x" * 300, "a\0", 'é "b"'])
+NUMBERS = st.integers(-1, 100).map(str) | st.floats().map(str) | FILES
+
+
+def as_csv(header, rows):
+    text = io.StringIO()
+    csv.writer(text).writerows([header.split(","), *rows])
+    return text.getvalue().encode()
+
+
+@QUICK
+@given(st.lists(st.tuples(DAYS, FILES, FILES), min_size=2, max_size=3) | st.binary())
+def test_any_visits_give_a_diary_or_an_input_error(tmp_path, rows):
+    (tmp_path / "v.csv").write_bytes(
+        rows if isinstance(rows, bytes) else as_csv("day,t1,seg", rows)
+    )
+    with suppress(InputError):
+        days = [x.day for x in read_diary(tmp_path / "v.csv", None).visits]
+        assert days[0] == 0 and days == sorted(set(days))
+
+
+@QUICK
+@given(
+    st.lists(
+        st.tuples(
+            st.sampled_from(["rt", "rt", "chemo", "surgery", ""]),
+            st.integers(-50, 200).map(str),
+            st.just("") | DAYS,
+            *[NUMBERS] * 3,
+        ),
+        max_size=2,
+    )
+)
+def test_any_treatments_give_courses_or_an_input_error(tmp_path, rows):
+    (tmp_path / "v.csv").write_text(table("0", "80"))
+    (tmp_path / "t.csv").write_bytes(as_csv("kind,start,end,fractions,dose,ct", rows))
+    with suppress(InputError):
+        for course in read_diary(tmp_path / "v.csv", tmp_path / "t.csv").treatments:
+            assert course.start <= course.end and 1 <= course.fractions < 100

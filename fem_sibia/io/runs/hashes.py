@@ -35,6 +35,8 @@ def _of_dicom(path: Path) -> dict[Path, str]:
     sets = [x.path for x in entries if x.has_structures]
     if sets and sum(not x[0].is_localiser for x in stacks.stacks_of(entries)) != 1:
         return {file: _hash(file) for file in sets}
+    if entries and not any(x.is_image for x in entries):  # such as a dose
+        return {x.path: _hash(x.path) for x in entries}
     series = Series.at(path, channels=True)
     text = "".join(map(_hash, series.files)) + str(series.chosen or "")
     return {path: hashlib.sha256(text.encode()).hexdigest()}

@@ -13,8 +13,7 @@ from numpy.typing import NDArray
 
 from fem_sibia.anatomy.walls import find_walls
 from fem_sibia.backends.choice import Backend
-from fem_sibia.errors import InputError
-from fem_sibia.growth.course import Course, Fit, Outlook, Visit
+from fem_sibia.growth.course import Course, Fit, Outlook
 from fem_sibia.growth.habitat import Brain
 from fem_sibia.growth.members import Member
 from fem_sibia.growth.model import Levels, Model
@@ -23,13 +22,13 @@ from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.volumes import read_grid
 from fem_sibia.io.runs.folder import RunFolder
 from fem_sibia.io.runs.result import Result
-from fem_sibia.io.visits import Diary, ListedVisit, read_diary
+from fem_sibia.io.visits import Diary, ListedVisit
 from fem_sibia.runtime import progress
 from fem_sibia.runtime.ranks import dealt, on_root
 from fem_sibia.settings import tissues
 from fem_sibia.settings.forecast import ForecastSettings
 from fem_sibia.workflows import resources
-from fem_sibia.workflows.forecast import check, outputs, scans, therapy
+from fem_sibia.workflows.forecast import check, doses, history, outputs, scans, therapy
 from fem_sibia.workflows.forecast.prediction import Prediction
 from fem_sibia.workflows.forecast.scans import Seen
 
@@ -54,11 +53,11 @@ def forecast(
 ) -> Result:
     """Calibrate the model on a table of `visits`, and write its forecast to the folder `out`.
 
-    The table has the columns date, t1 and seg. That of `treatments` has kind, start, end, fractions
-    and dose. Ranks share the visits and the members of the ensemble.
+    The table has the columns date, t1 and seg. That of `treatments` has kind, start, end,
+    fractions, dose and ct. Ranks share the visits and the members of the ensemble.
     """
     settings, comm = settings or ForecastSettings(), comm or MPI.COMM_SELF
-    diary = on_root(comm, partial(_checked, visits, treatments, settings))
+    diary = on_root(comm, partial(history.read, visits, treatments, settings))
     grid = read_grid(diary.visits[-1].scan)
     resources.require_room(
         "the forecast", grid, settings.resolution, _BYTES_PER_VOXEL * comm.size, Backend(), comm
@@ -69,6 +68,7 @@ def forecast(
         "scan": [x.scan for x in diary.visits[::-1]],
         "seg": [x.seg for x in diary.visits[::-1]],
         "dose": [x.dose for x in diary.treatments if isinstance(x.dose, Path)],
+        "ct": [x.ct for x in diary.treatments if x.ct],
     }
     with RunFolder(
         out,
@@ -87,18 +87,14 @@ def forecast(
         with progress.part(0, 0.3):
             seen = _aligned(diary, settings, kept)
         inside = seen[-1].scan.grid
-        dated = [Visit(x.listed.day, x.in_last(inside)) for x in seen]
-        if not any(visit.millilitres for visit in dated[1:]):
-            raise InputError(
-                f"{visits}: no visit after the first shows tumor, so none shows growth"
-            )
-        therapy.warn_of_surprises(diary.treatments, dated)
-        doses = on_root(comm, partial(therapy.delivered, diary, seen, inside))
+        dated = scans.in_last(seen)
+        history.check(diary, dated)
+        images = on_root(comm, partial(doses.delivered, diary, seen, dated))
 
         def course_of(count: int, anatomy: Image) -> Course:
             meshes = {settings.resolution, max(settings.resolution, _COARSE)}
             brain = Brain.share(anatomy, meshes, MPI.COMM_SELF, find_walls)
-            given = therapy.treatments_of(diary.treatments, dated[:count], doses, brain)
+            given = therapy.treatments_of(diary.treatments, dated[:count], images, brain)
             levels = Levels(threshold=settings.threshold, core_threshold=settings.core_threshold)
             model = replace(_assumed(settings), treatments=given)
             return Course(brain, dated[:count], model, levels, Backend())
@@ -146,17 +142,6 @@ def forecast(
         ]
         dealt(comm, writers)
         return run.finish(record)
-
-
-def _checked(visits: PathLike, treatments: PathLike | None, settings: ForecastSettings) -> Diary:
-    """What the tables and the headers can show to be wrong."""
-    diary = read_diary(visits, treatments, settings.roi)
-    for visit in diary.visits:
-        read_grid(visit.scan)
-    for course in diary.treatments:
-        if isinstance(course.dose, Path):
-            therapy.dose_of(course, diary)
-    return diary
 
 
 def _assumed(settings: ForecastSettings) -> Model:

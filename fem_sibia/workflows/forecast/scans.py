@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,18 +16,20 @@ from fem_sibia.anatomy.filling import fill_under_tumor, with_open_sulci
 from fem_sibia.anatomy.tissues import estimate_tissues
 from fem_sibia.backends.choice import Backend
 from fem_sibia.errors import InputError, SibiaError
+from fem_sibia.growth.course import Visit
 from fem_sibia.growth.scan import Scan
 from fem_sibia.imaging import intensity
 from fem_sibia.imaging.anatomy import Anatomy, Lesion
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.imaging.pyramid import binned, padded
 from fem_sibia.io.images import subjects
+from fem_sibia.io.images.scans import read_scan
 from fem_sibia.io.images.segments import Segments
-from fem_sibia.io.images.volumes import read_labels
+from fem_sibia.io.images.volumes import read_image, read_labels
 from fem_sibia.io.visits import Diary, ListedVisit
 from fem_sibia.maps.flows import Deformation
 from fem_sibia.maps.whole import Map
-from fem_sibia.registration import contrasts
+from fem_sibia.registration import contrasts, folds
 from fem_sibia.registration.domain import Domain
 from fem_sibia.registration.stages import Registration, Source
 from fem_sibia.settings.forecast import ForecastSettings
@@ -38,7 +41,8 @@ from fem_sibia.workflows.plan.scan import CAVITY, CORE, OEDEMA, coarsened
 logger = logging.getLogger(__name__)
 
 _ONE_BRAIN = {False: 0.55, True: 0.25}
-"""The least correlation of detail after the rigid step, within one contrast and between two."""
+"""A correlation of detail after the rigid step that shows one brain even if the folds do not,
+within one contrast and between two."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +59,15 @@ class Seen:
     @classmethod
     def read(cls, listed: ListedVisit, choice: Mapping[str, Any]) -> "Seen":
         logger.info("reading the visit of day %g", listed.day)
-        whole = subjects.read_scans(listed.scan, listed.seg, strip=True, resected=True, **choice)
-        scan, labels = coarsened(*whole)
+        if _marks_nothing(listed.seg):
+            brain, lesion = read_scan(listed.scan, strip=True), None
+            intensity.check_brain(brain, listed.scan)
+        else:
+            files = listed.scan, listed.seg
+            brain, lesion = subjects.read_scans(*files, strip=True, resected=True, **choice)
+        scan, labels = coarsened(brain, lesion)
         scan = scan.cropped(2).canonical()
-        return cls(listed, scan, labels.cropped().canonical(), whole[1].core is not None)
+        return cls(listed, scan, labels.cropped().canonical(), bool(lesion and lesion.core))
 
     @classmethod
     def restored(cls, listed: ListedVisit, arrays: Mapping[str, NDArray]) -> "Seen":
@@ -114,14 +123,31 @@ class Seen:
         return replace(self, warp=Image(whole.displacement(grid), grid.affine))
 
 
+def _marks_nothing(seg: Path) -> bool:
+    return not Segments.of(seg) and not read_image(seg).data.any()
+
+
+def in_last(seen: Sequence[Seen]) -> list[Visit]:
+    """What each visit shows, in the last one's brain."""
+    found = [Visit(x.listed.day, x.in_last(seen[-1].scan.grid)) for x in seen]
+    if shown := [x.scan.image for x in found if x.scan.image.data.any()]:
+        # The mesh holds the grids of all visits, so an empty one must not span the brain.
+        none = Scan.of(Lesion(shown[0].with_data(0 * shown[0].data[..., 0])))
+        found = [x if x.scan.image.data.any() else Visit(x.day, none) for x in found]
+    return found
+
+
 def _registered(visit: Seen, last: Seen) -> Map:
     moving, fixed = intensity.normalise(visit.scan, last.scan)
     scans, comm = Scans(moving, moving, fixed, visit.lesion, last.lesion), MPI.COMM_SELF
     found = scans.align(RegisterSettings(rigid=True), comm)
     likeness = contrasts.likeness(moving, fixed, found) if found.differ else found.overall
-    logger.info("their detail has a correlation of %.2f", likeness)
-    if likeness < _ONE_BRAIN[found.differ]:
-        raise InputError(f"their detail has a correlation of only {likeness:.2f}")
+    alike = folds.likeness(moving, fixed, found.matrix, last.lesion)
+    logger.info("their detail has a correlation of %.2f, and their folds of %.2f", likeness, alike)
+    if likeness < _ONE_BRAIN[found.differ] and alike < folds.ONE_BRAIN:
+        raise InputError(
+            f"their detail has a correlation of only {likeness:.2f}, and their folds of {alike:.2f}"
+        )
     scans = scans.without_unshared(found.matrix, comm)
     stages = schedule.between_visits(found.differ)
     domain = Domain(moving, fixed, found.matrix, [x.voxel for x in stages], Backend(), comm)

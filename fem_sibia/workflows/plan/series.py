@@ -2,16 +2,17 @@
 
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from fem_sibia.errors import InputError
+from fem_sibia.io.dates import read_days
 from fem_sibia.io.runs.folder import open_run
 from fem_sibia.io.runs.staging import RECORD
-from fem_sibia.io.tables import read_table, write_table
+from fem_sibia.io.tables import Row, read_table, write_table
 from fem_sibia.settings.forecast import ForecastSettings
 from fem_sibia.settings.plan import PlanSettings
 from fem_sibia.workflows.plan.cases import Case
@@ -19,6 +20,8 @@ from fem_sibia.workflows.plan.cases import Case
 logger = logging.getLogger(__name__)
 
 FOLDER = "forecasts"
+_DEPTH = 4
+"""The most folders between a cohort and a BIDS data set in it."""
 _COLUMNS = {"session": "sessionid", "file": "filename", "date": "acqtime|date|days?"}
 
 
@@ -42,39 +45,68 @@ class Followed:
 
 
 def series_in(cases: Sequence[Case], folder: Path, days: float) -> list[Followed]:
+    """The subjects with several sessions. One with an undated session is listed, and will fail."""
     ForecastSettings(days=days)
-    visits: dict[Path, list[dict[str, Any]]] = {}
+    sessions: dict[Path, dict[Path, Case]] = {}
+    places = _sessions_in(folder)
     for case in cases:
-        session = next((x for x in (case.scan or folder).parents if x.match("sub-*/ses-*")), None)
-        if session and case.scan and case.seg and (date := _date(session, case.scan)):
-            files = {"t1": case.scan.absolute(), "seg": case.seg.absolute()}
-            visits.setdefault(session.parent, []).append({"date": date} | files)
+        if session := places.get(case.name):
+            sessions.setdefault(session.parent, {})[session] = case
     found = [
         Followed(
             "_".join(subject.relative_to(folder).parts),
-            own,
+            _visits(own),
             next(subject.glob(f"{subject.name}_treatments.[ct]sv"), None),
         )
-        for subject, own in visits.items()
-        if len(own) > 1
+        for subject, own in sessions.items()
+        if sum(not case.failure for case in own.values()) > 1
     ]
-    if not found:
+    if not any(sum(bool(x["date"]) for x in subject.visits) > 1 for subject in found):
+        undated = [x["t1"] for subject in found for x in subject.visits if not x["date"]]
+        example = f" ({undated[0]} has no date)" if undated else ""
         raise InputError(
-            f"no subject of {folder} has two dated sessions to forecast from; give each an "
-            "acq_time in its sessions.tsv, or leave out --forecast-days"
+            f"no subject of {folder} has two dated sessions to forecast from{example}; give each "
+            "an acq_time in its sessions.tsv, or leave out --forecast-days"
         )
     return found
 
 
-def _date(session: Path, scan: Path) -> str:
+def _sessions_in(folder: Path) -> dict[str, Path]:
+    """The folders of BIDS sessions, by the name that each has as a case."""
+    found = (x for n in range(_DEPTH + 1) for x in folder.glob("*/" * n + "sub-*/ses-*/"))
+    return {"_".join(x.relative_to(folder).parts): x for x in found}
+
+
+def _visits(sessions: Mapping[Path, Case]) -> list[dict[str, Any]]:
+    """A row for each session. One that lacks its files is left out only if it is not the last."""
+    rows: dict[Path, dict[str, Any]] = {
+        session: {
+            "date": _date(session, case.scan),
+            "t1": (case.scan or session).absolute(),
+            "seg": case.seg and case.seg.absolute(),
+        }
+        for session, case in sessions.items()
+    }
+    with suppress(InputError):  # which the forecast then gives as its own
+        days = dict(zip(rows, read_days([(x["date"], "") for x in rows.values()])[0], strict=True))
+        last = max(days[session] for session, row in rows.items() if row["seg"])
+        for session in [x for x, row in rows.items() if not row["seg"] and days[x] < last]:
+            logger.warning("%s has no scan with a tumor, and is left out of the forecast", session)
+            del rows[session]
+    return list(rows.values())
+
+
+def _date(session: Path, scan: Path | None) -> str:
     """From the subject's sessions.tsv, the session's scans.tsv, or the session's own name."""
+    rows: list[Row] = []
     for table in (*session.parent.glob("*_sessions.tsv"), *session.glob("*_scans.tsv")):
-        with suppress(InputError):
-            for row in read_table(table, _COLUMNS, ["date"]):
-                if row["date"] and (
-                    row["session"] == session.name or Path(row["file"]).name == scan.name
-                ):
-                    return row["date"]
+        with suppress(InputError):  # it has no dates
+            rows += [row for row in read_table(table, _COLUMNS, ["date"]) if row["date"]]
+    own = [x for x in rows if x["session"] == session.name]
+    own += [x for x in rows if scan and Path(x["file"]).name == scan.name]
+    own += [x for x in rows if x.table.parent == session]
+    if own:
+        return own[0]["date"]
     return match[1] if (match := re.fullmatch(r"ses-(\d{8})", session.name)) else ""
 
 
