@@ -98,8 +98,8 @@ def _rows(path: PathLike, columns: Mapping[str, str], required: Sequence[str]) -
 def _files(row: Row, roi: Sequence[str]) -> tuple[Path, Path]:
     if not row["seg"]:
         raise InputError(
-            f"{row}: {file_in(row, 't1')} has no segmentation; add one, which is empty if no tumor is "
-            "left, or leave that visit out"
+            f"{row}: {file_in(row, 't1')} has no segmentation; add one, which is empty if no "
+            "tumor is left, or leave that visit out"
         )
     return references.pair(file_in(row, "t1"), file_in(row, "seg"), roi)
 

@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 from fem_sibia.errors import InputError
 from fem_sibia.settings import tissues
-from fem_sibia.settings.base import Settings, option
+from fem_sibia.settings.base import option
 from fem_sibia.settings.labels import LABELS_HELP, ROI_HELP, SCHEME_HELP, Scheme
+from fem_sibia.settings.patient import PatientSettings
 
 MOST_DAYS = 3650
 
 
 @dataclass(frozen=True, kw_only=True)
-class ForecastSettings(Settings):
+class ForecastSettings(PatientSettings):
     """How far to look, and what is assumed. Time is in days."""
 
     days: float = option(120.0, "from the last visit to the forecast", above=0, maximum=MOST_DAYS)

@@ -14,7 +14,6 @@ from fem_sibia.growth.course import Visit
 from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.imaging.pyramid import binned, padded
 from fem_sibia.io.courses import ListedTreatment, require_counted_once
-from fem_sibia.io.images.dicom.ct import read_ct
 from fem_sibia.io.images.dicom.files import is_dicom
 from fem_sibia.io.images.dicom.series import Series
 from fem_sibia.io.images.dose import Dose, read_dose
@@ -54,7 +53,7 @@ def check_files(diary: Diary) -> None:
         scans = [course.ct] if course.ct else [x.scan for x in diary.visits]
         frames = [_frame_of(scan) for scan in scans]
         if course.ct and _named_visit(course, diary) is None:
-            _read_ct(course.ct)
+            _read_ct(course, course.ct)
         elif course.ct:
             continue  # a planning system keeps the CT's frame when it resamples a dose
         if dose.frame and all(frames) and dose.frame not in frames:
@@ -115,15 +114,16 @@ def _frame_of(scan: Path) -> str | None:
     return Series.at(scan).header.get("FrameOfReferenceUID") if is_dicom(scan) else None
 
 
-def _read_ct(path: Path) -> PlanningCT:
-    if not is_dicom(path) or (series := Series.at(path)).header.get("Modality") != "CT":
-        raise InputError(f"{path} is neither a CT in DICOM nor a visit's t1; {_REMEDY}")
-    return PlanningCT(series, read_ct(series))
+def _read_ct(course: ListedTreatment, path: Path) -> PlanningCT:
+    try:
+        return PlanningCT.read(path)
+    except InputError as error:
+        raise InputError(f"{course.place}: {str(error).partition(';')[0]}; {_REMEDY}") from None
 
 
 def _aligned_with_ct(course: ListedTreatment, path: Path, visit: Seen) -> NDArray:
     """The rigid motion from the visit's world to the CT's."""
-    ct = _read_ct(path)
+    ct = _read_ct(course, path)
     try:
         matrix = ct.placed(visit.listed.scan, visit.scan)
         ct.checked(matrix, visit.scan, visit.lesion)

@@ -10,6 +10,8 @@ import numpy as np
 import phantoms
 import pytest
 from nibabel.affines import from_matvec
+from rtdoses import write_rtdose
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import fem_sibia
@@ -17,12 +19,12 @@ from fem_sibia import ForecastSettings, GrowSettings, InputError
 from fem_sibia.cli import main
 from fem_sibia.imaging.anatomy import T1_CONTRAST, Anatomy
 from fem_sibia.imaging.image import Image, transform
-from fem_sibia.imaging.pyramid import binned
+from fem_sibia.imaging.pyramid import binned, padded
 from fem_sibia.io.images.subjects import read_atlas
 from fem_sibia.io.images.volumes import read_image, write_image
 from fem_sibia.io.runs.folder import open_run
-from fem_sibia.io.visits import ListedVisit
-from fem_sibia.workflows.forecast import command
+from fem_sibia.io.visits import ListedVisit, read_diary
+from fem_sibia.workflows.forecast import command, doses, scans
 from fem_sibia.workflows.forecast.scans import Seen
 from fem_sibia.workflows.plan import cases, series
 from fem_sibia.workflows.tumor.patients import write_anatomy
@@ -211,3 +213,62 @@ def test_a_cohort_forecasts_its_dated_subjects(folder, tmp_path):
     done, failed = csv.DictReader((out / "forecasts.csv").open())
     assert (done["subject"], done["last_day"], done["forecast_days"]) == ("sub-a", "60.0", "30.0")
     assert failed["error"] == "no" and counts == {"forecasts": 1, "subjects_dated": 2}
+
+
+def test_a_cohort_drops_no_session_in_silence(folder, tmp_path):
+    def visits(*dates, unsegmented=None):
+        shutil.rmtree(bids := tmp_path / "site/bids", ignore_errors=True)
+        for n in range(3):
+            (anat := bids / f"sub-a/ses-{n}/anat").mkdir(parents=True)
+            shutil.copy(folder / f"t1_{n}.nii", anat / f"sub-a_ses-{n}_T1w.nii")
+            if n != unsegmented:
+                shutil.copy(folder / f"seg_{n}.nii", anat / f"sub-a_ses-{n}_label-tumor_dseg.nii")
+        rows = "".join(f"ses-{n}\t{date}\n" for n, date in enumerate(dates))
+        (bids / "sub-a/sub-a_sessions.tsv").write_text(f"session_id\tacq_time\n{rows}")
+        found = cases.find_cases(bids.parent, tmp_path / "out")
+        (subject,) = series.series_in(found, bids.parent, 30)
+        *_, path = subject.command(tmp_path / "out", 30, fem_sibia.PlanSettings(), force=False)
+        return [visit.day for visit in read_diary(path, None).visits]
+
+    assert visits(*DATES, unsegmented=1) == [0, 120]
+    with pytest.raises(InputError, match="no date, and .*ses-2"):
+        visits(*DATES[:2], "n/a")
+    with pytest.raises(InputError, match="ses-2 has no segmentation"):
+        visits(*DATES, unsegmented=2)
+
+
+@pytest.mark.slow
+def test_an_rtdose_in_its_planning_ct_and_a_visit_with_no_tumor(folder, tmp_path):
+    """The dose is off the tumor's middle, so only the CT can tell where it lies."""
+    tissues = padded(binned(read_atlas(None).anatomy.tissues.cropped(), 2.0), 14.0)
+    points = tissues.grid.points()
+    inside = tissues.data.sum(axis=3) > 0.5
+    away = ndimage.distance_transform_edt(~inside, 2)
+    units = np.select([inside, away < 7, away < 12], [tissues.data @ [40, 30, 5], 1000, 40], -1000)
+    motion = from_matvec(Rotation.from_euler("x", 10, degrees=True).as_matrix(), [5, -15, 220])
+    write_image(tmp_path / "ct.nii", Image(units, motion @ tissues.affine))
+    gray = 60 / (1 + (np.linalg.norm(points - [22, 6, 30], axis=3) / 30) ** 12)
+    write_rtdose(tmp_path / "dose.dcm", Image(gray, motion @ tissues.affine))
+    write_image(tmp_path / "none.nii", Image(0 * gray, tissues.affine), labels=True)
+    rows = [f"{60 * n},{folder}/t1_{n}.nii,{folder}/seg_{n}.nii" for n in (0, 2)]
+    rows += [f"60,{folder}/t1_1.nii,none.nii"]
+    (visits := tmp_path / "visits.csv").write_text("\n".join(["date,t1,seg", *rows]))
+
+    def forecast(ct):
+        rows = f"rt,5,,30,dose.dcm,{ct}"
+        (tmp_path / "rt.csv").write_text(f"kind,start,end,fractions,dose,ct\n{rows}")
+        settings = replace(QUICK, scheme="brats2023", members=2, resolution=4)
+        given = {"treatments": tmp_path / "rt.csv", "settings": settings}
+        return fem_sibia.forecast(visits, tmp_path / "out", force=True, **given)
+
+    with pytest.raises(InputError, match="not known to lie in any visit's space"):
+        forecast("")
+    rows = csv.DictReader((forecast("ct.nii").folder / "volumes.csv").open())
+    assert [x["day"] for x in rows if x["observed_ml"] == "0.0"] == ["60.0"]
+
+    diary = read_diary(visits, tmp_path / "rt.csv")
+    *earlier, last = (Seen.read(x, {"scheme": "brats2023"}) for x in diary.visits)
+    seen = [*(x.aligned(last) for x in earlier), last]
+    (dose,) = doses.delivered(diary, seen, scans.in_last(seen)).values()
+    middle = np.average(dose.grid.points().reshape(-1, 3), 0, dose.data.ravel())
+    assert np.linalg.norm(middle - transform(pose(2), [22, 6, 30])) < 1.5
