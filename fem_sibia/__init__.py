@@ -49,7 +49,10 @@ def __getattr__(name: str) -> _Any:
     if name not in _EXPORTS:
         raise AttributeError(f"module 'fem_sibia' has no attribute {name!r}")
     module = _import_module(f"fem_sibia.{_EXPORTS[name]}")
-    value = module.function(name) if name.islower() else getattr(module, name)
+    if _EXPORTS[name] == "workflows.public":
+        value = module.function(name) if name.islower() else module.problem(name)
+    else:
+        value = getattr(module, name)
     globals()[name] = value
     return value
 
