@@ -35,7 +35,7 @@ class Influence(Source):
     def follow(self, search: SeedSearch) -> None:
         """After a new seed."""
 
-    def met(self, space: ImageSpace, moved: Field, fixed: Field) -> Field:
+    def compared(self, space: ImageSpace, moved: Field, fixed: Field) -> Field:
         return apply(Thinning(space), moved, fixed)
 
     def arrays(self) -> dict[str, NDArray]:
@@ -63,8 +63,8 @@ class Seeding(Influence):
             values[:, :3] *= 1 - values[:, 3:]
         return values
 
-    def met(self, space: ImageSpace, moved: Field, fixed: Field) -> Field:
-        return moved if self._tumor else super().met(space, moved, fixed)
+    def compared(self, space: ImageSpace, moved: Field, fixed: Field) -> Field:
+        return moved if self._tumor else super().compared(space, moved, fixed)
 
 
 class Thinning:

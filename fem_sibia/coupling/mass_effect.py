@@ -19,7 +19,7 @@ from fem_sibia.imaging.pyramid import binned, padded
 from fem_sibia.maps.flows import Deformation, determinants
 from fem_sibia.parallel.slabs import Slabs
 from fem_sibia.registration.domain import Domain
-from fem_sibia.registration.stages import Number
+from fem_sibia.registration.stages import ScalarControl
 from fem_sibia.settings.couple import CoupleSettings
 
 _HALO = 6.0
@@ -79,7 +79,7 @@ class MassEffect(Influence):
         self._on_bound = False
 
     def prepare(self, anatomy: Deformation, seeking: bool) -> None:
-        self.number, self.firm = None, self._tumor
+        self.scalar, self.firm = None, self._tumor
         if self.push and not seeking:
             return
         parts, push = self._parts, self.push
@@ -91,15 +91,15 @@ class MassEffect(Influence):
         first, second, _ = self._path.around(place)
         rate = np.linalg.norm(second.shift.back.data - first.shift.back.data)
         length = float(rate) * self._mechanics.grid.voxel_volume**0.5
-        self.number = Number(place, _LAST, _LEVER * max(length, 1e-9))
+        self.scalar = ScalarControl(place, _LAST, _LEVER * max(length, 1e-9))
         self.firm = self._surroundings
 
     def operator(self, space: ImageSpace, image: Slabs, points: NDArray) -> "Pushing":
         return Pushing(space, self._path, self._to_atlas, image, points)
 
-    def take(self, number: float) -> None:
-        self._on_bound = number > 0.98 * _LAST
-        self._move_to(number)
+    def take(self, value: float) -> None:
+        self._on_bound = value > 0.98 * _LAST
+        self._move_to(value)
 
     def values(self, image: Slabs, points: NDArray) -> NDArray:
         assert self.push is not None

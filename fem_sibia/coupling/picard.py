@@ -152,7 +152,7 @@ class Picard:
         last = self.history[-1].get("beta_v", 0.0)
         last = last if last > step.beta_v else 10 * step.beta_v
         for attempt in range(_BACK_OFFS + 1):
-            stage = schedule.stage(step, pushing=self.influence.number is not None)
+            stage = schedule.stage(step, pushing=self.influence.scalar is not None)
             found, outcome, *_ = self._level.solve(stage, before, self.influence, start)
             if schedule.is_closing or found.share_below(self._settings.min_determinant) <= _STRAYS:
                 self.anatomy = found

@@ -12,15 +12,15 @@ from fem_sibia.backends.interface import Partials
 class Joint:
     """One control for TAO: a shared array, and on rank 0 also `scale` times a number.
 
-    `array` and `number` are the operators that take the two out of it.
+    `array` and `scalar` are the operators that take the two out of it.
     """
 
     def __init__(self, comm: MPI.Comm, shape: tuple[int, ...], scale: float) -> None:
         self._extra, self._scale = int(comm.rank == 0), scale
-        self.array, self.number = _Array(shape, self._extra), _Number(comm, scale)
+        self.array, self.scalar = _Array(shape, self._extra), _Scalar(comm, scale)
 
-    def pack(self, array: NDArray, number: float) -> NDArray:
-        return np.append(array, np.full(self._extra, self._scale * number, array.dtype))
+    def pack(self, array: NDArray, scalar: float) -> NDArray:
+        return np.append(array, np.full(self._extra, self._scale * scalar, array.dtype))
 
 
 class _Array:
@@ -38,7 +38,7 @@ class _Array:
         return [np.pad(cotangent.ravel(), (0, self._extra))]
 
 
-class _Number:
+class _Scalar:
     def __init__(self, comm: MPI.Comm, scale: float) -> None:
         self._comm, self._scale = comm, scale
 

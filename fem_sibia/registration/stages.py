@@ -24,7 +24,7 @@ from fem_sibia.maps.flows import Deformation, Flow
 from fem_sibia.parallel.slabs import Slabs
 from fem_sibia.registration.correlation import LocalCorrelation
 from fem_sibia.registration.domain import BLUR, Domain, cell_centres
-from fem_sibia.registration.meeting import Meeting
+from fem_sibia.registration.symmetric import SymmetricTransport
 
 _WINDOW_SIDE = 1 / 3
 _VARIANCE_FLOORS = {"correlation": 1e-2, "information": 1e-3}
@@ -73,7 +73,7 @@ class Pair:
     fixed_lesion: Slabs | None = None
 
 
-class Number(NamedTuple):
+class ScalarControl(NamedTuple):
     """An unknown beside the velocity, from 0 to `end`. TAO's control is `scale` times it."""
 
     start: float
@@ -84,7 +84,7 @@ class Number(NamedTuple):
 class Source:
     """What a solve transports: here the moving image as it is."""
 
-    number: Number | None = None
+    scalar: ScalarControl | None = None
     firm: Image | None = None
     """1 where the map is to keep volumes, in the box's coordinates."""
 
@@ -92,14 +92,14 @@ class Source:
         return image.sample(points)
 
     def operator(self, space: ImageSpace, image: Slabs, points: NDArray) -> Operator:
-        """In place of `values`, for a source that has a number: from that to the state."""
+        """In place of `values`, for a source that has a scalar control: from that to the state."""
         raise NotImplementedError
 
-    def take(self, number: float) -> None:
-        """The number that a solve has found."""
+    def take(self, value: float) -> None:
+        """Accept the value that a solve has found for the scalar control."""
         raise NotImplementedError
 
-    def met(self, space: ImageSpace, moved: Field, fixed: Field) -> Field:
+    def compared(self, space: ImageSpace, moved: Field, fixed: Field) -> Field:
         """What is compared with the fixed state."""
         return moved
 
@@ -119,35 +119,35 @@ class Registration:
         self._pair, self._comm = pair, domain.comm
         space = self._level.space
         self._fixed = Field(space.state(pair.fixed.sample(space.points)), self._comm)
-        self._meetings: dict[tuple[bool, int | None], Meeting] = {}
+        self._transports: dict[tuple[bool, int | None], SymmetricTransport] = {}
 
     def solve(
         self, stage: Stage, before: Deformation, source: Source, start: Flow | None = None
     ) -> Solved:
-        """One more velocity, and at once the source's number, if it has one.
+        """One more velocity, and at once the source's scalar control, if it has one.
 
-        A velocity that had settled first would leave that number nothing to gain.
+        A velocity that had settled first would leave that control nothing to gain.
         """
-        box, smoothing, number = self._level.box, self._smoothing(stage), source.number
+        box, smoothing, scalar = self._level.box, self._smoothing(stage), source.scalar
         before = before.on(box)
         control = (
             smoothing.control(start.velocity(box).astype(smoothing.zeros().dtype))
             if start
             else smoothing.zeros()
         )
-        joint = Joint(self._comm, smoothing.shape, number.scale) if number else None
+        joint = Joint(self._comm, smoothing.shape, scalar.scale) if scalar else None
         bounds = None
-        if joint and number:
+        if joint and scalar:
             free = np.full(smoothing.shape, np.inf)
-            control = joint.pack(control, number.start)
-            bounds = joint.pack(-free, 0.0), joint.pack(free, number.end)
+            control = joint.pack(control, scalar.start)
+            bounds = joint.pack(-free, 0.0), joint.pack(free, scalar.end)
 
         def split(control: NDArray) -> tuple[NDArray, float]:
-            return (joint.array([control]), joint.number([control])[0]) if joint else (control, 0)
+            return (joint.array([control]), joint.scalar([control])[0]) if joint else (control, 0)
 
         def size(change: NDArray) -> float:
-            velocity, number = split(change)
-            return max(2 * smoothing.reach(velocity), abs(number))
+            velocity, scalar = split(change)
+            return max(2 * smoothing.reach(velocity), abs(scalar))
 
         objective = self.objective(stage, before, source, smoothing, control, joint)
         optimiser = Optimiser(
@@ -161,10 +161,10 @@ class Registration:
         misfit = objective.terms[0]
         objective.close()
         control, found = split(outcome.control)
-        if number:
+        if scalar:
             source.take(float(found))
         return Solved(
-            before.then(smoothing([control])), outcome, misfit, self._meeting(stage).steps
+            before.then(smoothing([control])), outcome, misfit, self._transport(stage).steps
         )
 
     def objective(
@@ -181,14 +181,14 @@ class Registration:
 
         def build(control: Field) -> list[Term]:
             if joint:
-                number = apply(joint.number, control, comm=MPI.COMM_SELF)
+                scalar = apply(joint.scalar, control, comm=MPI.COMM_SELF)
                 operator = source.operator(space, image, before.pull(space.points))
-                moving, control = apply(operator, number, comm=comm), apply(joint.array, control)
+                moving, control = apply(operator, scalar, comm=comm), apply(joint.array, control)
             else:
                 moving = Field(space.state(source.values(image, before.pull(space.points))), comm)
             v = apply(smoothing, control)
-            moved, fixed = self._meeting(stage).record(moving, self._fixed, v)
-            terms = [self._misfit(stage, before, [source.met(space, moved, fixed), fixed])]
+            moved, fixed = self._transport(stage).record(moving, self._fixed, v)
+            terms = [self._misfit(stage, before, [source.compared(space, moved, fixed), fixed])]
             if stage.gamma:
                 terms.append((squares(comm, stage.gamma / stage.voxel**2), [control]))
             return terms + [(penalty, [v]) for penalty in self._penalties(stage, before, source)]
@@ -211,11 +211,11 @@ class Registration:
             stiffness = _STIFFNESS * firm.resampled(cell_centres(box)).data if firm else None
             yield space.compression(stage.beta_w, stage.source_length, log_det, stiffness)
 
-    def _meeting(self, stage: Stage) -> Meeting:
-        if (key := (stage.symmetric, stage.time_steps)) not in self._meetings:
+    def _transport(self, stage: Stage) -> SymmetricTransport:
+        if (key := (stage.symmetric, stage.time_steps)) not in self._transports:
             parts = self._level.space, len(stage.channels), self.voxel, self._domain.backend.budget
-            self._meetings = {key: Meeting(*parts, *key)}
-        return self._meetings[key]
+            self._transports = {key: SymmetricTransport(*parts, *key)}
+        return self._transports[key]
 
     @cached_property
     def _brains(self) -> NDArray:

@@ -272,7 +272,7 @@ def test_objective_in_the_strength_of_the_push(atlas, patient):
     push.prepare(Deformation(box), seeking=True)
     stage = Schedule([8.0], CoupleSettings()).stage(Step(0.1, 8.0), pushing=True)
     smoothing = Smoothing(box, lambda x: 1 / (1 + 100 * x), np.float64)
-    joint = Joint(COMM, smoothing.shape, push.number.scale)
+    joint = Joint(COMM, smoothing.shape, push.scalar.scale)
     start = joint.pack(noise(smoothing.shape, 1), 1.2)
     objective = level.objective(stage, Deformation(box), push, smoothing, start, joint)
     assert_taylor(objective, [joint.pack(smoothing.zeros(), 1.0)], step=0.6)

@@ -7,7 +7,7 @@ from fem_sibia.backends.transport import Transport
 from fem_sibia.inverse.tape import Field, apply
 
 
-class Meeting:
+class SymmetricTransport:
     """Transport of the moving state onto the fixed one, or of both to half way.
 
     Half way, the scheme blurs both images alike, and both images' edges guide the velocity.
