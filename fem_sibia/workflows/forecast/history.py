@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from itertools import combinations, pairwise
+from pathlib import Path
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.volumes import read_grid
 from fem_sibia.io.visits import UNIT_ADVICE, Diary, ListedVisit, read_diary
 from fem_sibia.settings.forecast import ForecastSettings
-from fem_sibia.workflows.forecast import doses
+from fem_sibia.workflows.forecast import doses, labelling, scans
 from fem_sibia.workflows.forecast.therapy import channel
 
 logger = logging.getLogger(__name__)
@@ -34,6 +35,7 @@ def read(visits: PathLike, treatments: PathLike | None, settings: ForecastSettin
     diary = read_diary(visits, treatments, settings.roi)
     for visit in diary.visits:
         read_grid(visit.scan)
+    labelling.require_one_meaning(diary, scans.choice_of(diary, settings))
     doses.check_files(diary)
     return diary
 
@@ -55,7 +57,7 @@ def check(diary: Diary, visits: Sequence[Visit]) -> None:
     _require_no_early_cavity(diary, visits)
     for (first, before), (second, after) in pairwise(listed):
         kinds = {x.kind for x in diary.treatments if x.start <= after.day and x.end >= before.day}
-        if change := _change_of_labels(before, after, kinds):
+        if change := _change_of_labels(before, after, kinds, (first.seg, second.seg)):
             raise InputError(
                 f"from {first.seg} to {second.seg}, {change}, so their labels seem to differ in "
                 "meaning; label all visits alike, or list the treatment that explains it"
@@ -99,7 +101,9 @@ def _require_no_early_cavity(diary: Diary, visits: Sequence[Visit]) -> None:
             )
 
 
-def _change_of_labels(before: Visit, after: Visit, kinds: set[str]) -> str | None:
+def _change_of_labels(
+    before: Visit, after: Visit, kinds: set[str], files: tuple[Path, Path]
+) -> str | None:
     """What happens between two visits that no tumor does, given these `kinds` of treatment."""
     (whole, core, cavity), (new_whole, new_core, new_cavity) = (
         [_millilitres(x, part) for part in (_TUMOR, _CORE, _CAVITY)] for x in (before, after)
@@ -116,7 +120,8 @@ def _change_of_labels(before: Visit, after: Visit, kinds: set[str]) -> str | Non
         return f"the cavity grows from {cavity:.0f} to {new_cavity:.0f} mL with no surgery"
     # A mask of the core alone looks like a tumor whose oedema has gone, and whose core has not.
     lost = core and not new_core and whole - core > _NOTABLE_ML and not kinds
-    if lost and _MOST * core < new_whole < min(_MOST * whole, 2 * core) and turns(_CORE, _TUMOR):
+    stays = _MOST * core < new_whole < _MOST * whole and turns(_CORE, _TUMOR)
+    if lost and stays and not labelling.shows_only_oedema(files[1], files[0]):
         return f"all {whole - core:.0f} mL of oedema go while the core stays"
     return None
 

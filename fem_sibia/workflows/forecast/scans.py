@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,8 +23,8 @@ from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.imaging.pyramid import binned, padded
 from fem_sibia.io.images import subjects
 from fem_sibia.io.images.scans import read_scan
-from fem_sibia.io.images.segments import Segments
-from fem_sibia.io.images.volumes import read_image, read_labels
+from fem_sibia.io.images.segments import NothingMarked, Segments
+from fem_sibia.io.images.volumes import read_labels
 from fem_sibia.io.visits import Diary, ListedVisit
 from fem_sibia.maps.flows import Deformation
 from fem_sibia.maps.whole import Map
@@ -59,12 +58,12 @@ class Seen:
     @classmethod
     def read(cls, listed: ListedVisit, choice: Mapping[str, Any]) -> "Seen":
         logger.info("reading the visit of day %g", listed.day)
-        if _marks_nothing(listed.seg):
-            brain, lesion = read_scan(listed.scan, strip=True), None
-            intensity.check_brain(brain, listed.scan)
-        else:
+        try:
             files = listed.scan, listed.seg
             brain, lesion = subjects.read_scans(*files, strip=True, resected=True, **choice)
+        except NothingMarked:
+            brain, lesion = read_scan(listed.scan, strip=True), None
+            intensity.check_brain(brain, listed.scan)
         scan, labels = coarsened(brain, lesion)
         scan = scan.cropped(2).canonical()
         return cls(listed, scan, labels.cropped().canonical(), bool(lesion and lesion.core))
@@ -121,10 +120,6 @@ class Seen:
             ) from None
         grid = padded(binned(last.scan, 3.0), 6.0).grid
         return replace(self, warp=Image(whole.displacement(grid), grid.affine))
-
-
-def _marks_nothing(seg: Path) -> bool:
-    return not Segments.of(seg) and not read_image(seg).data.any()
 
 
 def in_last(seen: Sequence[Seen]) -> list[Visit]:

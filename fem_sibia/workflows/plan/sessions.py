@@ -67,7 +67,7 @@ def _rank(mask: Path, root: Path) -> int:
     """How surely it shows the whole tumor; 0 if it shows something else."""
     own = bids.entities(mask)
     table = bids.label_table(mask)
-    if table and any(map(roles.likely_role, bids.label_names(table).values())):
+    if bids.shows_tumor(mask):
         return 3
     if "label" in own:  # for which L is BIDS's own abbreviation of a lesion
         return 3 * (own["label"] == "l" or roles.likely_role(own["label"]) == "tumor")

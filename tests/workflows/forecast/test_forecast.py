@@ -175,6 +175,21 @@ def test_a_visit_of_another_brain_is_named(folder, tmp_path):
         fem_sibia.forecast(table(folder / "mixed.csv", (0, 9), (60, 1)), tmp_path / "out")
 
 
+@pytest.mark.slow
+def test_a_real_visit_with_contrast_agent_aligns_and_another_patient_does_not(data):
+    def read(case, labels):
+        return Seen.read(ListedVisit("", 0, case / "t1.nii.gz", case / "seg.nii.gz"), labels)
+
+    enhanced, last = (
+        read(data / "proteas" / day, {"labels": "core=1+2,oedema=3"})
+        for day in ("2020-05-20", "2020-11-10")
+    )
+    moved = enhanced.aligned(last).in_last(last.scan.grid).image.resampled(last.scan.grid)
+    assert np.average(moved.data[..., 0], weights=last.lesion.data) > 0.6
+    with pytest.raises(InputError, match="does not align .* their folds"):
+        read(data / "ucsf_pdgm_0004", {"scheme": "brats2021"}).aligned(last)
+
+
 def test_a_brain_that_has_shifted_is_followed(folder, tissues):
     def shifted(points):
         away = np.linalg.norm(points - [30, 10, 30], axis=-1, keepdims=True)

@@ -9,7 +9,7 @@ from nibabel.affines import from_matvec
 from rtdoses import of_plans, write_rtdose
 from scipy.spatial.transform import Rotation
 
-from fem_sibia import InputError
+from fem_sibia import ForecastSettings, InputError
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.io.courses import ListedTreatment
 from fem_sibia.io.images.volumes import write_image
@@ -48,7 +48,6 @@ def check(seen, *treatments, has_unit=True):
         ([(0, 15), (6, 21), (12, 27)], [], "mm a year; give dates, or days and not months"),
         ([(0, 15), (12, 19), (24, 23)], [], "not months"),
         ([(0, 5), (37, 46)], [], "check both visits' dates and labels"),
-        ([(0, 24, 12), (60, 13)], [], "oedema go while the core stays"),
         ([(0, 24, 0, 14), (60, 26, 14)], [], "cavity of 1. mL turns into tumor"),
         ([(0, 24, 0, 10), (60, 28, 0, 18)], [], "cavity grows"),
         ([(0, 24, 0, 14), (60, 26, 0, 14)], [SURGERY], "cavity before the first surgery"),
@@ -88,6 +87,42 @@ def test_one_segmentation_for_two_visits():
     listed = [ListedVisit(f"line {n}", 60 * n, Path("t1.nii"), Path("seg.nii")) for n in (0, 1)]
     with pytest.raises(InputError, match="same segmentation"):
         history.check(Diary(listed, [], None), scans.in_last(seen))
+
+
+@pytest.mark.parametrize(
+    ("later", "choice", "cause"),
+    [
+        ([1, 3, 2], {"labels": "core=1+3,oedema=2"}, None),
+        ([0, 0, 0], {"labels": "core=1+3,oedema=2"}, None),
+        ([1, 4, 2], {"labels": "core=1+3,oedema=2"}, "label 4, which .*0.nii lacks"),
+        ([1, 4, 2], {"labels": "core=1+3+4,oedema=2"}, None),
+        ([1, 4, 2], {}, "label 4 is to be a cavity, but surrounds the core"),
+        ([4, 3, 2], {}, None),
+    ],
+)
+def test_one_choice_of_labels_must_fit_all_visits(tmp_path, later, choice, cause):
+    for n, numbers in enumerate([[1, 3, 2], later]):
+        labels = np.select([away() < x for x in (8, 14, 22)], numbers)
+        write_image(tmp_path / f"{n}.nii", Image(labels, GRID.affine), labels=True)
+    (tmp_path / "v.csv").write_text("day,t1,seg\n0,0.nii,0.nii\n60,1.nii,1.nii")
+    (tmp_path / "t.csv").write_text("kind,start\nsurgery,3")
+    given = tmp_path / "v.csv", tmp_path / "t.csv", ForecastSettings(**choice)
+    if cause is None:
+        assert len(history.read(*given).visits) == 2
+    else:
+        with pytest.raises(InputError, match=cause):
+            history.read(*given)
+
+
+def test_a_core_may_go_and_leave_oedema(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    seen = [visit(0, 24, 12), visit(60, 13)]
+    write_image("seg_0.nii", seen[0].labels, labels=True)
+    write_image("seg_60.nii", seen[1].labels.with_data(2 * seen[1].labels.data), labels=True)
+    assert check(seen)[1].millilitres == pytest.approx(9.2, rel=0.05)
+    write_image("seg_60.nii", seen[1].labels, labels=True)
+    with pytest.raises(InputError, match="oedema go while the core stays"):
+        check(seen)
 
 
 def test_a_visit_with_no_tumor_does_not_widen_the_mesh():
