@@ -68,7 +68,7 @@ def sections(
     series = [planes.distinct(np.array([x.mean() for x in levels if np.ptp(x) <= _FLAT]))]
     series += [planes.slices_of(grid, frame)] * on_grid
     thickness = 1 / np.linalg.norm(np.linalg.solve(grid.affine, frame)[:3, 2])
-    return planes.Sections(masks, heights, frame, series, float(thickness))
+    return planes.Sections(masks, heights, frame, series, float(thickness), contoured=True)
 
 
 def area(polygon: NDArray) -> NDArray:

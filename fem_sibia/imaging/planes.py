@@ -2,11 +2,12 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_sibia.errors import InputError
 from fem_sibia.imaging.image import Grid, Image, transform
 
 logger = logging.getLogger(__name__)
@@ -20,6 +21,8 @@ _THICK, _THICKEST = 6.0, 10.5
 """Millimetres between slices: the most that is usual, and the most that there is."""
 _WIDE = 1.5
 """A gap of so many usual ones has room for another plane."""
+_SKIPPED = 3.5
+"""A gap of fewer usual ones lacks one plane or two."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,8 @@ class Sections:
     """Sets of heights that may be the slices it was drawn on, the likeliest first."""
     thickness: float = 1.0
     """Of a lone plane, if nothing else shows it."""
+    contoured: bool = False
+    """Whether it was outlined slice by slice, so that one may have been overlooked."""
 
     def filled(self, grid: Grid, name: str) -> NDArray:
         """Outlines are blended between planes, and each end reaches half way to the next one."""
@@ -52,9 +57,7 @@ class Sections:
             masks = np.array([x[box] for x in self.masks]) & (labels[box] == label)
             used, frame = masks.any(axis=(1, 2)), self.frame.copy()
             frame[:3, 3] = transform(frame, [box[0].start, box[1].start, 0])
-            yield Sections(
-                list(masks[used]), self.heights[used], frame, self.series, self.thickness
-            )
+            yield replace(self, masks=list(masks[used]), heights=self.heights[used], frame=frame)
 
     def _add_to(self, mask: NDArray, grid: Grid, name: str, usual: float) -> None:
         breaks = [n + 1 for n in range(len(self.heights) - 1) if self._is_break(n, usual, name)]
@@ -98,6 +101,13 @@ class Sections:
             return True  # two bodies, each tapering to its end
         if gaps[n] <= (_THICKEST if is_repeated else 0 if skipped else _THICK):
             return False
+        # A slice or two between faces that are wider than the gap were skipped by mistake.
+        shared = (self.masks[n] & self.masks[n + 1]).sum() * abs(np.linalg.det(self.frame[:3, :3]))
+        if self.contoured and gaps[n] < _SKIPPED * usual and shared > gaps[n] ** 2:
+            raise InputError(
+                f"{name} is not drawn over {gaps[n]:.3g} mm between two of its planes; interpolate "
+                "its contours there, or export its two parts as two structures"
+            )
         logger.warning(
             "%s is not drawn over %.3g mm between two of its planes, and is left empty there",
             *(name, gaps[n]),

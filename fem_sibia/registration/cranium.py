@@ -1,8 +1,7 @@
 """The rigid motion between an MRI and a CT of one head, by ITK's mutual information."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice, product
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,13 @@ from fem_sibia.errors import SolverError
 from fem_sibia.imaging import pyramid
 from fem_sibia.imaging.image import Grid, Image, transform
 
-_SPACINGS = (6.0, 3.0, 1.5)
-"""Millimetres."""
-_SAMPLES = (6_000, 20_000, 80_000)
+_COARSE, _MIDDLE, _FINE = (6.0, 6_000), (3.0, 20_000), (1.5, 80_000)
+"""A level's spacing in millimetres, and its number of samples."""
 _SHADES = ((-1000, -150, -10, 60, 200, 1000), (0, 0.1, 0.25, 0.7, 0.8, 1))
 """Hounsfield units and their shades, which give the brain's narrow range half of the histogram."""
-_SOFT, _BONE = (-30, 120), 300
+_INNER_SHADES = ((-10, 60), (0, 1))
+"""The same for CSF, white matter and grey matter alone."""
+_SOFT = (-30, 120)
 """Hounsfield units."""
 _SKULL, _RIM = 15.0, 4.0
 """Millimetres around the brain that count, in a head and in a stripped scan. The neck, the jaw and
@@ -26,85 +26,43 @@ _RADIUS = 60.0
 """Millimetres, of a brain."""
 _PITCHES = (0, -25, 25)
 """Degrees. The chin is tucked in or raised for a mask."""
-_MIRRORED = 1.1
-"""By this factor a mirror image must have more mutual information to be the true match.
-Of one head, it has about 0.8 times as much."""
 _DEPTH = 5.0
 """Millimetres below which no brain mask has bone in it."""
-_FLUID = 12
-"""Hounsfield units by which CSF is darker than the brain, at the least, once it is blurred."""
-_LEAST_FLUID_ML = 3
-
-
-@dataclass(frozen=True)
-class Seating:
-    """How well a brain lies in a CT. The alignment uses none of these figures."""
-
-    unseen: float
-    """The share of the brain beyond the CT."""
-    misplaced: float
-    """The share of the rest that lies in bone or air."""
-    fluid: float | None
-    """The Dice overlap of the two scans' CSF, at equal volume; None if the CT shows none."""
 
 
 def place(scan: Image, brain: Image, ct: Image) -> NDArray:
     """From the world of `scan`, which has its skull or not, and the mask `brain`, to the CT's.
 
-    The headers need not bring the two near each other.
+    The headers need not bring the two near each other. The brain's outline is first put into the
+    skull, since contrast agent or a bias field can lead a coarse fit of intensities astray. The
+    last fit is of the inside alone: a brain does not lie in the middle of its skull.
     """
     from scipy import ndimage
     from scipy.spatial.transform import Rotation
 
     around = pyramid.padded(pyramid.binned(brain.cropped(), 2.0), _SKULL + 4)
-    away = ndimage.distance_transform_edt(around.data < 0.5, around.grid.spacing)
+    inside = ndimage.binary_fill_holes(around.data >= 0.5)
+    away, depth = (
+        ndimage.distance_transform_edt(x, around.grid.spacing) for x in (~inside, inside)
+    )
     outside = scan.resampled(around.grid).data[(away > _RIM) & (away < _SKULL)]
     is_stripped = np.mean(np.isclose(outside, np.median(outside), 1e-4)) > 0.8
-    centre, target = transform(around.affine, np.argwhere(away == 0).mean(axis=0)), _cavity(ct)
+    centre, target = transform(around.affine, np.argwhere(inside).mean(axis=0)), _cavity(ct)
+    ends = target + np.outer([-2.2, 2.2], [_RADIUS] * 3)
+    scan, ct = pyramid.binned(scan, 1.0), pyramid.binned(_between(ct, ends), 1.0)
+    head, tissues = (
+        ct.with_data(np.interp(ct.data, *x).astype(np.float32)) for x in (_SHADES, _INNER_SHADES)
+    )
+
+    turns = np.tile(np.eye(4), (len(_PITCHES), 1, 1))
+    turns[:, :3, :3] = Rotation.from_rotvec(np.outer(_PITCHES, [1, 0, 0]), True).as_matrix()
+    turns[:, :3, 3] = target - turns[:, :3, :3] @ centre
+    level = _Level.of(brain, around.with_data(away < 2 * _RIM), head, ends, _COARSE)
+    matrix = min((level.fit(x, centre) for x in turns), key=lambda fit: fit[1])[0]
     region = around.with_data(away < (_RIM if is_stripped else _SKULL))
-
-    def fits(image: Image) -> Iterator[tuple[NDArray, float]]:
-        """After each level."""
-        turns = np.tile(np.eye(4), (len(_PITCHES), 1, 1))
-        turns[:, :3, :3] = Rotation.from_rotvec(np.outer(_PITCHES, [1, 0, 0]), True).as_matrix()
-        turns[:, :3, 3] = target - turns[:, :3, :3] @ centre
-        starts = list(turns)
-        for level in _levels(scan, region, image, target):
-            yield (best := min((level.fit(x, centre) for x in starts), key=lambda fit: fit[1]))
-            starts = [best[0]]
-
-    flip = np.diag([-1.0, 1, 1, 1])
-    flip[0, 3] = 2 * target[0]
-    _, (_, own), (matrix, _) = fits(ct)
-    _, (_, mirrored) = islice(fits(Image(ct.data, flip @ ct.affine)), 2)
-    if mirrored < _MIRRORED * own < 0:
-        raise SolverError("its mirror image fits better, so one header may swap left and right")
-    return matrix
-
-
-def match(brain: Image, lesion: Image, ct: Image) -> Seating:
-    """Of a stripped scan and a CT in one world. The `lesion` looks unlike itself in the two."""
-    from scipy import ndimage
-
-    brain = pyramid.padded(pyramid.binned(brain.cropped(), 1.5), 2.0)
-    grid, inside = brain.grid, ndimage.binary_fill_holes(brain.data > 0)
-    at = transform(np.linalg.inv(ct.affine), grid.points())
-    seen = np.asarray(((at >= 0) & (at <= np.subtract(ct.grid.shape, 1))).all(axis=3))
-    unseen = float(1 - seen[inside].mean())
-    deep = ndimage.distance_transform_edt(inside & seen, grid.spacing) > _DEPTH
-    deep &= lesion.resampled(grid).blurred(2.0).data < 0.02
-    if not deep.any():
-        return Seating(unseen, 1.0, None)
-    units = pyramid.binned(ct, 1.5).resampled(grid)
-    misplaced = float(np.mean(abs(units.data[deep]) > _BONE))
-    shades = units.with_data(units.data.clip(-20, 60)).blurred(1.0).data[deep]
-    fluid = shades < np.median(shades) - _FLUID
-    if fluid.sum() * grid.voxel_volume < 1000 * _LEAST_FLUID_ML:
-        return Seating(unseen, misplaced, None)
-    # CSF is the darkest in a T1 and a FLAIR, and the brightest in a T2.
-    order = brain.blurred(1.0).data[deep].argsort()
-    overlap = max(fluid[x[: fluid.sum()]].mean() for x in (order, order[::-1]))
-    return Seating(unseen, misplaced, float(overlap))
+    matrix = _Level.of(scan, region, head, ends, _MIDDLE).fit(matrix, centre)[0]
+    level = _Level.of(scan, around.with_data(depth > _DEPTH), tissues, ends, _FINE)
+    return level.fit(matrix, centre)[0]
 
 
 def _cavity(ct: Image) -> NDArray:
@@ -130,6 +88,19 @@ class _Level:
     ct: tuple[Any, Any]
     spacing: float
     sampled: float
+
+    @classmethod
+    def of(
+        cls, scan: Image, region: Image, ct: Image, ends: NDArray, level: tuple[float, int]
+    ) -> "_Level":
+        """Of the scan in a `region`, and of the CT between two corners."""
+        (spacing, samples), corners = level, region.grid.corners()
+        top = np.percentile(scan.resampled(region.grid).data[region.data], 99.5)
+        scan = scan.with_data(np.minimum(scan.data, top, dtype=np.float32))
+        own, counts = _upright(scan, corners.min(axis=0), corners.max(axis=0), spacing)
+        counts &= region.resampled(own.grid).data > 0.5
+        other = _upright(ct, ends[0], ends[1], spacing)
+        return cls(_itk(own, counts), _itk(*other), spacing, min(samples / counts.sum(), 1))
 
     def fit(self, start: NDArray, centre: NDArray) -> tuple[NDArray, float]:
         """The best motion near `start`, and its misfit."""
@@ -158,25 +129,11 @@ class _Level:
         except RuntimeError as error:
             if "MattesMutualInformation" not in str(error):
                 raise
-            return start, np.inf  # the two have come apart, which `match` will show
+            return start, np.inf  # the two have come apart, which the check of the result will show
         matrix = np.eye(4)
         matrix[:3, :3] = np.reshape(motion.GetMatrix(), (3, 3))
         matrix[:3, 3] = motion.TransformPoint((0, 0, 0))
         return matrix, method.GetMetricValue()
-
-
-def _levels(scan: Image, region: Image, ct: Image, target: NDArray) -> Iterator[_Level]:
-    top = np.percentile(scan.resampled(region.grid).data[region.data], 99.5)
-    ends = target + np.outer([-2.2, 2.2], [_RADIUS] * 3)
-    scan, ct = pyramid.binned(scan, 1.0), pyramid.binned(_between(ct, ends), 1.0)
-    scan = scan.with_data(scan.data.clip(None, top))
-    ct = ct.with_data(np.interp(ct.data, *_SHADES).astype(np.float32))
-    corners = region.grid.corners()
-    for spacing, samples in zip(_SPACINGS, _SAMPLES, strict=True):
-        own, counts = _upright(scan, corners.min(axis=0), corners.max(axis=0), spacing)
-        counts &= region.resampled(own.grid).data > 0.5
-        other = _upright(ct, ends[0], ends[1], spacing)
-        yield _Level(_itk(own, counts), _itk(*other), spacing, min(samples / counts.sum(), 1))
 
 
 def _between(image: Image, ends: NDArray) -> Image:

@@ -16,7 +16,7 @@ from fem_sibia.imaging.image import Image, scaled
 from fem_sibia.imaging.masks import union
 from fem_sibia.imaging.pyramid import padded
 from fem_sibia.io.files import PathLike
-from fem_sibia.io.images import agreement, skull
+from fem_sibia.io.images import agreement, bids, skull
 from fem_sibia.io.images.headers import warn_if_itk_differs
 from fem_sibia.io.images.labels import read_lesion
 from fem_sibia.io.images.scans import brain_of, write_mask
@@ -150,8 +150,8 @@ def _brain(
 
 def _lesion(path: Path, scan: PathLike, roi: Sequence[str]) -> Image:
     """Whatever it marks, be that a tumor or not."""
-    if Segments.of(path, scan, roi):
-        lesion = read_lesion(path, roi=roi, scan=scan, resected=True)
+    if Segments.of(path, scan, roi) or bids.label_table(path):
+        lesion = read_lesion(path, roi=roi, scan=scan, needed="tumor", resected=True)
         mask = union(lesion.tumor, lesion.cavity) or lesion.tumor
     else:
         mask = read_image(path)

@@ -169,6 +169,9 @@ def _steps(
     read = shared
     if first.tissue_maps(scan):
         patient, read = {"patient": scanned}, [*(scanned / x for x in first.MAPS), *shared[1:]]
+    elif on_root(comm, (parts := scanned / first.NECROTIC).exists):
+        patient["seg"], read = parts, [brain, parts, *shared[2:]]
+        coupling = replace(coupling, labels=first.NECROTIC_LABELS)
     patient["pet"] = pet
     steps = {
         "scan": Step(

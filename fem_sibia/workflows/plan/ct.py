@@ -15,6 +15,7 @@ from fem_sibia.io.images.dicom.ct import open_ct, read_ct
 from fem_sibia.io.images.dicom.files import is_dicom
 from fem_sibia.io.images.volumes import read_image
 from fem_sibia.registration import cranium
+from fem_sibia.registration.seating import Seating
 
 logger = logging.getLogger(__name__)
 
@@ -22,7 +23,8 @@ MATRIX = "scan_to_ct"
 """In a record."""
 
 _MOST_MISPLACED = 0.01
-_LEAST_FLUID, _GOOD_FLUID = 0.4, 0.6
+_LEAST_CONFIRMED = 0.55
+"""A real CT confirms 0.75 or more of its patient's brain, and at most 0.33 of a mirrored one."""
 _MOST_UNSEEN, _STRAY = 0.5, 0.02
 _AROUND = 8.0
 """Millimetres around the brain that a page may show: the skull, but no face."""
@@ -59,32 +61,25 @@ class PlanningCT:
 
     def checked(self, matrix: NDArray, brain: Image, lesion: Image) -> dict[str, Any]:
         """The metrics of an alignment. Raises SolverError if they speak against it."""
-        found = cranium.match(brain, lesion, self._moved(matrix))
+        found = Seating.of(brain, lesion, self._moved(matrix))
         if found.unseen > _MOST_UNSEEN:
             raise self._failure(f"{found.unseen:.0%} of the brain lies beyond it")
-        if found.misplaced > _MOST_MISPLACED:
-            raise self._failure(f"{found.misplaced:.1%} of the brain lies in its bone or air")
-        overlap = f"its CSF overlaps the MRI's with a Dice of only {found.fluid or 0:.2f}"
-        if found.fluid is not None and found.fluid < _LEAST_FLUID:
-            raise self._failure(overlap)
-        if found.fluid is None or found.fluid < _GOOD_FLUID:
-            logger.warning(
-                "the alignment with the CT is in doubt, since %s; check it by eye, and that both "
-                "scans are of one patient",
-                "it shows no CSF to confirm it by" if found.fluid is None else overlap,
-            )
+        if cause := _fault(found):
+            if self._fits_mirrored(brain, lesion):
+                cause = "its mirror image fits, so one header swaps left and right"
+            raise self._failure(cause)
         if found.unseen > _STRAY:
             logger.warning(
                 "%.0f%% of the brain lies beyond the CT, where the RTSTRUCT's structures end",
                 100 * found.unseen,
             )
         centre = transform(brain.affine, np.argwhere(brain.data > 0).mean(axis=0))
-        metrics = {
+        return {
             "ct_shift_mm": np.linalg.norm(transform(matrix, centre) - centre),
             "ct_turn_deg": np.degrees(np.arccos(min((np.trace(matrix) - 2) / 2, 1))),
             "ct_brain_in_bone": found.misplaced,
+            "ct_confirmed": found.confirmed,
         }
-        return metrics | ({} if found.fluid is None else {"ct_dice_csf": found.fluid})
 
     def shown(self, matrix: NDArray, brain: Image) -> Image:
         """From 0 to 1 in and near the brain, on its lattice, and zero elsewhere."""
@@ -96,6 +91,11 @@ class PlanningCT:
         shades = shades.with_data((shades.data.clip(*_WINDOW) - _WINDOW[0]) / int(np.ptp(_WINDOW)))
         return brain.with_data(near * shades.resampled(brain.grid).data)
 
+    def _fits_mirrored(self, brain: Image, lesion: Image) -> bool:
+        mirrored = PlanningCT(self.path, self._moved(np.diag([-1.0, 1, 1, 1])))
+        matrix = cranium.place(brain, brain.with_data(brain.data > 0), mirrored.image)
+        return not _fault(Seating.of(brain, lesion, mirrored._moved(matrix)))
+
     def _moved(self, matrix: NDArray) -> Image:
         return Image(self.image.data, np.linalg.solve(matrix, self.image.affine))
 
@@ -104,3 +104,11 @@ class PlanningCT:
             f"the scan could not be aligned with the CT {self.path}: {cause}; check that "
             "both show the whole head of one patient"
         )
+
+
+def _fault(found: Seating) -> str | None:
+    if found.misplaced > _MOST_MISPLACED:
+        return f"{found.misplaced:.1%} of the brain lies in its bone or air"
+    if found.confirmed < _LEAST_CONFIRMED:
+        return f"its sulci match the scan's in only {found.confirmed:.0%} of the brain"
+    return None

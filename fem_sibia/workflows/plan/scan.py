@@ -45,6 +45,9 @@ MAPS = tuple(f"{name}.nii.gz" for name in TISSUES)
 CT = "ct.nii.gz"
 """Only near the brain, and windowed for the report."""
 PET = "pet.nii.gz"
+NECROTIC, NECROTIC_LABELS = "core_parts.nii.gz", "core=1,oedema=2,necrosis=3,cavity=4"
+"""`SEG` with the core's necrosis apart, where the segmentation tells that. `couple` reads it."""
+_NECROSIS = 3
 _OUTLINES = "outlines.nii.gz"
 
 _SPACING = 1.0
@@ -106,6 +109,10 @@ def prepare(
         brain, labels = coarsened(image, lesion)
         write_image(run.path(BRAIN), brain)
         write_image(run.path(SEG), labels, labels=True)
+        if lesion.necrosis:
+            dead = (labels.data == CORE) & (binned(lesion.necrosis, _SPACING).data >= 0.5)
+            parts = labels.with_data(np.where(dead, _NECROSIS, labels.data))
+            write_image(run.path(NECROTIC), parts, labels=True)
         if not labels.grid.matches(image.grid):
             write_image(run.path(_OUTLINES), _labels(lesion), labels=True)
         millilitres = brain.grid.voxel_volume / 1000
@@ -118,12 +125,14 @@ def prepare(
         if extras.pet and resected:
             logger.warning("%s is not used, since no tumor is left to fit", extras.pet)
         elif extras.pet:
-            uptake = read_uptake(extras.pet, lesion, seg, settings.scheme, settings.labels)
+            uptake = read_uptake(extras.pet, lesion)
             write_image(run.path(PET), uptake)
         if ct is None:
             return run.record(metrics=metrics, resected=resected)
         matrix = ct.placed(Path(scan), brain) if matrix is None else matrix
         metrics |= ct.checked(matrix, brain, labels.with_data(labels.data > 0))
+        marked = Image(labels.data > 0, matrix @ labels.affine)
+        rtstruct.require_slices(open_ct(ct.path), marked, "lesion")
         write_image(run.path(CT), ct.shown(matrix, brain))
         return run.record(metrics=metrics, resected=resected) | {MATRIX: matrix.tolist()}
 

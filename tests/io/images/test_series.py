@@ -54,13 +54,12 @@ def test_a_series_in_any_split_over_files_and_folders(tmp_path, seed):
     assert_is(theirs, LATE)
 
 
-def test_a_folder_with_part_of_a_series_is_warned_of(tmp_path, caplog):
+def test_a_folder_with_part_of_a_series_finds_the_rest(tmp_path):
     for z in range(12):
         dicoms.write(tmp_path / f"{z // 7}/{z}", dicoms.image_file(SCAN, z))
         dicoms.write(tmp_path / f"copy/{z}", dicoms.image_file(SCAN, z))
     assert_is(tmp_path / "0/0", SCAN)
-    assert read_image(tmp_path / "0").grid.shape[2] == 7
-    assert "5 files of it are left out" in caplog.text
+    assert_is(tmp_path / "0", SCAN)
 
 
 @pytest.mark.parametrize("places", [("cd1/t1", "cd2/t1"), ("a", "a/more"), ("a/more", "a")])

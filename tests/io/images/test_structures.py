@@ -88,10 +88,10 @@ def test_foci_side_by_side_keep_their_own_planes(planes):
     assert both[30:].sum() == pytest.approx(4189 if len(planes) > 1 else 628, rel=0.1)
 
 
-def test_a_slice_that_was_skipped_stays_empty_and_is_warned_of(caplog):
+def test_a_slice_that_was_skipped_is_an_error():
     heights = np.r_[-19:20:2]
-    mask = filled(dicoms.ball(ORIGIN, 20, np.delete(heights, 9)), others=squares(heights))
-    assert blank_slices(mask) == 2 and "not drawn over 4 mm" in caplog.text
+    with pytest.raises(InputError, match="not drawn over 4 mm .* interpolate"):
+        filled(dicoms.ball(ORIGIN, 20, np.delete(heights, 9)), others=squares(heights))
 
 
 def test_a_structure_that_is_drawn_on_only_some_slices_is_blended():

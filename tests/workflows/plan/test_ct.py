@@ -14,6 +14,7 @@ from fem_sibia.imaging import pyramid
 from fem_sibia.imaging.anatomy import T1_CONTRAST
 from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.io.images.dicom.ct import open_ct, read_ct
+from fem_sibia.io.images.scans import read_scan
 from fem_sibia.io.images.subjects import read_atlas
 from fem_sibia.io.images.volumes import read_image, write_image
 from fem_sibia.io.runs.folder import open_run
@@ -91,7 +92,8 @@ def test_the_motion_is_found_and_the_report_shows_no_more_than_the_skull(planned
     matrix = open_run(planned.folder / "scan").record[MATRIX]
     assert np.linalg.norm(transform(matrix - MOTION, brain), axis=1).max() < 1
     assert planned.metrics["ct_turn_deg"] == pytest.approx(15, abs=0.5)
-    assert any("2.5 to 5 mm apart" in x for x in planned.warnings)
+    assert planned.metrics["ct_confirmed"] > 0.8
+    assert not any("CT" in x or "slices" in x for x in planned.warnings)
     page = (planned.folder / "report.html").read_text()
     assert "are on the planning CT" in page and 'alt="Planning CT"' in page
     shown = read_image(planned.folder / "scan" / first.CT)
@@ -133,20 +135,60 @@ def test_structures_that_were_drawn_on_the_ct_are_brought_to_the_scan(folder, mo
     assert tumor.data.sum() * 8 == pytest.approx(4 / 3 * np.pi * 12**3, rel=0.05)
 
 
-def test_a_wrong_alignment_or_a_mirror_image_is_an_error(folder, head, tmp_path, caplog):
-    ct, brain = PlanningCT.read(folder / "ct"), head[0]
-    none = brain.with_data(0 * brain.data)
-    with pytest.raises(SolverError, match="of the brain lies in its bone or air"):
-        ct.checked(MOTION + np.outer([0, 12, 0, 0], [0, 0, 0, 1]), brain, none)
-    shifted = np.maximum(np.roll(brain.data, 6, axis=0), 60) * (brain.data > 0)
-    with pytest.raises(SolverError, match="CSF overlaps the MRI's with a Dice of only"):
-        ct.checked(MOTION, brain.with_data(shifted), none)
-    flat = ct.image.with_data(np.where(abs(ct.image.data - 20) < 30, 35, ct.image.data))
-    assert "ct_dice_csf" not in PlanningCT(ct.path, flat).checked(MOTION, brain, none)
-    assert "no CSF to confirm it by" in caplog.text
-    write_image(tmp_path / "t1.nii", mirrored := brain.with_data(brain.data[::-1]))
-    with pytest.raises(SolverError, match="mirror image fits better"):
-        ct.placed(tmp_path / "t1.nii", mirrored)
+@pytest.mark.parametrize(
+    ("shift", "cause"), [(12, "lies in its bone or air"), (4, "match the scan's in only")]
+)
+def test_a_shifted_brain_is_an_error(folder, head, monkeypatch, shift, cause):
+    monkeypatch.setattr(cranium, "place", lambda *_: MOTION)
+    ct, none = PlanningCT.read(folder / "ct"), head[0].with_data(0 * head[0].data)
+    with pytest.raises(SolverError, match=cause):
+        ct.checked(MOTION + np.outer([0, shift, 0, 0], [0, 0, 0, 1]), head[0], none)
+
+
+@pytest.mark.slow
+def test_bright_fluid_confirms_an_alignment_and_a_blank_ct_does_not(folder, head):
+    ct, none = PlanningCT.read(folder / "ct"), head[0].with_data(0 * head[0].data)
+    t2 = none.with_data(head[2].data @ [60, 40, 200] * (head[0].data > 0))
+    assert ct.checked(MOTION, t2, none)["ct_confirmed"] > 0.8
+    noise = np.random.default_rng(0).normal(35, 3, ct.image.grid.shape)
+    blank = ct.image.with_data(np.where(abs(ct.image.data - 20) < 40, noise, ct.image.data))
+    with pytest.raises(SolverError, match="match the scan's in only"):
+        PlanningCT(ct.path, blank).checked(MOTION, head[0], none)
+
+
+@pytest.mark.slow
+def test_a_mirror_image_is_named(folder, head, tmp_path):
+    write_image(tmp_path / "ct.nii", head[1].with_data(head[1].data[::-1]))
+    ct, none = PlanningCT.read(tmp_path / "ct.nii"), head[0].with_data(0 * head[0].data)
+    with pytest.raises(SolverError, match="its mirror image fits"):
+        ct.checked(ct.placed(folder / "t1.nii", head[0]), head[0], none)
+
+
+def test_missing_slices_through_the_tumor_stop_the_first_step(folder, monkeypatch, tmp_path):
+    monkeypatch.setattr(cranium, "place", lambda *_: MOTION)
+    for z in set(SLICES) - set(range(44, 54)):
+        dicoms.write(tmp_path / f"ct/{z}", pydicom.dcmread(folder / f"ct/{z}"))
+    given = folder / "t1.nii", folder / "rs", Extras(ct=tmp_path / "ct")
+    with pytest.raises(InputError, match="has no slices through .* of the lesion"):
+        first.prepare(*given, tmp_path / "out", PlanSettings(), None)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("visit", ["2020-01-07", "2020-05-20"], ids=["T1", "with contrast agent"])
+def test_a_real_ct_takes_its_patient_and_no_mirror_image_or_stranger(data, visit, caplog):
+    ct, scan = PlanningCT.read(data / "proteas/ct"), data / "proteas" / visit / "t1.nii.gz"
+    brain, labels = read_scan(scan), read_image(scan.with_name("seg.nii.gz"))
+    lesion = labels.with_data(labels.data > 0)
+    assert ct.checked(matrix := ct.placed(scan, brain), brain, lesion)["ct_confirmed"] > 0.7
+    assert not caplog.text
+    with pytest.raises(SolverError, match="match the scan's in only"):
+        ct.checked(matrix + np.outer([0, 0, 3, 0], [0, 0, 0, 1]), brain, lesion)
+    mirrored = PlanningCT(ct.path, ct.image.with_data(ct.image.data[::-1]))
+    with pytest.raises(SolverError, match="its mirror image fits"):
+        mirrored.checked(mirrored.placed(scan, brain), brain, lesion)
+    stranger = read_scan(other := data / "sri24/t1.nii.gz")
+    with pytest.raises(SolverError, match="match the scan's in only"):
+        ct.checked(ct.placed(other, stranger), stranger, lesion.with_data(0 * lesion.data))
 
 
 @pytest.mark.parametrize(
@@ -163,3 +205,16 @@ def test_what_is_no_planning_ct(folder, tmp_path, values, cause):
         read_ct(open_ct(tmp_path / "ct"))
     with pytest.raises(InputError, match="t1.nii is not DICOM"):
         first.inputs(folder / "t1.nii", folder / "rs", PlanSettings(), folder / "t1.nii")
+
+
+@pytest.mark.slow
+def test_the_inversion_alone_is_given_the_necrosis(folder, head, tmp_path):
+    radius = np.linalg.norm(head[0].grid.points() - CENTRE, axis=3)
+    labels = np.select([radius < 6, radius < 11, radius < 16], [1, 4, 2])
+    write_image(seg := tmp_path / "seg.nii", head[0].with_data(labels), labels=True)
+    settings = PlanSettings(resolution=8, estimate=False, scheme="brats2021")
+    out = fem_sibia.plan(folder / "t1.nii", tmp_path / "out", seg=seg, settings=settings).folder
+    assert np.array_equal(read_image(out / "scan" / first.SEG).data == first.CORE, radius < 11)
+    read = open_run(out / "couple").record["inputs"]["patient"][1]["path"]
+    assert np.array_equal(read_image(read).data == 3, radius < 6)
+    assert fem_sibia.plan(folder / "t1.nii", out, seg=seg, settings=settings, resume=True).metrics

@@ -1,6 +1,5 @@
 """A planning CT. Its slices are often thinner through the target than elsewhere."""
 
-import logging
 import math
 from pathlib import Path
 
@@ -14,8 +13,6 @@ from fem_sibia.io.images.dicom.files import is_dicom
 from fem_sibia.io.images.dicom.series import Series
 from fem_sibia.io.images.itk import LPS_TO_RAS
 from fem_sibia.runtime import machine
-
-logger = logging.getLogger(__name__)
 
 _RANGE = (-1000, 3000)
 """Hounsfield units. Scanners pad their field of view with less, and metal has more."""
@@ -54,11 +51,6 @@ def read_ct(series: Series) -> Image:
     units, gaps = series.voxels()[..., 0], np.diff(heights)
     np.clip(units, *_RANGE, out=units)
     if np.ptp(gaps) > 0.1 * gaps.min():
-        logger.warning(
-            "the slices of %s are %.3g to %.3g mm apart; if that is because some are missing, the "
-            "RTSTRUCT has no contours on those",
-            *(series.path, gaps.min(), gaps.max()),
-        )
         count = round(heights[-1] / max(gaps.min(), _THINNEST)) + 1
         at = np.interp(np.linspace(0, heights[-1], count), heights, np.arange(len(heights)))
         below = np.minimum(at.astype(int), len(gaps) - 1)

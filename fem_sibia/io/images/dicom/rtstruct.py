@@ -1,5 +1,6 @@
 """Masks on a DICOM series, written as an RTSTRUCT that refers to its slices."""
 
+import logging
 import warnings
 from collections.abc import Iterable
 from contextlib import suppress
@@ -15,12 +16,14 @@ from fem_sibia.errors import InputError
 from fem_sibia.imaging import contours
 from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.io.files import replacing
-from fem_sibia.io.images.dicom import files
+from fem_sibia.io.images.dicom import files, stacks
 from fem_sibia.io.images.dicom.index import Slice
 from fem_sibia.io.images.dicom.references import MAKER
 from fem_sibia.io.images.dicom.series import Series
 from fem_sibia.io.images.itk import LPS_TO_RAS
 from fem_sibia.runtime.version import VERSION
+
+logger = logging.getLogger(__name__)
 
 _STUDY: tuple[str, ...] = (
     "PatientName",
@@ -36,6 +39,10 @@ _PATIENT_GROUPS = (0x0010, 0x0012)
 """Who it is, by whose ID, in which trial, and whether that was removed."""
 _DETACHED_STUDY = "1.2.840.10008.3.1.2.3.1"
 _RESEARCH = "For research only. Not for diagnosis or treatment."
+_WIDE, _WIDEST = 1.5, 10.5
+"""Slices are missing from a gap of so many usual ones, or of so many millimetres."""
+_GRAZED = 0.002
+"""The share of a structure that may lie where there is no slice."""
 
 
 @dataclass(frozen=True)
@@ -52,8 +59,40 @@ def lacking(series: Series) -> list[str]:
     return absent + ["SOPInstanceUID"] * (not all(x.uid for x in series.volumes[0].slices))
 
 
+def require_slices(series: Series, mask: Image, name: str) -> None:
+    """Refuse a target, given in the series' world, that reaches where slices are missing."""
+    if (share := _share_without_slices(series, mask)) > _GRAZED:
+        raise InputError(
+            f"{series.path} has no slices through {share:.1%} of the {name}, which would have no "
+            "contours there; export the series again, with all of its slices"
+        )
+
+
+def _share_without_slices(series: Series, mask: Image) -> float:
+    """Of the mask, beyond the series' ends or in a gap that is wider than those around it."""
+    from scipy import ndimage
+
+    slices = series.volumes[0].slices
+    heights = stacks.heights(slices, slices[0])
+    heights -= heights[0]
+    gaps = np.diff(heights)
+    usual = ndimage.median_filter(gaps, 7, mode="mirror")
+    is_wide = gaps > np.minimum(_WIDE * usual, _WIDEST)
+    reach = np.where(is_wide, np.minimum(usual, _WIDEST / 2), gaps)
+    below, above = heights - np.r_[reach[0], reach] / 2, heights + np.r_[reach, reach[-1]] / 2
+    at = transform(np.linalg.solve(slices[0].affine, mask.affine), np.argwhere(mask.data >= 0.5))
+    nearest = np.searchsorted(below[1:], at[:, 2])
+    missed = (at[:, 2] < below[0] - stacks.SAME_PLANE) | (
+        at[:, 2] > above[nearest] + stacks.SAME_PLANE
+    )
+    return float(missed.sum() / max(len(at), 1))
+
+
 def write_rtstruct(path: Path, series: Series, masks: Iterable[tuple[Roi, Image]]) -> None:
-    """The masks are in the series' world, on any grids. An empty one is listed, and not drawn."""
+    """The masks are in the series' world, on any grids. An empty one is listed, and not drawn.
+
+    Raises InputError for a target that the slices would not show whole.
+    """
     from pydicom import FileMetaDataset, uid
 
     scan, now, frames = series.header, datetime.now(), series.volumes[0].slices
@@ -106,6 +145,7 @@ def write_rtstruct(path: Path, series: Series, masks: Iterable[tuple[Roi, Image]
         own = mask.cropped()
         own = own.with_data(own.data.astype(np.float32))
         drawn = [_contour(frame, scan, x) for frame in frames for x in _outlines(own, frame)]
+        _check_drawn(series, roi, own, bool(drawn))
         sequence = {"ContourSequence": drawn} if drawn else {}
         dataset.ROIContourSequence.append(
             _item(ReferencedROINumber=n, ROIDisplayColor=list(roi.colour), **sequence)
@@ -122,6 +162,19 @@ def write_rtstruct(path: Path, series: Series, masks: Iterable[tuple[Roi, Image]
     dataset.file_meta = FileMetaDataset(_item(TransferSyntaxUID=uid.ImplicitVRLittleEndian))
     with replacing(path) as stream:
         dataset.save_as(stream, enforce_file_format=True)
+
+
+def _check_drawn(series: Series, roi: Roi, mask: Image, has_contours: bool) -> None:
+    is_lost = not has_contours and (mask.data >= 0.5).any()
+    if roi.kind != "ORGAN":
+        require_slices(series, mask, roi.name)
+        if is_lost:
+            raise InputError(
+                f"no slice of {series.path} passes through the {roi.name}, which would have no "
+                "contours; give a series with thinner slices"
+            )
+    elif is_lost or _share_without_slices(series, mask) > _GRAZED:
+        logger.warning("%s has no contours where %s has no slices", roi.name, series.path)
 
 
 def _outlines(mask: Image, frame: Slice) -> list[NDArray]:

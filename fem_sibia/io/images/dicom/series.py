@@ -3,7 +3,7 @@
 import logging
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -119,32 +119,31 @@ def _find(path: Path) -> tuple[Path, list[Stack], list[Volume]]:
         listed = stacks.listed(stacks.stacks_of(inside), folder)
         raise InputError(f"{folder} has no volume with the key {key}, but {listed}")
     if len(found) == 1:
-        if more := _continued(found[0], folder, inside):
-            if is_file:
-                logger.info("the series of %s goes on in %s", path, more[0].path.parent)
-                found = meant(inside + more)
-            else:
-                logger.warning(
-                    "the series in %s goes on in %s, and %d files of it are left out; to read it "
-                    "all, give one of its files",
-                    *(folder, more[0].path.parent, len(more)),
-                )
+        if more := _continued(found[0], folder, inside, copies=is_file):
+            logger.info("the series of %s goes on in %s", path, more[0].path.parent)
+            found = meant(inside + more)
         _warn_of_others(found[0], inside)
     return folder, found, [x for stack in found for x in stack if is_named(x)]
 
 
-def _continued(stack: Stack, folder: Path, inside: list[Entry]) -> list[Entry]:
-    """The files outside its folder with planes that it lacks. Other copies of it add none twice."""
+def _continued(stack: Stack, folder: Path, inside: list[Entry], *, copies: bool) -> list[Entry]:
+    """The files outside its folder with planes that it lacks, and none twice.
+
+    A folder that repeats some of its planes is another copy, which counts only with `copies`.
+    """
     first, slices = stack[0].slices[0], list(stack[0].slices)
-    more = []
+    more, is_parallel = [], partial(stacks.is_parallel, first)
     for entries in index.beside(folder, inside):
         known = stacks.heights(slices, first)
-        for entry in entries:
-            if entry.slices and all(stacks.is_parallel(x, first) for x in entry.slices):
-                apart = abs(stacks.heights(entry.slices, first)[:, None] - known)
-                if apart.min() > stacks.SAME_PLANE:
-                    more.append(entry)
-                    slices += entry.slices
+        alike = [x for x in entries if x.slices and all(map(is_parallel, x.slices))]
+        new = [
+            x
+            for x in alike
+            if abs(stacks.heights(x.slices, first)[:, None] - known).min() > stacks.SAME_PLANE
+        ]
+        if copies or len(new) == len(alike):
+            more += new
+            slices += [frame for x in new for frame in x.slices]
     return more
 
 
