@@ -1,6 +1,5 @@
 """Masks carried from one grid to another."""
 
-import logging
 from itertools import product
 
 import numpy as np
@@ -9,11 +8,7 @@ from numpy.typing import NDArray
 from fem_sibia.errors import InputError
 from fem_sibia.imaging.image import Grid, Image, transform
 
-logger = logging.getLogger(__name__)
-
-STRAY = 0.03
-"""The share of an image outside the brain, or the field of view, above which that is warned of."""
-MOST_OUTSIDE = 0.3
+_MOST_CUT_OFF = 0.01
 
 
 def nearest_voxel(image: Image, points: NDArray) -> NDArray:
@@ -61,17 +56,32 @@ def carry_mask(mask: Image, grid: Grid) -> NDArray:
 
 
 def check_cut_off(share: float, name: object, reference: object) -> None:
-    """Refuse or warn of an image of which this share lies beyond the reference's grid."""
-    if share > MOST_OUTSIDE:
+    """Refuse an image of which more than a trace, by its `share`, lies beyond the reference."""
+    if share > _MOST_CUT_OFF:
         raise InputError(
-            f"{name}: by its header, {share:.0%} of it lies outside {reference}; "
-            "give images of one subject in one space, and all of the scan's slices"
+            f"{name}: by its header, {share:.0%} of it lies outside the field of view of "
+            f"{reference}; give images of one subject in one space, and all of the scan's slices"
         )
-    if share > STRAY:
-        logger.warning(
-            "%s: by its header, %.0f%% of it lies outside the field of view of %s, and is left out",
-            *(name, 100 * share, reference),
-        )
+
+
+def are_nested(first: Grid, second: Grid) -> bool:
+    """Whether one grid is the other, cropped or binned, with its axes in any order.
+
+    Two scans never are by chance, so one of such images was made on the other's grid.
+    """
+
+    def lies_on(part: Grid, grid: Grid) -> bool:
+        to_index = np.linalg.solve(grid.affine, part.affine)
+        ends = transform(to_index, np.array([(0, 0, 0), part.shape]) - 0.5) + 0.5
+        whole = np.vstack([to_index[:3, :3], ends])
+        return bool(np.abs(whole - np.rint(whole)).max() < 0.02)
+
+    def holds(grid: Grid, part: Grid) -> bool:
+        index = transform(np.linalg.inv(grid.affine), part.corners())
+        return bool(((index > -0.6) & (index < np.subtract(grid.shape, 0.4))).all())
+
+    pairs = (first, second), (second, first)
+    return any(lies_on(*x) for x in pairs) and any(holds(*x) for x in pairs)
 
 
 def carry_wall(mask: Image, grid: Grid) -> NDArray:

@@ -6,7 +6,15 @@ from typing import Self
 from fem_sibia.errors import InputError
 from fem_sibia.settings import tissues
 from fem_sibia.settings.base import option
-from fem_sibia.settings.labels import LABELS_HELP, ROI_HELP, SCHEME_HELP, STRIP_HELP, Scheme
+from fem_sibia.settings.labels import (
+    ALIGNED_HELP,
+    LABELS_HELP,
+    ROI_HELP,
+    SCHEME_HELP,
+    STRIP_HELP,
+    Scheme,
+)
+from fem_sibia.settings.patient import PatientSettings
 from fem_sibia.settings.tensors import WEIGHTING, TensorSettings
 
 MARGIN_MM = 20.0
@@ -19,7 +27,7 @@ _TISSUE_RATIOS = {"tissues": 10.0, "t1": tissues.FRONT_RATIO}
 
 
 @dataclass(frozen=True, kw_only=True)
-class MarginSettings(TensorSettings):
+class MarginSettings(TensorSettings, PatientSettings):
     """How the metric is made, and how large the margin is.
 
     A setting that only some runs use is None until a run that uses it gives it its default.
@@ -49,6 +57,7 @@ class MarginSettings(TensorSettings):
     follow_up_scheme: Scheme | None = option(None, "as --scheme, for --follow-up")
     follow_up_labels: str | None = option(None, "as --labels, for --follow-up")
     follow_up_roi: tuple[str, ...] = option((), "as --roi, for --follow-up")
+    aligned: bool = option(False, ALIGNED_HELP)
 
     def __post_init__(self) -> None:
         super().__post_init__()

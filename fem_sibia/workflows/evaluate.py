@@ -5,6 +5,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,8 +18,15 @@ from fem_sibia.imaging.image import Image
 from fem_sibia.imaging.masks import carry_mask, union
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import names
+from fem_sibia.io.images.dicom.files import is_dicom
 from fem_sibia.io.images.labels import read_lesion
-from fem_sibia.io.images.scoring import Recurrence, check_space, read_recurrence, read_targets
+from fem_sibia.io.images.scoring import (
+    Recurrence,
+    check_in_brain,
+    check_space,
+    read_recurrence,
+    read_targets,
+)
 from fem_sibia.io.images.volumes import read_image
 from fem_sibia.io.runs.folder import RunFolder, open_run
 from fem_sibia.io.runs.result import Result
@@ -34,10 +42,21 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 _OF_A_RUN = r"(ctv|ptv|margin)\w*\.nii\.gz"
+_IMPERSONAL = r"[cgp]tv(_model|_?\d{1,2})?|margin(_euclidean(_no_barriers)?|_simulated)?"
+_ALIGN = "align it by `fem-sibia register` and `fem-sibia warp --labels`"
 _NOTE = (
     "A larger plan covers more, so compare plans only at one volume. One patient cannot show "
     "which way of planning is better."
 )
+
+
+@dataclass(frozen=True, eq=False)
+class _Plan:
+    file: Path
+    name: str
+    alias: str
+    """Its name on the page, which gets passed on and so shows no name that the user gave."""
+    mask: Image
 
 
 def evaluate(
@@ -70,14 +89,32 @@ def evaluate(
     def work() -> dict[str, Any]:
         choice = settings.recurrence_scheme, settings.recurrence_labels, settings.recurrence_roi
         later = read_recurrence(Path(recurrence), *choice)
-        targets = _read_plans(files, Path(recurrence), later)
+        brain = None if scan is None else read_image(scan).cropped()
         earlier = None if seg is None else _read_gross(Path(seg), settings)
-        metrics, rows = _scores(targets, later, earlier)
-        if not any(row["whole_covered"] for row in rows):
-            logger.warning("no plan covers any of %s; check that they are aligned", recurrence)
-        record = run.record(metrics=metrics, notes=[_NOTE], tables={"Coverage": rows})
-        _report(run, record, targets, later, earlier, scan)
-        return record
+        plans = _read_plans(files)
+        placed = [(x.file, x.mask) for x in plans]
+        for file, mask in placed + ([(Path(seg), earlier)] if seg and earlier else []):
+            spaces = _witness(file, Path(recurrence)), mask.grid, Path(recurrence), later.whole.grid
+            check_space(*spaces, aligned=settings.aligned, remedy=_ALIGN)
+        if brain:
+            check_in_brain(Path(recurrence), later, brain)
+        volumes, scores = _scores([x.mask for x in plans], later, earlier)
+        if not any(x["whole_covered"] for x in scores):
+            logger.warning("no plan covers any of %s, which is scored as distant", recurrence)
+
+        def recorded(names: list[str]) -> dict[str, Any]:
+            metrics, rows = dict(volumes), []
+            for name, own in zip(names, scores, strict=True):
+                rows.append({"plan": name} | own)
+                metrics |= {_key(name, key): x for key, x in own.items()}
+            return run.record(metrics=metrics, notes=[_NOTE], tables={"Coverage": rows})
+
+        for plan in plans:
+            if plan.name != plan.alias:
+                logger.info("the page calls %s %s", plan.name, plan.alias)
+        shown = {x.alias: x.mask for x in plans}
+        _report(run, recorded(list(shown)), shown, later, earlier, brain)
+        return recorded([x.name for x in plans])
 
     with RunFolder(
         out, command="evaluate", settings=settings, inputs=inputs, force=force, comm=comm
@@ -100,17 +137,27 @@ def _of_a_plan(given: list[Path], name: str) -> Path | None:
     return next((x / name for x in given if (x / RECORD).is_file() and (x / name).is_file()), None)
 
 
-def _read_plans(files: list[Path], recurrence: Path, later: Recurrence) -> dict[str, Image]:
+def _witness(file: Path, recurrence: Path) -> Path:
+    """The file to compare with a recurrence: for DICOM, any RTSTRUCT that lies as a run's masks."""
+    structures = file.with_name("rtstruct.dcm")
+    if is_dicom(recurrence) and structures.is_file() and file.with_name(RECORD).is_file():
+        return file if open_run(file.parent).record["inputs"].get("ct") else structures
+    return file
+
+
+def _read_plans(files: list[Path]) -> list[_Plan]:
     """Those with one name are told apart by their folders."""
     read = [(file, *x) for file in dict.fromkeys(files) for x in read_targets(file).items()]
     counts = Counter(name for _, name, _ in read)
-    plans: dict[str, Image] = {}
-    for file, name, mask in read:
-        check_space(file, mask.grid, recurrence, later.whole.grid)
-        name = f"{file.absolute().parent.name}_{name}" if counts[name] > 1 else name
-        if name in (*plans, "recurrence", "whole_recurrence", "new_growth"):
+    plans: list[_Plan] = []
+    for n, (file, own, mask) in enumerate(read, 1):
+        name = f"{file.absolute().parent.name}_{own}" if counts[own] > 1 else own
+        if name in (*(x.name for x in plans), "recurrence", "whole_recurrence", "new_growth"):
             raise InputError(f"the name {name} is taken, by a plan or a metric; rename {file}")
-        plans[name] = mask
+        alias = f"plan_{n}"
+        if re.fullmatch(_IMPERSONAL, own, re.IGNORECASE):
+            alias = f"{alias}_{own}" if counts[own] > 1 else own
+        plans.append(_Plan(file, name, alias, mask))
     return plans
 
 
@@ -125,22 +172,27 @@ def _read_gross(path: Path, settings: EvaluateSettings) -> Image:
 
 
 def _scores(
-    plans: dict[str, Image], later: Recurrence, earlier: Image | None
-) -> tuple[dict[str, float], list[dict[str, Any]]]:
+    plans: list[Image], later: Recurrence, earlier: Image | None
+) -> tuple[dict[str, float], list[dict[str, float]]]:
+    """The volumes of the recurrence, and each plan's volume and the shares that it covers."""
     grid = later.whole.grid
     parts: dict[str, NDArray] = {"covered": later.active.data, "whole_covered": later.whole.data}
-    metrics = {"recurrence_ml": _ml(later.active), "whole_recurrence_ml": _ml(later.whole)}
+    volumes = {"recurrence_ml": _ml(later.active), "whole_recurrence_ml": _ml(later.whole)}
     if earlier:
         growth = later.active.data & ~carry_mask(earlier, grid)
-        metrics["new_growth_ml"] = _ml(Image(growth, grid.affine))
+        volumes["new_growth_ml"] = _ml(Image(growth, grid.affine))
         parts |= {"growth_covered": growth} if growth.any() else {}
-    rows = []
-    for name, plan in plans.items():
+    scores = []
+    for plan in plans:
         inside = carry_mask(plan, grid)
         shares = {key: float(inside[part].mean()) for key, part in parts.items()}
-        rows.append({"plan": name, "volume_ml": _ml(plan)} | shares)
-        metrics |= {f"{name}_ml": _ml(plan)} | {f"{key}_{name}": x for key, x in shares.items()}
-    return metrics, rows
+        scores.append({"volume_ml": _ml(plan)} | shares)
+    return volumes, scores
+
+
+def _key(plan: str, score: str) -> str:
+    """The name among the metrics of one of a plan's scores."""
+    return f"{plan}_ml" if score == "volume_ml" else f"{score}_{plan}"
 
 
 def _ml(mask: Image) -> float:
@@ -153,13 +205,13 @@ def _report(
     plans: dict[str, Image],
     later: Recurrence,
     earlier: Image | None,
-    scan: Path | None,
+    scan: Image | None,
 ) -> None:
     plans = {name: mask.cropped() for name, mask in plans.items()}
     tumors = {"earlier tumor": earlier.cropped()} if earlier else {}
     tumors["recurrence"] = later.active.cropped()
     if scan:
-        ground, name = read_image(scan).cropped(), "the patient's scan"
+        ground, name = scan, "the patient's scan"
     else:
         extent = union(*plans.values(), *tumors.values())
         assert extent is not None

@@ -9,9 +9,9 @@ import PIL.Image
 import pytest
 
 from fem_sibia.imaging.image import Image
+from fem_sibia.io.tables import write_table
 from fem_sibia.report import Layer, Panel, Viewer, write_report
 from fem_sibia.report.gallery import Card, write_gallery
-from fem_sibia.workflows.plan.cohort import _write_table
 
 NAME = 'Li "Smith" é #1 <b>'
 METRICS = {"observed_tumor_ml": 1271.2, "infiltration_length_mm": 1.44, "mu_brain": 0.5}
@@ -71,7 +71,7 @@ def cohort(tmp_path_factory):
             warnings=[f"doubt{n} " * 9] * n,
         )
         cards.append(card)
-    _write_table(folder / "cohort.csv", rows)
+    write_table(folder / "cohort.csv", rows, last=("warnings", "error", "report", "number"))
     write_gallery(folder / "report.html", folder / "cohort.csv", cards, {})
     return folder
 

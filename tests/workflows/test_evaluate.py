@@ -65,7 +65,7 @@ def test_the_enhancing_tumor_counts_and_a_cavity_never(plans, name, labels, sett
     assert metrics["whole_covered_Narrow"] == pytest.approx(2 / 6)
 
 
-def test_a_plan_is_placed_by_its_header_and_another_grid_is_warned_of(tmp_path):
+def test_a_plan_is_placed_by_its_header_on_a_grid_that_is_nested(tmp_path):
     later = write(tmp_path / "later.nii", 0, 0, 1, 1, 1, 1, 0, 0)
     flipped, coarse = AFFINE * [-1, 1, 1, 1], AFFINE * [2, 1, 1, 1]
     flipped[0, 3], coarse[0, 3] = 2, 0.5
@@ -73,8 +73,44 @@ def test_a_plan_is_placed_by_its_header_and_another_grid_is_warned_of(tmp_path):
     assert result.metrics["covered_a"] == 0.25 and not result.warnings
     result = score(write(tmp_path / "a.nii", 1, 1, 0, 0, affine=coarse), later)
     assert result.metrics["covered_a"] == 0.5 and result.metrics["a_ml"] == pytest.approx(0.8)
-    assert "placed by its header" in result.warnings[0]
     assert "no plan covers any" in score(write(tmp_path / "a.nii", 1, 0), later).warnings[0]
+
+
+@pytest.mark.parametrize("shift", [0.3, 2])
+def test_a_recurrence_from_another_grid_needs_the_users_word(plans, tmp_path, shift):
+    moved = AFFINE + np.outer([shift, 0, 0, 0], [0, 0, 0, 1])
+    later = write(tmp_path / "later.nii", 1, 1, 0, 0, 0, 0, 0, 0, affine=moved)
+    with pytest.raises(InputError, match=r"not known to be aligned.*warp --labels.*--aligned"):
+        score(plans, later)
+    assert score(plans, later, aligned=True).metrics["covered_wide"] == 1
+
+
+def test_a_run_knows_its_brain_and_its_frame_of_reference(tmp_path):
+    ball = {"GTV": dicoms.ball(np.array([3.0, 4, 8]), 2, 1)}
+    with RunFolder(tmp_path / "plan", command="plan", settings=None, inputs={}) as run:
+        run.path("scan").mkdir()
+        write(run.path("scan/brain.nii.gz"), *np.arange(12) < 7)
+        write(run.path("ctv.nii.gz"), *np.arange(12) < 7)
+        dicoms.write_rtstruct(run.path("rtstruct.dcm"), ball)
+        run.finish(run.record(metrics={}))
+    later = dicoms.write_rtstruct(tmp_path / "later.dcm", ball)
+    assert score(tmp_path / "plan", later).metrics["covered_ctv"] == 1
+    with pytest.raises(InputError, match="not known to be aligned"):
+        score(write(tmp_path / "mask.nii", *np.arange(12) < 7), later)
+    with pytest.raises(InputError, match="100% of it lies outside the brain"):
+        score(tmp_path / "plan", write(tmp_path / "later.nii", *np.arange(12) > 8))
+
+
+def test_the_page_shows_no_name_of_a_file_or_a_folder(tmp_path):
+    names = "Miller/ctv.nii", "Okafor/ctv.nii", "Okafor/ptv.nii", "Okafor/ctv_Tanaka.nii"
+    for name in names:
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        write(tmp_path / name, 1, 0, 0)
+    result = score([tmp_path / x for x in names], write(tmp_path / "Rossi.nii", 0, 0, 1))
+    assert {"covered_Miller_ctv", "covered_ctv_Tanaka"} < result.metrics.keys() and result.warnings
+    page = (result.folder / "report.html").read_text()
+    assert not [x for x in ("Miller", "Okafor", "Tanaka", "Rossi") if x in page]
+    assert all(f"covered_{x}" in page for x in ("plan_2_ctv", "ptv", "plan_4"))
 
 
 def test_the_folders_of_two_plans_and_images_in_memory(tmp_path):

@@ -141,9 +141,11 @@ def _read_image(
     if meanings is None:
         meanings = bids.tumor_meanings(path, present, flags)
     # Percentages and bytes take many values, or just one if they are a mask.
-    scaled = (len(present) > 16 or len(present) == 1) and present[-1] >= 50
-    if meanings is None and scaled and not schemes.fits("freesurfer", present):
-        return _from_probabilities(path, image, needed)
+    if meanings is None and present[-1] >= 50:
+        if len(present) == 1:
+            meanings = {present[0]: "tumor"}
+        elif len(present) > 16 and not schemes.fits("freesurfer", present):
+            return _from_probabilities(path, image, needed)
     image = image.with_data(np.zeros(image.grid.shape, np.int32))
     image.data[inside] = whole
     if meanings is None:
@@ -154,7 +156,7 @@ def _read_image(
 
 
 def _from_probabilities(path: Path, image: Image, needed: str) -> Lesion:
-    """What the tumor encloses counts as tumor: wholly in a mask, and barely in a graded map."""
+    """What the tumor encloses counts as tumor, with the least value that the tumor has."""
     scale = probability_scale(float(image.data.max()), path)
     data = np.clip(image.data / np.float32(scale), 0, 1)
     if (marked := data >= 0.5).any():

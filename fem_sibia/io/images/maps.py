@@ -10,7 +10,7 @@ from fem_sibia.errors import InputError
 from fem_sibia.imaging import background, layers, pyramid, walls
 from fem_sibia.imaging.anatomy import TISSUES, Anatomy
 from fem_sibia.imaging.image import Grid, Image, transform
-from fem_sibia.imaging.masks import MOST_OUTSIDE, STRAY, check_cut_off
+from fem_sibia.imaging.masks import are_nested, check_cut_off
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.labels import probability_scale
 from fem_sibia.io.images.volumes import read_image
@@ -19,8 +19,12 @@ logger = logging.getLogger(__name__)
 
 Box = tuple[slice, ...]
 
-_STRAY_IN_A_GAP = 0.25
-"""`STRAY` for a tumor that fills a gap in the tissue maps, and may itself form the surface."""
+_STRAY = 0.03
+"""The share of a tumor that may lie outside the brain unremarked. In 23 real patients, none did."""
+_MOST_STRIPPED = 0.25
+"""The share of a tumor that may have been stripped off with the skull, or form the surface."""
+_MOST_LOST = 0.3
+"""The share of an image's volume by which sampling it on another grid may be off."""
 
 
 def read_mni152(files: list[Path]) -> Anatomy:
@@ -79,8 +83,9 @@ def read_maps(files: list[Path], tumor: tuple[Image, Path] | None = None) -> Ana
             )
         tissue, whole = total > 0.1, sick.data.sum()
         outside = 1 - (1 - _share_outside(sick.data[box], tissue)) * sick.data[box].sum() / whole
-        in_a_gap = np.maximum(total - room, 0)[room < 1].sum() < STRAY * whole
-        _warn_outside(outside, _STRAY_IN_A_GAP if in_a_gap else STRAY, path, files[0])
+        in_a_gap = np.maximum(total - room, 0)[room < 1].sum() < _STRAY * whole
+        if not in_a_gap or outside > 2 * _MOST_STRIPPED:
+            _check_outside(outside, are_nested(tumor[0].grid, grid), path, files[0])
         if np.any((total > room + 0.1) & (room < 0.9)):
             logger.info("%s: the tissue maps overlap the tumor, and were thinned there", folder)
     factor = np.divide(room, total, out=np.ones_like(total), where=total > room)
@@ -109,6 +114,7 @@ def _check_order(anatomy: Anatomy, files: list[Path]) -> None:
 
 def place_tumor(tumor: Image, scan: Image, path: PathLike, reference: PathLike) -> Image:
     """On the grid of a stripped scan, in whose brain it has to lie."""
+    is_drawn_there = are_nested(tumor.grid, scan.grid)
     tumor = _on_grid(tumor, scan.grid, path, reference)
     marked = tumor.data >= 0.5
     if not marked.any() or np.mean(scan.data[marked] > 0) < 0.5:
@@ -116,7 +122,7 @@ def place_tumor(tumor: Image, scan: Image, path: PathLike, reference: PathLike) 
             f"{path}: the tumor lies outside the brain of {reference}; give a segmentation in the "
             "space of that scan"
         )
-    _warn_outside(_share_outside(tumor.data, scan.data > 0), STRAY, path, reference)
+    _check_outside(_share_outside(tumor.data, scan.data > 0), is_drawn_there, path, reference)
     return tumor
 
 
@@ -131,7 +137,7 @@ def _on_grid(image: Image, grid: Grid, path: PathLike, reference: PathLike) -> I
     np.minimum(result.data, image.data.max(), out=result.data)
     before, after = (x.data.sum(dtype=np.float64) * x.grid.voxel_volume for x in (image, result))
     lost = 1 - after / before if before else 0.0
-    check_cut_off(lost if lost > MOST_OUTSIDE else _share_cut_off(image, grid), path, reference)
+    check_cut_off(lost if lost > _MOST_LOST else _share_cut_off(image, grid), path, reference)
     logger.info("%s: on another grid than %s; aligned by their headers", path, reference)
     return result
 
@@ -157,12 +163,16 @@ def _share_outside(tumor: NDArray, brain: NDArray) -> float:
     return float(tumor[*index.T].sum() / tumor.sum())
 
 
-def _warn_outside(share: float, limit: float, path: PathLike, reference: PathLike) -> None:
-    if share > limit:
-        logger.warning(
-            "%s: %.0f%% of the tumor lies outside the brain of %s; check that they are aligned",
-            *(path, 100 * share, reference),
+def _check_outside(share: float, is_drawn_there: bool, path: PathLike, reference: PathLike) -> None:
+    """Stripping may have cut into a tumor. But one from another grid is more likely misplaced."""
+    finding = f"{path}: {share:.0%} of the tumor lies outside the brain of {reference}"
+    if share > (_MOST_STRIPPED if is_drawn_there else _STRAY):
+        raise InputError(
+            f"{finding}; give a segmentation on the grid of that image, and a brain from which "
+            "the tumor was not stripped off"
         )
+    if share > _STRAY:
+        logger.warning("%s, and is kept; the stripping may have cut into it", finding)
 
 
 def _box(mask: NDArray) -> Box:

@@ -1,15 +1,14 @@
 """What is scored, and against what: target volumes, and the tumor that came back."""
 
-import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from fem_sibia.errors import InputError
+from fem_sibia.imaging.background import filled
 from fem_sibia.imaging.image import Grid, Image
+from fem_sibia.imaging.masks import are_nested, carry_mask
 from fem_sibia.io.images import names
 from fem_sibia.io.images.dicom import index, references
 from fem_sibia.io.images.dicom.files import is_dicom
@@ -17,9 +16,8 @@ from fem_sibia.io.images.labels import read_lesion
 from fem_sibia.io.images.segments import Segments
 from fem_sibia.io.images.volumes import read_image
 
-logger = logging.getLogger(__name__)
-
 _FLAGS = "--recurrence-"
+_MOST_OUTSIDE = 0.5
 _ROUNDED = 0.02
 """The share by which the values of a mask that was stored as floats may be off."""
 
@@ -50,20 +48,35 @@ def read_recurrence(
     return Recurrence(*(x.with_data(x.data >= 0.5) for x in (active, lesion.tumor)))
 
 
-def check_space(path: Path, grid: Grid, recurrence: Path, later: Grid) -> None:
-    """A follow-up is seldom where the first scan was, and only the headers can show that."""
+def check_space(
+    path: Path, grid: Grid, recurrence: Path, later: Grid, *, aligned: bool, remedy: str
+) -> None:
+    """Refuse a `recurrence` on the grid `later` that is not known to lie where `path` does.
+
+    A follow-up is seldom where the first scan was. A shared frame of reference or a shared grid
+    shows that it has been brought there, and so does the user's word that it is `aligned`.
+    """
     own, other = _frames(path), _frames(recurrence)
     if own and other and own.isdisjoint(other):
         raise InputError(
             f"{recurrence} is in another frame of reference than {path}; carry its structures to "
             "the plan's scan, and export them from there"
         )
-    to_index = np.linalg.solve(grid.affine, later.affine)
-    if not (own and other) and (own or other or abs(to_index - np.rint(to_index)).max() > 0.01):
-        logger.warning(
-            "%s is not on the plans' grid, and is placed by its header; if the follow-up has not "
-            "been aligned with the first scan, the figures mean nothing",
-            recurrence,
+    # Structures that are read without their scan get a grid of our own, which shows nothing.
+    if not (aligned or (own and other) or (not (own or other) and are_nested(grid, later))):
+        raise InputError(
+            f"{recurrence} is not on the grid of {path}, so it is not known to be aligned with it; "
+            f"{remedy}, or give --aligned if its header places it rightly"
+        )
+
+
+def check_in_brain(recurrence: Path, later: Recurrence, scan: Image) -> None:
+    """Refuse a recurrence that lies mostly outside the stripped `scan` of the plans."""
+    inside = carry_mask(scan.with_data(filled(scan.data > 0)), later.whole.grid)
+    if (share := 1 - inside[later.whole.data].mean()) > _MOST_OUTSIDE:
+        raise InputError(
+            f"{recurrence}: {share:.0%} of it lies outside the brain that the plan was made for; "
+            "align it by `fem-sibia register` and `fem-sibia warp --labels`"
         )
 
 

@@ -21,6 +21,7 @@ from fem_sibia.geodesic.plans import (
     uniform_distances,
 )
 from fem_sibia.imaging.image import Image, transform
+from fem_sibia.imaging.pyramid import padded
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.scans import write_mask
 from fem_sibia.io.images.volumes import read_grid
@@ -45,6 +46,8 @@ logger = logging.getLogger(__name__)
 
 _FIRST_REACH_MM = 8.0
 """Where the search for a uniform margin of a given volume starts."""
+_MOST_AT_THE_EDGE = 0.1
+"""The share of a margin's surface that may lie on the edge of a grid that just holds the brain."""
 
 type Volumes = dict[str, NDArray]
 """An array on the scene's grid for each plan, by the plan's name."""
@@ -239,15 +242,18 @@ def _check(files: Files, scene: Scene, plans: Volumes, voxels: int) -> None:
             "or check that the barriers do not enclose the tumor"
         )
     either = chosen | plans["euclidean"]
-    near = scene.tumor.with_data(either).cropped()
+    near = padded(scene.tumor.with_data(either).cropped(), scene.tumor.grid.spacing.max())
     rim = np.argwhere(ndimage.binary_dilation(near.data) & ~near.data)
     index = transform(np.linalg.solve(scene.extent.affine, near.affine), rim)
-    if ((index < -0.5) | (index >= np.subtract(scene.extent.shape, 0.5))).any():
-        logger.warning(
-            "a margin reaches the edge of the grid of %s, beyond which the metric is unknown; if "
-            "the brain goes on there, the margin is distorted or cut short",
-            files.tensor or files.dwi or files.tissues or files.t1,
+    beyond = ((index < -0.5) | (index >= np.subtract(scene.extent.shape, 0.5))).any(axis=1).mean()
+    origin = files.tensor or files.dwi or files.tissues or files.t1
+    if beyond > _MOST_AT_THE_EDGE:
+        raise InputError(
+            f"{beyond:.0%} of the margin's surface is at or beyond the edge of the grid of "
+            f"{origin}, so it would be cut short; give images of all of the brain around the tumor"
         )
+    if beyond:
+        logger.warning("a margin touches the edge of the grid of %s, and ends there", origin)
 
 
 def _compare(plans: Volumes, millilitres: float) -> list[dict[str, Any]]:

@@ -72,6 +72,7 @@ class Files:
             ),
             ("--strip", settings.strip, "--t1 or --scan", self.own_scan),
             ("--follow-up-roi", settings.follow_up_roi, "--follow-up", self.follow_up),
+            ("--aligned", settings.aligned, "--follow-up", self.follow_up),
             ("--weighting", weighted, "--tensor or --dwi", self.tensor or self.dwi),
             ("--tissue-ratio", settings.tissue_ratio, "--tissues or --t1", by_tissue),
             ("--follow-up-scheme", settings.follow_up_scheme, "--follow-up", self.follow_up),

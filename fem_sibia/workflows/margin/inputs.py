@@ -12,13 +12,16 @@ from scipy import ndimage
 from fem_sibia.errors import InputError
 from fem_sibia.geodesic.distance import BYTES_PER_NODE
 from fem_sibia.imaging import intensity, tensors
+from fem_sibia.imaging.background import filled
 from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.imaging.masks import carry_mask, carry_wall
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import dwi
+from fem_sibia.io.images.dicom.files import is_dicom
 from fem_sibia.io.images.headers import coarser
 from fem_sibia.io.images.masks import read_barrier, read_mask
 from fem_sibia.io.images.scans import read_scan
+from fem_sibia.io.images.scoring import check_space
 from fem_sibia.io.images.tensors import Repairs, read_counting
 from fem_sibia.io.images.volumes import read_image
 from fem_sibia.registration import contrasts
@@ -31,6 +34,8 @@ from fem_sibia.workflows.margin.labels import read_later_tumor, read_present, re
 logger = logging.getLogger(__name__)
 
 _LARGEST_BRAIN_ML = 2200
+_LEAST_CONTACT = 0.5
+"""The share of a tumor's surface that borders the brain. In 23 real patients, it is over 0.7."""
 _BYTES_PER_VOXEL = 50
 
 
@@ -131,10 +136,9 @@ def read_scene(files: Files, settings: MarginSettings, registered: PathLike | No
         if files.tissues is not None:
             brain = brain & measured  # where the maps have no tissue is CSF, not a gap in the data
     if (millilitres := brain.sum() * grid.voxel_volume / 1000) > _LARGEST_BRAIN_ML:
-        logger.warning(
-            "%s covers %.0f mL, more than a brain, so the margin may leave it; give a brain --mask",
-            files.mask or origin,
-            millilitres,
+        raise InputError(
+            f"{files.mask or origin} covers {millilitres:.0f} mL, more than a brain, so the margin "
+            "would leave the brain; give a --mask of the brain alone"
         )
     walls, hollow = read_walls(files.barrier, settings.barrier_labels, grid), None
     if carried:
@@ -236,12 +240,28 @@ def read_follow_up(files: Files, settings: MarginSettings, scene: Scene) -> tupl
         raise InputError(
             f"{files.follow_up} lies outside the brain; align it with --follow-up-scan and --scan"
         )
-    if (found & scene.tumor.data).sum() < 0.5 * min(scene.tumor.data.sum(), found.sum()):
-        logger.warning(
-            "%s overlaps the earlier tumor by less than half; check that the two are aligned",
-            files.follow_up,
-        )
+    if files.follow_up_scan is None and not settings.aligned:
+        _require_alignment(files, scene, later.grid, found)
     return found, matrix
+
+
+def _require_alignment(files: Files, scene: Scene, grid: Grid, later: NDArray) -> None:
+    """Refuse a follow-up from its own `grid` that may not be in the earlier tumor's space."""
+    assert files.follow_up is not None
+    remedy = "align it with --follow-up-scan and --scan"
+    earlier, path = Path(files.tumor), Path(files.follow_up)
+    if files.own_scan and is_dicom(earlier) and not is_dicom(path):
+        earlier = Path(files.own_scan)  # on whose grid the structures were drawn
+    # Structures are checked against the frame of reference of a DICOM scan as they are read.
+    if not (files.own_scan and is_dicom(Path(files.own_scan)) and is_dicom(path)):
+        check_space(earlier, scene.own, path, grid, aligned=False, remedy=remedy)
+    tumor, later = scene.tumor.data, filled(later.copy())
+    # After a resection, the tumor comes back beside the cavity and not in it.
+    if not scene.resected and (later & tumor).sum() < 0.5 * min(tumor.sum(), later.sum()):
+        raise InputError(
+            f"{files.follow_up} overlaps the earlier tumor by less than half; {remedy}, or give "
+            "--aligned if the tumor has come back elsewhere"
+        )
 
 
 def _require_memory(grid: Grid, tumor: PathLike) -> None:
@@ -276,11 +296,10 @@ def _require_contact(tumor: Image, brain: NDArray, name: PathLike, other: PathLi
             f"{name} lies outside the brain of {other}; register the two, so that their headers "
             "place them in one space"
         )
-    if around.mean() < 0.5:
-        logger.warning(
-            "only %.0f%% of the tumor's surface borders the brain of %s; check their alignment",
-            100 * around.mean(),
-            other,
+    if around.mean() < _LEAST_CONTACT:
+        raise InputError(
+            f"only {around.mean():.0%} of the surface of {name} borders the brain of {other}; "
+            "register the two, or give a brain that reaches up to the tumor"
         )
 
 

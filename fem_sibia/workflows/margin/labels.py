@@ -1,8 +1,10 @@
 """Which of the label settings of `margin` describe which of its files."""
 
-import logging
 from pathlib import Path
 
+import numpy as np
+
+from fem_sibia.errors import InputError
 from fem_sibia.imaging.anatomy import TISSUES, Anatomy, Lesion
 from fem_sibia.imaging.image import Image
 from fem_sibia.imaging.lesions import TUMOR_ROLES
@@ -11,9 +13,9 @@ from fem_sibia.io.images import subjects
 from fem_sibia.io.images.labels import read_anatomy, read_lesion
 from fem_sibia.io.images.names import find_image
 from fem_sibia.io.images.schemes import SCHEMES, parse_labels
+from fem_sibia.io.images.segments import Segments
+from fem_sibia.io.images.volumes import looks_like_labels, read_image
 from fem_sibia.settings.margin import MarginSettings
-
-logger = logging.getLogger(__name__)
 
 
 def read_present(
@@ -38,17 +40,23 @@ def read_present(
 def read_later_tumor(path: PathLike, scan: PathLike | None, settings: MarginSettings) -> Image:
     """The follow-up as a mask. After surgery, a label may mean something else than before."""
     scheme, labels = settings.follow_up_scheme, settings.follow_up_labels
-    if scheme is None and labels is None and _naming(settings, set(TUMOR_ROLES))[1]:
-        logger.warning(
-            "--labels does not apply to %s, whose whole tumor counts; give --follow-up-labels to "
-            "choose among its labels",
-            path,
-        )
+    roi = settings.follow_up_roi
+    earlier = _naming(settings, set(TUMOR_ROLES))[1]
+    if earlier and scheme is None and labels is None and not Segments.of(Path(path), scan, roi):
+        data, meanings = read_image(path).data, parse_labels(earlier)
+        present = np.unique(np.rint(data[data > 0.5]))
+        if looks_like_labels(data) and any(
+            meanings.get(int(x)) not in TUMOR_ROLES for x in present
+        ):
+            raise InputError(
+                f"{path} has labels that --labels does not count as tumor, and --labels does not "
+                "apply to a follow-up; say which of them count with --follow-up-labels"
+            )
     image = read_lesion(
         Path(path),
         scheme=scheme,
         labels=labels,
-        roi=settings.follow_up_roi,
+        roi=roi,
         scan=scan,
         needed="tumor",
         flags="--follow-up-",

@@ -1,6 +1,5 @@
 """`cohort`: `plan` for each patient of a folder, with one table and one page."""
 
-import csv
 import logging
 import time
 from contextlib import closing, suppress
@@ -13,6 +12,7 @@ from fem_sibia.io.images.schemes import parse_labels
 from fem_sibia.io.runs.folder import RunFolder, read_record
 from fem_sibia.io.runs.result import Result
 from fem_sibia.io.runs.staging import RECORD
+from fem_sibia.io.tables import write_table
 from fem_sibia.io.text import write_json
 from fem_sibia.report.gallery import STATUSES
 from fem_sibia.report.summary import NAMES
@@ -165,7 +165,7 @@ def _gather(
     counts = {status: sum(row["status"] == status for row in rows) for status in STATUSES}
     if not counts["done"]:
         raise InputError(f"no patient succeeded; the first failed so: {rows[0]['error']}")
-    _write_table(run.path("cohort.csv"), rows)
+    write_table(run.path("cohort.csv"), rows, last=("warnings", "error", "report", "number"))
     if forecasts:
         counts |= series.gathered(run.path("forecasts.csv"), run.out, forecasts)
     record = run.record(metrics={"patients": len(rows)} | counts | verdict.compared(rows))
@@ -203,20 +203,3 @@ def _figures(metrics: dict[str, Any]) -> dict[str, float]:
         }
         figures["origin_spread_mm"] = metrics["seed_patient_spread_mm"][0]
     return {key: x if isinstance(x, int) else float(f"{x:.5g}") for key, x in figures.items()}
-
-
-def _write_table(path: Path, rows: list[dict[str, Any]]) -> None:
-    """Text is quoted, and what a spreadsheet would take for a formula begins with an apostrophe."""
-    last = ("warnings", "error", "report", "number")
-    columns = [key for key in dict.fromkeys(key for row in rows for key in row) if key not in last]
-
-    def cell(value: Any) -> Any:
-        return (
-            f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
-        )
-
-    # Without the mark, Excel does not take the file for UTF-8.
-    with path.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="") as stream:
-        table = csv.DictWriter(stream, [*columns, *last], None, quoting=csv.QUOTE_STRINGS)
-        table.writeheader()
-        table.writerows({key: cell(value) for key, value in row.items()} for row in rows)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from fem_sibia.errors import InputError
 from fem_sibia.imaging.image import Image
 from fem_sibia.imaging.lesions import TUMOR_ROLES
-from fem_sibia.io.images import bids, roles
+from fem_sibia.io.images import bids, names, roles
 from fem_sibia.io.images.labels import read_lesion
 from fem_sibia.io.images.segments import NothingMarked
 from fem_sibia.io.images.volumes import write_image
@@ -32,8 +32,8 @@ NAMES = {
 
 @pytest.mark.parametrize("role", NAMES)
 def test_names(role):
-    names = NAMES[role].split("; ")
-    assert {name: roles.likely_role(name) for name in names} == dict.fromkeys(names, role)
+    own = NAMES[role].split("; ")
+    assert {name: roles.likely_role(name) for name in own} == dict.fromkeys(own, role)
 
 
 def structures(tmp_path, **balls):
@@ -73,8 +73,8 @@ def test_a_set_whose_tumor_is_not_drawn_marks_nothing(tmp_path):
         read_lesion(dicoms.write_rtstruct(tmp_path / "rs.dcm", drawn))
 
 
-def dseg(folder, names, present=(1, 2)):
-    rows = [f"{n}\t{name}" for n, name in names.items()]
+def dseg(folder, table, present=(1, 2)):
+    rows = [f"{n}\t{name}" for n, name in table.items()]
     (folder / "dseg.tsv").write_text("\n".join(["index\tname", *rows]))
     data = np.tile(np.array([0, *present])[:, None, None], (1, 4, 4))
     write_image(folder / "sub-1_dseg.nii", Image(data, np.eye(4)), labels=True)
@@ -96,9 +96,9 @@ def test_a_label_with_an_unknown_name_is_not_dropped(tmp_path, name):
 
 
 def test_a_table_may_list_a_tumor_that_its_image_lacks(tmp_path):
-    names = {2: "Left-Cerebral-White-Matter", 25: "Left-Lesion", 600: "Tumor"}
-    assert not bids.shows_tumor(dseg(tmp_path, names, (2,)))
-    assert bids.shows_tumor(dseg(tmp_path, names, (2, 600)))
+    table = {2: "Left-Cerebral-White-Matter", 25: "Left-Lesion", 600: "Tumor"}
+    assert not bids.shows_tumor(dseg(tmp_path, table, (2,)))
+    assert bids.shows_tumor(dseg(tmp_path, table, (2, 600)))
 
 
 WORDS = st.sampled_from(
@@ -139,3 +139,18 @@ def test_any_table_gives_a_tumor_or_is_refused(tmp_path, content):
     (tmp_path / "dseg.tsv").write_bytes(content)
     with suppress(InputError):
         assert read_lesion(path).tumor.data.sum() in (16, 32)
+
+
+PARTS = ["gm", "wm", "c1", "c2", "t1", "seg", "dseg", "rec", "run-", "1", "²", "_", "-", "(", "İ"]
+STEMS = st.lists(st.sampled_from(PARTS), min_size=1, max_size=4).map("".join)
+
+
+@given(st.sets(st.tuples(STEMS, st.sampled_from([".nii", ".NII.GZ", ".tsv"])).map("".join)))
+def test_any_folder_gives_files_of_its_own_or_is_refused(tmp_path_factory, files):
+    folder = tmp_path_factory.mktemp("case")
+    for name in files:
+        (folder / name).touch()
+    with suppress(InputError):
+        found = [*names.tissue_maps(folder), *names.recurrences(folder)]
+        found += [names.find_anatomical(folder), *map(bids.label_table, folder.iterdir())]
+        assert {x.name for x in found if x} <= files

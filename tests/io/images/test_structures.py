@@ -119,18 +119,24 @@ def test_contours_in_crossing_planes_are_refused():
 
 
 @pytest.mark.parametrize("kind", ["rtstruct", "seg"])
-def test_structures_beyond_the_scan_are_checked_as_a_mask_is(tmp_path, caplog, kind):
+def test_structures_beyond_the_scan_are_checked_as_a_mask_is(tmp_path, kind):
     path, ball = tmp_path / "drawn", np.linalg.norm(GRID.points(), axis=-1) < 10
     if kind == "seg":
         dicoms.write_seg(path, Image(ball, AFFINE), range(21, 40))
     else:
         dicoms.write_rtstruct(path, {"GTV": dicoms.ball(ORIGIN, 10, 2)})
-    for count in (36, 31):
+    for count in (41, 36):
         write_image(tmp_path / f"{count}.nii", Image(np.ones((61, 61, count)), AFFINE))
-    assert read_lesion(path, scan=tmp_path / "36.nii").tumor.grid.shape == (61, 61, 36)
-    assert "of it lies outside the field of view" in caplog.text
-    with pytest.raises(InputError, match=r"4\d% of it lies outside"):
-        read_lesion(path, scan=tmp_path / "31.nii")
+    assert read_lesion(path, scan=tmp_path / "41.nii").tumor.grid.shape == (61, 61, 41)
+    with pytest.raises(InputError, match=r"1\d% of it lies outside"):
+        read_lesion(path, scan=tmp_path / "36.nii")
+
+
+def test_an_open_contour_is_not_left_out(tmp_path):
+    made = pydicom.dcmread(path := dicoms.write_rtstruct(tmp_path / "rs", {"GTV": SMALL}))
+    made.ROIContourSequence[0].ContourSequence[0].ContourGeometricType = "OPEN_PLANAR"
+    with pytest.raises(InputError, match="1 of its contours are not closed"):
+        read_lesion(dicoms.write(path, made))
 
 
 @pytest.mark.parametrize("roi", [[], ["GTV"], ["GTV", "Edema"]])

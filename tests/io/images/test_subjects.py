@@ -218,12 +218,21 @@ def test_a_tumor_that_forms_the_brains_surface_is_not_warned_of(case, maps, capl
     assert not caplog.records
 
 
-def test_a_tumor_cut_off_by_the_field_of_view_is_warned_of(tmp_path, maps, caplog):
+def test_a_tumor_cut_off_by_the_field_of_view_is_refused(tmp_path, maps):
     tumor = maps["tumor"] > 0
     save(tmp_path / "t1.nii", 500 * sum(maps.values())[:15])
     save(tmp_path / "seg.nii", tumor)
-    subjects.read_scans(tmp_path / "t1.nii", tmp_path / "seg.nii")
-    assert f"{tumor[15:].sum() / tumor.sum():.0%} of it lies outside the field" in caplog.text
+    with pytest.raises(
+        InputError, match=f"{tumor[15:].sum() / tumor.sum():.0%} of it lies outside"
+    ):
+        subjects.read_scans(tmp_path / "t1.nii", tmp_path / "seg.nii")
+
+
+def test_a_tumor_from_another_grid_has_to_lie_in_the_brain(tmp_path, maps):
+    save(tmp_path / "t1.nii", 500 * sum(maps.values()))
+    save(tmp_path / "seg.nii", maps["tumor"] > 0.5, AFFINE + np.outer([39, 0, 0, 0], [0, 0, 0, 1]))
+    with pytest.raises(InputError, match="% of the tumor lies outside the brain"):
+        subjects.read_scans(tmp_path / "t1.nii", tmp_path / "seg.nii")
 
 
 @pytest.mark.parametrize("name", ["glioma_msd001", "glioma_du7294", "glioma_thick_slices"])

@@ -249,6 +249,7 @@ def test_a_follow_up_in_another_position_is_aligned(data, tmp_path):
         ({"tensor_format": None}, "fibres.nii.*--tensor-format"),
         ({"tumor": RADIUS < 0}, "tumor.nii: the tumor is empty"),
         ({"tumor": RADIUS > 50}, "tumor.nii lies outside the brain of .*fibres.nii"),
+        ({"mask": (X > 3) & (RADIUS < 29)}, "of the surface of .*tumor.nii borders the brain"),
         ({"mask": RADIUS < 0}, "mask.nii is empty"),
         ({"barrier": RADIUS < 9}, "wholly in a barrier"),
         ({"barrier": (RADIUS < 9) & ~TUMOR}, "adds no voxel"),
@@ -333,8 +334,9 @@ def test_a_follow_up_has_its_own_scheme(run):
         run(**options)
     result = run(**options, follow_up_scheme="brats2024")
     np.testing.assert_array_equal(load(result, "follow_up"), later == 2)
-    result = run(labels="tumor=1", follow_up=RADIUS < 9)
-    assert "--follow-up-labels" in result.warnings[0]
+    assert not run(labels="tumor=1", follow_up=RADIUS < 9).warnings
+    with pytest.raises(InputError, match="--labels does not apply.*--follow-up-labels"):
+        run(labels="tumor=1", follow_up=(2 - TUMOR) * (RADIUS < 15))
 
 
 @pytest.mark.parametrize("scale", [1, 100, 255])
@@ -348,11 +350,28 @@ def test_a_mask_is_cut_by_what_it_is_and_not_by_its_range(tmp_path, caplog, scal
     assert "s.nii is not binary, so it was read as a stripped scan" in caplog.text
 
 
-def test_tensors_that_cover_only_a_slab_are_warned_of(run, tmp_path):
+def test_tensors_that_cover_only_a_slab_are_refused(run, tmp_path):
     grid = centred(2 * np.eye(3), (31, 31, 7))
     slab = save(tmp_path / "slab.nii", np.tile([6, 1, 1, 0, 0, 0], (*grid.shape, 1)), grid)
-    (warning,) = run(tensor=slab).warnings
-    assert "reaches the edge of the grid of" in warning
+    with pytest.raises(InputError, match=r"edge of the grid of .*slab.nii, so it would be cut"):
+        run(tensor=slab)
+
+
+def test_a_follow_up_that_may_be_elsewhere_needs_the_users_word(run, tmp_path):
+    moved = Grid(GRID.shape, GRID.affine + np.outer([0.7, 0, 0, 0], [0, 0, 0, 1]))
+    cases = {
+        "not on the grid of": save(tmp_path / "moved.nii", RADIUS < 9, moved),
+        "overlaps the earlier tumor by less": np.hypot(np.hypot(X - 12, Y), Z) < 7,
+    }
+    for cause, later in cases.items():
+        with pytest.raises(InputError, match=f"{cause}.*--follow-up-scan.*--aligned"):
+            run(follow_up=later)
+        assert run(follow_up=later, aligned=True).metrics["new_growth_ml"] > 1
+
+
+def test_a_hollow_tumor_has_the_margin_of_a_solid_one(run):
+    solid = run(RADIUS < 7).metrics
+    assert run((RADIUS < 7) & (RADIUS > 3)).metrics == solid
 
 
 @pytest.mark.parametrize("tissues", [False, True])

@@ -104,7 +104,7 @@ def test_a_recurrence_that_lies_with_a_patient_is_scored(cohort, folder):
     for name in ("ctv", "ctv_model"):
         share = read_image(cohort / f"=007/{name}.nii.gz").data[later].mean()
         assert 0 < share < 1 and metrics[f"covered_{name}"] == pytest.approx(share)
-        assert float(row[f"covered_{name}"]) == pytest.approx(share) and not other["covered_ctv"]
+        assert float(row[f"covered_{name}"]) == float(f"{share:.5g}") and not other["covered_ctv"]
     assert metrics["recurrences"] == 1
     assert "Over 1 recurrence" in (cohort / "report.html").read_text()
 

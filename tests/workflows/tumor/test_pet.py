@@ -56,3 +56,21 @@ def test_what_is_no_pet_of_this_tumor_is_refused(tmp_path):
     for pet, cause in ((seg, "label image"), (elsewhere, "flat or empty"), (flat, "flat or empty")):
         with pytest.raises(InputError, match=cause):
             read_uptake(pet, read_lesion(seg))
+
+
+@pytest.mark.parametrize(("shift", "cause"), [(14, "shifted by"), (45, "hardly more uptake")])
+def test_a_pet_that_is_not_aligned_is_refused(tmp_path, shift, cause):
+    seg = written(tmp_path / "seg.nii", np.select([RADIUS < 12, RADIUS < 20], [1, 2]), labels=True)
+    pet = written(tmp_path / "pet.nii", hot(-shift / 10) + GRID.points()[..., 0])
+    with pytest.raises(InputError, match=f"{cause}.*register it"):
+        read_uptake(pet, read_lesion(seg))
+
+
+def test_a_real_pet_is_accepted_only_where_it_is(data, tmp_path):
+    lesion = read_lesion(data / "gliodil_001/seg_preop.nii.gz", scheme="gliodil")
+    assert read_uptake(data / "gliodil_001/fet.nii.gz", lesion).data.any()
+    pet = read_image(data / "gliodil_001/fet.nii.gz").cropped()
+    pet.affine[0, 3] += 8
+    write_image(tmp_path / "pet.nii", pet)
+    with pytest.raises(InputError, match="does not lie on the tumor"):
+        read_uptake(tmp_path / "pet.nii", lesion)

@@ -125,7 +125,10 @@ def _contoured(
 
     def shape(number: int, name: str) -> Any:
         if count := sum(kind.startswith("OPEN") for kind in kinds(number)):
-            logger.warning("%s: %d of its contours are not closed, and are left out", name, count)
+            raise InputError(
+                f"{name}: {count} of its contours are not closed, and so enclose nothing; close or "
+                "delete them, and export the file again"
+            )
         return contours.sections(
             polygons(number),
             grid,
