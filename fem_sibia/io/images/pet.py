@@ -31,7 +31,7 @@ def check_pet(path: PathLike, scan: PathLike) -> None:
         raise InputError(f"{path} has the modality {kind}; give a PET as --pet")
 
 
-def read_uptake(path: PathLike, lesion: Lesion, *_: object) -> Image:
+def read_uptake(path: PathLike, lesion: Lesion) -> Image:
     """On the box of the tumor, and 0 wherever it says nothing: outside, and in necrosis."""
     pet, tumor = read_image(path), lesion.tumor.cropped(3)
     if looks_like_labels(pet.data):
