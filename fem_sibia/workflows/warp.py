@@ -100,8 +100,8 @@ def _holds_labels(data: NDArray) -> bool:
     for axis in range(3):
         along, inside = np.moveaxis(data, axis, 0), np.moveaxis(counted, axis, 0)
         both = inside[1:] & inside[:-1]
-        equal += np.count_nonzero(both & (along[1:] == along[:-1]))
-        pairs += np.count_nonzero(both)
+        equal += int(np.sum(both & (along[1:] == along[:-1])))
+        pairs += int(both.sum())
     return equal >= _PATCHY * pairs
 
 

@@ -29,6 +29,8 @@ TEXTS = {
 POINTS = ["csv", "tsv", "fcsv", "mrk.json"]
 SURFACES = ["stl", "pial", "gii"]
 VOLUMES = ["xml", "xdmf", "mesh"]
+# A damaged file of these goes on to VTK or gmsh, in a new process each time.
+VOLUMES += [pytest.param(x, marks=pytest.mark.slow) for x in ("vtu", "vtk", "msh")]
 
 
 @st.composite
@@ -98,6 +100,12 @@ def test_meshes(folder, suffix, data):
         mesh = read_mesh(own / f"a.{suffix}")
         assert mesh.points.shape[1:] == (3,) and np.isfinite(mesh.points).all()
         assert all(np.isfinite(mesh.points[block.cells]).all() for block in mesh.merged())
+
+
+def test_a_surface_that_counts_nothing(folder):
+    (folder / "a.pial").write_bytes(b"\xff\xff\xfecreated by nobody\n\n" + bytes(8))
+    with pytest.raises(InputError, match="empty"):
+        read_mesh(folder / "a.pial")
 
 
 @QUICK

@@ -56,6 +56,7 @@ def read_mesh(path: PathLike) -> Mesh:
         ) from error
     if mesh is None:
         raise InputError(f"{path}: not a known mesh format; convert it to {_KNOWN}")
+    mesh = replace(mesh, blocks=[block for block in mesh.blocks if len(block.cells)])
     if not mesh.blocks and len(mesh.points):
         mesh = replace(mesh, blocks=[Block("vertex", np.arange(len(mesh.points))[:, None])])
     if fault := _fault(mesh):

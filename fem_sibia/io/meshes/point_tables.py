@@ -3,12 +3,12 @@
 import logging
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fem_sibia.io.tables import ABSENT, Line, splittings
 
@@ -36,7 +36,7 @@ _TOTAL = re.compile(
     r"((grand|sub)[ -]?)?(total[se]?|totaal|sum|summ[ae]|suma|somm[ae]|gesamt(summe|ergebnis)?)"
     r"( of .*|[\W\d]*|\W+n\W+\d+\W*)"
 )
-_STATISTICS: dict[str, list[Callable[..., NDArray]]] = {
+_STATISTICS: dict[str, list[Any]] = {
     "mean|average|avg|mittelwert|moyenne|media": [np.mean],
     "median": [np.median],
     "min(imum)?": [np.min],

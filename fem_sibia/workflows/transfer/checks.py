@@ -28,8 +28,8 @@ _SWITCH = {"moving": "add --inverse", "fixed": "omit --inverse"}
 _SMALLEST_MM = 1.0
 """A whole head in metres is less wide than this."""
 _LEAST_LIKENESS = 0.85
-"""A correlation with the default atlas. A copy at 4 mm has 0.95, and Colin27, which is another brain
-in the same space, 0.77."""
+"""A correlation with the default atlas. A copy at 4 mm has 0.95, and Colin27, which is another
+brain in the same space, 0.77."""
 _LIKENESS_MM = 4.0
 _MOST_OUTSIDE = 0.1
 _INSIST = "give --allow-outside if it is right as it is"
