@@ -1,6 +1,6 @@
 """A clinical target volume by the ESTRO-EANO guideline, and one of its size by any ranking."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,10 @@ from fem_sibia.imaging.image import Image
 
 INTO_VENTRICLES = 5.0
 """Millimetres."""
+_MISS = 5.0
+"""Millimetres by which a model's outline may fall short of the tumor's, and still explain it."""
+_LEAST_DENSITY = 0.1
+"""Below this a simulation has only its tail, which no scan would show."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +53,29 @@ class Expansion:
         fluid = self.ventricles & near & (self.straight <= margin * ROUNDING)
         return solid(adjoining(tissue | fluid, tissue), self.hollow)
 
-    def matched(self, ranking: NDArray, voxels: int, floor: float, sources: NDArray) -> NDArray:
-        """A margin of `floor`, and then the lowest of `ranking` that adjoin it or `sources`."""
+    def around_part(self, part: NDArray, margin: float) -> NDArray:
+        """What a `margin` around all of the GTV owes to a `part` of it, which may be empty."""
+        if not part.any():
+            return part
+        source = self.gtv.with_data(part)
+        around, straight = uniform_distances(source, self.domain, margin * ROUNDING)
+        own = replace(self, gtv=source, around=around, straight=straight)
+        return own.by(margin) & self.by(margin)
+
+    def matched(self, ranking: NDArray, voxels: int, kept: NDArray, sources: NDArray) -> NDArray:
+        """All of `kept`, and then the lowest of `ranking` that adjoin the GTV or `sources`."""
         values = np.where(self.domain, ranking, np.float32(np.inf))
-        values[self.by(floor)] = np.finfo(np.float32).min
+        values[kept] = np.finfo(np.float32).min
         anchors = self.gtv.data | sources
         return lowest(solid_ranking(values, voxels, self.hollow, anchors), voxels)
+
+
+def unexplained(gtv: Image, density: NDArray) -> NDArray:
+    """The part of a GTV that lies well away from as large a volume of a model's densest tumor.
+
+    Such are a small focus that the fit ignored, a lobe that it missed, and a cavity.
+    """
+    densest = lowest(np.where(density >= _LEAST_DENSITY, -density, np.inf), int(gtv.data.sum()))
+    if not densest.any():
+        return gtv.data
+    return gtv.data & np.isinf(straight_distance(gtv.with_data(densest), _MISS))

@@ -60,6 +60,14 @@ INKS = {
     "hippocampi": Ink((170, 130, 255)),
     "ventricles": Ink((150, 200, 255)),
     "cerebellum": Ink((190, 150, 100)),
+    "falx": Ink((0, 200, 200)),
+    "tentorium": Ink((170, 220, 0)),
+    "other barriers": Ink((0, 150, 170)),
+    "frontal lobes": Ink((255, 200, 120), 1.2, dashed=True),
+    "parietal lobes": Ink((120, 230, 140), 1.2, dashed=True),
+    "temporal lobes": Ink((120, 210, 255), 1.2, dashed=True),
+    "occipital lobes": Ink((230, 160, 255), 1.2, dashed=True),
+    "insulae": Ink((255, 255, 170), 1.2, dashed=True),
 }
 OF_FILES = {
     "gtv": "GTV",

@@ -25,6 +25,12 @@ _WHOLE = re.compile(
     rf"|(?<![\w#.]){_NUMBER}(?:e-\d+)?(?: to {_NUMBER})?(?: (?:mL|mm²|mm|voxels)(?!\w))?"
 )
 """A point, or a number or a range with its unit, which no line may break."""
+_WAY_BACK = b'<nav id="back">%s</nav>'
+_TERMS = {
+    "GTV": "the gross tumor volume, which the scan shows",
+    "CTV": "the clinical target volume, which adds the tissue that may hold tumor cells",
+    "PTV": "the planning target volume, which adds a margin for errors in positioning",
+}
 _EXPONENT = re.compile(r"(?<![\w.])\d(?:\.\d+)?e\+0[0-8]\b")
 
 
@@ -39,12 +45,25 @@ def document(command: str, mark: str, body: Sequence[str], scripts: Sequence[str
         f'<meta http-equiv="Content-Security-Policy" content="{policy}">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f"<title>{title}</title><style>{_source('page.css')}</style></head><body>"
-        f'<header><h1><span id="whose" data-command="{escape(command)}"></span> '
+        f"<header>{(_WAY_BACK % b'').decode()}"
+        f'<h1><span id="whose" data-command="{escape(command)}"></span> '
         f'<span class="what">{title}</span></h1>'
         '<p class="aside">This is research software, not a medical device. Do not use it for '
-        f"diagnosis or treatment. Version {VERSION}.</p></header>"
+        f"diagnosis or treatment. Version {VERSION}.</p>{_terms(body)}</header>"
     )
     return "\n".join([head, *filter(None, body), f"<script>{script}</script></body></html>\n"])
+
+
+def _terms(body: Sequence[str]) -> str:
+    """Spell out the abbreviations that a page uses. Its pictures may hold any letters."""
+    used = [x for x in _TERMS if any(re.search(rf"[ >]{x}\b", part) for part in body)]
+    return aside(" ".join(f"The {x} is {_TERMS[x]}." for x in used))
+
+
+def with_way_back(page: bytes, path: str, words: str) -> bytes:
+    """A finished page, with a link to the page that leads to it."""
+    own = _WAY_BACK % link(path, f"← {words}").encode()
+    return re.sub(_WAY_BACK % b".*?", lambda _: own, page, count=1)
 
 
 def _source(name: str) -> str:

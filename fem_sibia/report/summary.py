@@ -1,5 +1,6 @@
 """What a run found, in sentences, and the names and units of its figures."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -146,8 +147,10 @@ def _map(record: Mapping[str, Any]) -> Iterator[str]:
             f"{metrics['mesh_quality_min']:.2f} at least, where 1 is a regular one's."
         )
     if "unmatched_share" in metrics:
-        share = 100 - round(100 * metrics["unmatched_share"])
-        yield f"The edges of the two scans line up in {share}% of the brain."
+        # Rounded so that 100% means that nothing is outlined.
+        left = math.ceil(round(100 * metrics["unmatched_share"], 9))
+        rest = " The rest is outlined as unmatched." if left else ""
+        yield f"The edges of the two scans line up in {100 - left}% of the brain.{rest}"
     if "l2_ratio" in metrics and record.get("stopped") != "rigid":
         yield (
             f"The map leaves {metrics['l2_ratio']:.0%} of the difference between the scans that "

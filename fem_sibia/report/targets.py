@@ -36,6 +36,9 @@ def sentences(record: Mapping[str, Any]) -> Iterator[str]:
         f"The CTV by the model has the same volume, and moves {moved} of it to "
         f"{_BASES[record['ctv_model_basis']]}."
     )
+    if missed := metrics.get("gtv_unexplained_ml"):
+        volume = f"{amount(missed, 'mL')} mL" if missed >= 0.1 else "a speck"
+        yield f"The model does not explain {volume} of the GTV, which keeps the guideline's margin."
 
 
 def _place(location: Mapping[str, Any]) -> Iterator[str]:
@@ -43,14 +46,28 @@ def _place(location: Mapping[str, Any]) -> Iterator[str]:
     parts = [f"the {words(name)} ({share:.0%})" for name, share in location["lobes"].items()]
     yield f"The GTV lies on {side}, in {_listed(parts)}."
     reach = f"{location['reach_mm']:g} mm"
+    inside = location.get("organs_inside") or {}
+    if inside:
+        shares = [
+            f"{_share(inside[x])} of the {words(x)}"
+            for x in sorted(inside, key=inside.__getitem__, reverse=True)
+        ]
+        yield f"Inside the GTV: {_listed(shares)}."
     near = [
         f"the {words(name)} ({'in contact' if mm <= _TOUCHING else amount(mm, 'mm') + ' mm'})"
         for name, mm in location["organs_mm"].items()
+        if name not in inside
     ]
     if near:
-        yield f"Within {reach} of it: {_listed(near)}."
-    else:
+        yield f"{'Also within' if inside else 'Within'} {reach} of it: {_listed(near)}."
+    elif not inside:
         yield f"None of the organs that are drawn lies within {reach} of it."
+
+
+def _share(share: float) -> str:
+    if share == 1:
+        return "all"
+    return "nearly all" if share > 0.99 else "under 1%" if share < 0.01 else f"{share:.0%}"
 
 
 def words(name: str) -> str:

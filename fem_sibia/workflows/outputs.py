@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fem_sibia.imaging.image import Grid, Image, transform
+from fem_sibia.io.files import replacing
 from fem_sibia.io.images.fields import write_field, written_part
 from fem_sibia.report import Layer
+from fem_sibia.report.markup import with_way_back
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -26,6 +28,18 @@ def write_map(folder: Path, whole: Map, moving: Grid, fixed: Grid, comm: MPI.Com
 
 def write_push(folder: Path, push: Image, grid: Grid, comm: MPI.Comm) -> None:
     write_field(folder / "push.nii.gz", grid, lambda part: push.resampled(part).data, comm)
+
+
+def link_back(folder: Path, whole: str, way: str) -> None:
+    """Link the page in `folder`, if it has one, to the page of the run that it is a part of.
+
+    `whole` names that run, and `way` is the relative path to its folder.
+    """
+    if (path := folder / "report.html").is_file():
+        page = path.read_bytes()
+        if (linked := with_way_back(page, f"{way}/{path.name}", f"Back to {whole}")) != page:
+            with replacing(path) as stream:
+                stream.write(linked)
 
 
 def placed_on(grid: Grid, part: Image) -> Image:

@@ -18,8 +18,8 @@ def visit():
         page.on("request", lambda request: heard.append(request.url))
         page.on("pageerror", lambda error: heard.append(str(error)))
 
-        def visit(folder):
-            opened.add(address := (folder / "report.html").as_uri())
+        def visit(folder, name="report.html"):
+            opened.add(address := (folder / name).as_uri())
             page.goto(address)
             if page.locator("#viewer").count():
                 page.wait_for_selector("#viewer[data-ready]")

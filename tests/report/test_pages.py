@@ -12,6 +12,7 @@ from fem_sibia.imaging.image import Image
 from fem_sibia.io.tables import write_table
 from fem_sibia.report import Layer, Panel, Viewer, write_report
 from fem_sibia.report.gallery import Card, write_gallery
+from fem_sibia.workflows.outputs import link_back
 
 NAME = 'Li "Smith" é #1 <b>'
 METRICS = {"observed_tumor_ml": 1271.2, "infiltration_length_mm": 1.44, "mu_brain": 0.5}
@@ -100,6 +101,45 @@ def test_the_page_takes_its_name_from_its_folder_and_holds_none(visit, plan, tmp
     page.locator("#whose").fill("Jo Doe")
     assert page.title().startswith("Jo Doe · ")
     assert visit(shutil.copytree(plan, tmp_path / "sent")).title().startswith("sent · ")
+
+
+@pytest.mark.parametrize(
+    "place", ["Downloads/report.html", "Téléchargements/report.html", "case7/report (1).html"]
+)
+def test_a_saved_copy_is_not_headed_by_its_folder(visit, plan, tmp_path, place):
+    (copy := tmp_path / place).parent.mkdir()
+    shutil.copy(plan / "report.html", copy)
+    page = visit(copy.parent, copy.name)
+    assert page.title() == page.inner_text("h1").strip() == "fem-sibia plan · scan 0badcafe"
+    page.locator("#whose").click()
+    page.keyboard.type("Jo Doe")
+    assert page.title().startswith("Jo Doe · ")
+
+
+def test_a_part_links_back_to_the_whole(visit, plan, tmp_path):
+    part = shutil.copytree(plan, tmp_path / "case1")
+    assert not visit(part).get_by_text("Back to").count()
+    for whole in "the plan", "the cohort":
+        link_back(part, whole, "..")
+    link = visit(part).get_by_role("link", name="Back to")
+    assert link.inner_text().endswith("the cohort")
+    assert link.evaluate("x => x.href") == (tmp_path / "report.html").as_uri()
+
+
+def test_a_page_spells_out_the_targets_that_it_names(visit, plan, cohort):
+    text = visit(cohort).inner_text("header")
+    assert "gross tumor volume" in text and "planning target volume" not in text
+    assert "gross tumor volume" not in visit(plan).inner_text("header")
+
+
+def test_a_table_that_scrolls_keeps_its_first_column(visit, cohort):
+    page = visit(cohort)
+    frame, cell = page.locator(".scroll"), page.locator("#patients td").first
+    before = cell.bounding_box()["x"]
+    assert frame.evaluate(
+        "x => { x.style.width = '200px'; x.scrollLeft = 80; return x.scrollLeft }"
+    )
+    assert cell.bounding_box()["x"] == before
 
 
 def test_figures_are_plain_whole_and_explained(visit, plan):

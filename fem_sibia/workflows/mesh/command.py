@@ -23,6 +23,7 @@ from fem_sibia.settings.couple import CoupleSettings
 from fem_sibia.settings.mesh import MeshSettings
 from fem_sibia.settings.register import RegisterSettings
 from fem_sibia.workflows.mesh.brain import BrainMesh
+from fem_sibia.workflows.outputs import link_back
 from fem_sibia.workflows.plan.scan import BRAIN, CORE, LABELS, SEG, coarsened
 from fem_sibia.workflows.register import register
 from fem_sibia.workflows.tumor.couple import couple
@@ -87,6 +88,7 @@ def mesh(
 
         def write() -> dict[str, Any]:
             made = BrainMesh.of(run.path(_MAP), brain, labels, settings.size)
+            link_back(run.path(_MAP), "the mesh", "..")
             return made.write(run, {}, {"the map from the atlas": f"{_MAP}/report.html"})
 
         return run.finish(on_root(comm, write))

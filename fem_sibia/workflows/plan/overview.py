@@ -8,6 +8,8 @@ from fem_sibia.io.runs.folder import RunFolder
 from fem_sibia.report.gallery import Card, write_gallery
 from fem_sibia.report.page import mark
 from fem_sibia.report.privacy import shareable
+from fem_sibia.workflows.outputs import link_back
+from fem_sibia.workflows.plan import series
 
 
 def write_page(
@@ -28,6 +30,7 @@ def write_page(
             number=row["number"], status=row["status"], name=name if name in named else None
         )
         if plan := plans.get(name):
+            link_back(run.out / name, "the cohort", "..")
             picture = run.out / name / "slices.png"
             card = replace(
                 card,
@@ -38,4 +41,6 @@ def write_page(
                 warnings=shareable(plan)["warnings"],
             )
         cards.append(card)
+    for forecast in (run.out / series.FOLDER).glob("*/"):
+        link_back(forecast, "the cohort", "../..")
     write_gallery(run.path("report.html"), run.path("cohort.csv"), cards, record["metrics"])

@@ -41,6 +41,7 @@ def write_page(
         masks[name] = masks[name] | mask if name in masks else mask
     drawn = {name: Image(x, targets.grid.affine).cropped() for name, x in masks.items() if x.any()}
     layers = [Layer(name, image, shown=name not in _LARGE) for name, image in drawn.items()]
+    layers += [Layer(name, image, shown=False) for name, image in targets.anatomy.items()]
     layers.append(Layer("segmented tumor", lesion, shown=False))
     for stem in ("margin", "margin_euclidean"):
         image = read_image(steps["margin"].folder / f"{stem}.nii.gz").cropped()
@@ -80,6 +81,8 @@ def write_page(
             if name in steps
         },
     )
+    for step in steps.values():
+        outputs.link_back(step.folder, "the plan", "..")
 
 
 def _organs(targets: Targets) -> list[dict[str, str]]:

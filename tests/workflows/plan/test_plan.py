@@ -117,6 +117,15 @@ def test_nothing_from_dicom_names_the_patient_in_a_report_or_a_record(cohort):
             assert word not in file.read_text(), file
 
 
+def test_a_plans_pages_lead_back_and_show_the_anatomy_to_check(cohort):
+    page = (cohort / "=007/report.html").read_text()
+    assert '<a href="../report.html">← Back to the cohort' in page
+    for name in "frontal lobes", "temporal lobes", "falx", "tentorium":
+        assert f"{name}</label>" in page
+    for step in "couple", "margin", "meshes":
+        assert "Back to the plan" in (cohort / "=007" / step / "report.html").read_text()
+
+
 def test_the_plan_of_a_dicom_scan(cohort, tissues):
     out = cohort / "Roe_X-4711"
     margin, push = read_image(out / "margin.nii.gz"), read_field(out / "push.nii.gz")
@@ -199,7 +208,7 @@ def test_the_page_says_where_the_tumor_is_and_opens_on_the_targets(cohort):
     shown = re.findall(r"checked>.*?</span>(.*?)</label>", page)
     assert shown[:4] == ["GTV", "CTV by the guideline", "CTV by the model", "PTV"]
     links = re.findall(r'<a href="(.*?)"', page)
-    assert len(links) == 4 and all((out / link).is_file() for link in links)
+    assert len(links) == 5 and all((out / link).is_file() for link in links)
 
 
 def test_a_finished_plan_is_returned_or_refused(cohort, folder, monkeypatch):
