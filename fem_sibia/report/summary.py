@@ -105,11 +105,11 @@ def _tumor(record: Mapping[str, Any]) -> Iterator[str]:
 
 def _ct(metrics: Mapping[str, Any]) -> Iterator[str]:
     if "ct_shift_mm" in metrics:
-        dice = metrics.get("ct_dice_csf")
+        share = metrics.get("ct_confirmed")
         yield (
             f"The structures are on the planning CT, moved by {metrics['ct_shift_mm']:.1f} mm and "
             f"turned by {metrics['ct_turn_deg']:.1f}°."
-            + ("" if dice is None else f" The two scans' CSF overlaps with a Dice of {dice:.2f}.")
+            + ("" if share is None else f" The CT confirms that in {share:.0%} of the brain.")
             + " Check that alignment with the viewer's layer of the CT."
         )
 

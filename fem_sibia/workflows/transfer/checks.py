@@ -39,12 +39,17 @@ def check_template(name: str, path: Path, run: Run, space: str) -> None:
     """A template is a mesh of the default atlas, and means nothing in another brain."""
     atlas = list_atlas(None)
     known = set(hashes_of(atlas.files))
-    if _hashes(run, space) & known:
+    own = _hashes(run, space)
+    if own & known:
         return
     fault = f"{name} is a mesh of the default atlas, and the {space} image of {run.folder}"
     if _hashes(run, _OTHER[space]) & known:
         raise InputError(f"{fault} is the other brain; {_SWITCH[space]}")
-    likeness = _likeness(_brain_images(run, space), [read_image(x) for x in atlas.files])
+    if not own:  # a run that a program has put together names no image to judge by
+        return
+    if not (images := _brain_images(run, space)):
+        raise InputError(f"{fault} is another file, which is gone; restore it, or give {path}")
+    likeness = _likeness(images, [read_image(x) for x in atlas.files])
     if likeness < _LEAST_LIKENESS:
         raise InputError(
             f"{fault} is another brain (their correlation is {likeness:.2f}); use a run of couple "
