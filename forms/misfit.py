@@ -1,4 +1,6 @@
-"""How far two images are apart."""
+"""How far two images are apart. A density is pointwise, and its integral is the misfit."""
+
+from collections.abc import Sequence
 
 import ufl
 from ufl.core.expr import Expr
@@ -9,21 +11,21 @@ def squared(a: Expr, b: Expr) -> Expr:
     return (a - b) ** 2 / 2
 
 
-def huber(a: Expr, b: Expr, weight: Expr, delta: Expr | float, dx: ufl.Measure) -> ufl.Form:
-    """∫ w f(a − b) dx, with f quadratic up to δ and linear beyond: (3) and (4) of Zapf et al."""
+def huber(a: Expr, b: Expr, delta: Expr | float) -> Expr:
+    """A density that is quadratic in a − b up to δ, and linear beyond: (4) of Zapf et al."""
     r = a - b
-    f = ufl.conditional(ufl.le(abs(r), delta), r**2 / 2, delta * (abs(r) - delta / 2))
-    return weight * f * dx
+    clipped = ufl.min_value(ufl.max_value(r, -delta), delta)
+    return clipped * (r - clipped / 2)
 
 
-def cauchy(a: Expr, b: Expr, weight: Expr, delta: float, dx: ufl.Measure) -> ufl.Form:
-    """½ ∫ w δ² log(1 + |a − b|²/δ²) dx. The affine step divides it by ∫ w dx."""
-    return weight * delta**2 * ufl.ln(1 + ufl.inner(a - b, a - b) / delta**2) / 2 * dx
+def cauchy(square: Expr, delta: float) -> Expr:
+    """½ δ² log(1 + |a − b|²/δ²): the density of the affine step, from the `square` |a − b|²."""
+    return delta**2 * ufl.ln(1 + square / delta**2) / 2
 
 
-def moments(a: Expr, b: Expr, q: Expr, dx: ufl.Measure) -> list[ufl.Form]:
-    """∫ a, b, a², b² and ab against a window q: what local correlation is made of."""
-    return [product * q * dx for product in (a, b, a * a, b * b, a * b)]
+def moments(a: Expr, b: Expr) -> list[Expr]:
+    """The products whose local means make up `correlation` and `information`."""
+    return [a, b, a * a, b * b, a * b]
 
 
 def window(u: Expr, q: Expr, side: float, axis: int, dx: ufl.Measure) -> ufl.Form:
@@ -34,23 +36,32 @@ def window(u: Expr, q: Expr, side: float, axis: int, dx: ufl.Measure) -> ufl.For
     return ufl.inner(u, q) * dx - inner - across * ufl.inner(u, q) * ufl.ds
 
 
-def _covariances(means: Expr, floor: float) -> tuple[Expr, Expr]:
+def _covariances(means: Sequence[Expr], floor: float) -> tuple[Expr, Expr]:
     """cov(a, b) and (var a + ε)(var b + ε), from the `moments` in a `window` along every axis."""
-    a, b, aa, bb, ab = (means[n] for n in range(5))
+    a, b, aa, bb, ab = means
     return ab - a * b, (aa - a * a + floor) * (bb - b * b + floor)
 
 
-def correlation(means: Expr, weight: Expr, floor: float, dx: ufl.Measure) -> ufl.Form:
-    """∫ w (1 − (cov(a, b) + ε) / √((var a + ε)(var b + ε))) dx. A variance below ε is noise."""
+def correlation(means: Sequence[Expr], floor: float) -> Expr:
+    """The density 1 − (cov(a, b) + ε) / √((var a + ε)(var b + ε)). A variance below ε is noise."""
     covariance, variances = _covariances(means, floor)
-    return weight * (1 - (covariance + floor) / ufl.sqrt(variances)) * dx
+    return 1 - (covariance + floor) / ufl.sqrt(variances)
 
 
-def information(means: Expr, weight: Expr, floor: float, s: float, dx: ufl.Measure) -> ufl.Form:
-    """∫ w ½ log((1 − s r²) / (1 − s)) dx, with r² = cov(a, b)² / ((var a + ε)(var b + ε)).
+def information(means: Sequence[Expr], floor: float, s: float = 0.9) -> Expr:
+    """The density ½ log((1 − s r²) / (1 − s)), with r² = cov(a, b)² / ((var a + ε)(var b + ε)).
 
-    It is less the mutual information of two Gaussians, which does not mind which image is the
-    brighter where. s keeps a perfect match from outweighing all else.
+    This is the negative mutual information of two jointly Gaussian images, so it does not matter
+    which image is the brighter where. s keeps a perfect match from outweighing all else.
     """
     covariance, variances = _covariances(means, floor)
-    return weight * ufl.ln((1 - s * covariance**2 / variances) / (1 - s)) / 2 * dx
+    return ufl.ln((1 - s * covariance**2 / variances) / (1 - s)) / 2
+
+
+def thinning(tissues: Sequence[Expr], room: Expr, c: Expr) -> list[Expr]:
+    """What is compared with a patient's tissues and tumor c: the atlas's m (1 − c), and room · c.
+
+    Both images then have the same outline of the tumor, which therefore cannot shape the map. The
+    tumor only has to lie where the atlas has `room` for one.
+    """
+    return [*(m * (1 - c) for m in tissues), room * c]

@@ -30,9 +30,9 @@ def h1_norm(
     return w**2 / 2 * dx + length**2 * ufl.jump(w) ** 2 / (2 * distance) * dS
 
 
-def incompressibility(w: Expr, stiffness: Expr, dx: ufl.Measure) -> ufl.Form:
-    """½ ∫ m w² dx: what keeps a map from changing volumes where m is large."""
-    return stiffness * w**2 / 2 * dx
+def incompressibility(w: Expr, stiffness: Expr) -> Expr:
+    """½ m w²: the density that keeps a map from changing volumes where m is large."""
+    return stiffness * w**2 / 2
 
 
 def smoothing(v: Expr, u: Expr, alpha: float, beta: float, dx: ufl.Measure) -> ufl.Form:

@@ -10,7 +10,11 @@ from ufl.core.expr import Expr
 
 
 def smoothed_maximum(x: Expr, epsilon: Expr | float) -> Expr:
-    """max_ε(0, x) = x / (1 + exp(−x/ε)), written with tanh so that nothing overflows."""
+    """max_ε(0, x) = x / (1 + exp(−x/ε)), written with tanh so that nothing overflows.
+
+    The sweeps rely on three properties, which any function m in this one's place must have too:
+    m(x) − m(−x) = x, m(0) = 0, and m scales as x and ε do together.
+    """
     return x * (1 + ufl.tanh(x / (2 * epsilon))) / 2
 
 

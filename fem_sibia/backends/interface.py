@@ -10,6 +10,7 @@ from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
+from ufl.core.expr import Expr
 
 from fem_sibia.parallel.box import Box
 
@@ -97,6 +98,9 @@ class ImageSpace(Protocol):
     def moments(self) -> Operator:
         """The means of `forms.misfit.moments` of two one-channel states: (X, 5, Y, Z), by cube."""
 
+    def pointwise(self, outputs: Sequence[Expr], inputs: Sequence[Sequence[str]]) -> Operator:
+        """States → a state with the channels `outputs`. `inputs` names each state's channels."""
+
     def roughness(self, beta: float) -> Functional:
         """β S_v of a velocity."""
 
@@ -140,12 +144,3 @@ class Reaction(Protocol):
 
     def adjoint(self, c: NDArray, amount: float, adjoint: NDArray, out: NDArray) -> float:
         """Returns this rank's part of the derivative by the amount."""
-
-
-def difference(directions: Partials) -> NDArray:
-    """The first direction less the second, of which one may be absent."""
-    first, second = directions
-    if first is None:
-        assert second is not None
-        return -second
-    return first if second is None else first - second

@@ -1,22 +1,26 @@
 """The misfit of the affine step on one level, and its minimisation among affine and rigid maps."""
 
-from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from itertools import permutations, product
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_sibia.backends.pointwise.kernel import FLAGS, Kernel
+from fem_sibia.backends.pointwise.symbols import symbol
+from fem_sibia.forms import misfit as forms
 from fem_sibia.imaging.image import Image, transform
 from fem_sibia.inverse.tao import pairs, solve
 from fem_sibia.runtime import guest, pool
-from fem_sibia.runtime.jit import Part, threaded
+from fem_sibia.runtime.native import Library, address
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
 _OUTLIER = 0.35  # the residual, in mean brain intensities, at which a point counts half
+_DECLARATION = "void accumulate(long, long, void *, long *, void *, void *, void *, int, void *);"
 _BFGS = {"tao_max_it": 50, "tao_gatol": 1e-12, "tao_grtol": 0.0, "tao_ls_max_funcs": 4}
 
 
@@ -28,14 +32,22 @@ def summed(channels: NDArray) -> NDArray:
     return sum((channels[..., c] for c in range(1, channels.shape[3])), channels[..., 0])
 
 
-@dataclass(frozen=True)
 class Misfit:
-    """`forms.misfit.cauchy` over this rank's share of the fixed image's voxels."""
+    """`forms.misfit.cauchy` over this rank's share of the fixed image's voxels.
 
-    moving: Image
-    points: NDArray
-    values: NDArray
-    comm: "MPI.Comm | None"
+    `points` are their homogeneous coordinates (N, 4), and `values` their channels (N, C). The last
+    channel of both images is 1 where the image is to be ignored.
+    """
+
+    def __init__(
+        self, moving: Image, points: NDArray, values: NDArray, comm: "MPI.Comm | None"
+    ) -> None:
+        voxel = np.result_type(moving.data, np.float32)
+        self.moving, self.comm = moving.with_data(np.ascontiguousarray(moving.data, voxel)), comm
+        self.points = np.ascontiguousarray(points, np.float64)
+        self.values = np.ascontiguousarray(values, voxel)
+        loss = Kernel.of(forms.cauchy(symbol("square"), _OUTLIER))
+        self._sweep = _library(loss, voxel).accumulate
 
     @classmethod
     def between(
@@ -58,8 +70,16 @@ class Misfit:
         """The mean loss, its gradient (16) and, with `curvature`, its Gauss-Newton matrix."""
         to_index = np.linalg.inv(self.moving.affine)
         in_voxels = np.vstack([to_index[:3] @ matrix_of(unknown), unknown[3]])
-        arrays = self.moving.data, in_voxels, self.points, self.values
-        sums = np.sum(_accumulate(len(self.points), *arrays, curvature), axis=0)
+        data = self.moving.data
+        arrays = address(in_voxels), address(self.points), address(self.values)
+
+        def part(ends: tuple[int, int]) -> NDArray:
+            own = np.zeros((21, 16))
+            self._sweep(*ends, address(data), data.shape, *arrays, curvature, address(own))
+            return own
+
+        work = data.size + self.points.size + self.values.size
+        sums = np.sum(pool.spread(part, len(self.points), work), axis=0)
         if self.comm is not None:
             sums = np.sum(self.comm.allgather(sums), axis=0)
         sums /= max(sums[20, 1], 1e-30)
@@ -69,72 +89,12 @@ class Misfit:
         return sums[20, 0], chain.T @ sums[16:20, :4].ravel(), chain.T @ matrix @ chain
 
 
-@threaded
-def _accumulate(
-    part: Part,
-    moving: NDArray,
-    unknown: NDArray,
-    points: NDArray,
-    values: NDArray,
-    curvature: bool,
-) -> NDArray:
-    """Add up the Cauchy loss and its normal equations, which factor at each point.
-
-    With d the derivative of the residual r in (position, gain) and p the point, rows 0 to 15 of
-    the sums get (d dT) x (p pT), rows 16 to 19 get r d pT, row 20 the loss and the weight.
-    """
-    nx, ny, nz, last = moving.shape[0], moving.shape[1], moving.shape[2], moving.shape[3] - 1
-    at, d, left, right = np.empty(4), np.empty(4), np.empty(20), np.empty(16)
-    sums = np.zeros((21, 16))
-    for n in range(*part):
-        for a in range(4):
-            at[a] = 0.0
-            for b in range(4):
-                at[a] += unknown[a, b] * points[n, b]
-        # The lattice ends in background, which clamping continues.
-        x = min(max(0.0, at[0]), nx - 1.001)
-        y = min(max(0.0, at[1]), ny - 1.001)
-        z = min(max(0.0, at[2]), nz - 1.001)
-        i, j, k = int(x), int(y), int(z)
-        x, y, z = x - i, y - j, z - k
-        weight, square = 1.0 - values[n, last], 0.0
-        left[:] = 0.0
-        for c in range(last + 1):
-            v00, v01 = moving[i, j, k, c], moving[i, j + 1, k, c]
-            v10, v11 = moving[i + 1, j, k, c], moving[i + 1, j + 1, k, c]
-            z00, z01 = moving[i, j, k + 1, c] - v00, moving[i, j + 1, k + 1, c] - v01
-            z10, z11 = moving[i + 1, j, k + 1, c] - v10, moving[i + 1, j + 1, k + 1, c] - v11
-            y0, y1 = v01 - v00 + z * (z01 - z00), v11 - v10 + z * (z11 - z10)
-            v0, v1 = v00 + z * z00 + y * y0, v10 + z * z10 + y * y1
-            z0, z1 = z00 + y * (z01 - z00), z10 + y * (z11 - z10)
-            d[3] = v0 + x * (v1 - v0)
-            if c == last:
-                weight *= max(1.0 - d[3], 0.0)
-                break
-            d[0] = at[3] * (v1 - v0)
-            d[1] = at[3] * (y0 + x * (y1 - y0))
-            d[2] = at[3] * (z0 + x * (z1 - z0))
-            residual = at[3] * d[3] - values[n, c]
-            square += residual * residual
-            for a in range(4):
-                left[16 + a] += residual * d[a]
-            if curvature:
-                for a in range(16):
-                    left[a] += d[a >> 2] * d[a & 3]
-        ratio = 1.0 + square / _OUTLIER**2
-        sums[20, 0] += weight * 0.5 * _OUTLIER**2 * np.log(ratio)
-        sums[20, 1] += weight
-        weight /= ratio
-        for a in range(4):
-            for b in range(4):
-                sums[16 + a, b] += weight * left[16 + a] * points[n, b]
-        if curvature:
-            for b in range(16):
-                right[b] = weight * points[n, b >> 2] * points[n, b & 3]
-            for a in range(16):
-                for b in range(16):
-                    sums[a, b] += left[a] * right[b]
-    return sums
+@cache
+def _library(loss: Kernel, voxel: np.dtype) -> Any:
+    flags = [*FLAGS, f"-DVOXEL={'double' if voxel == np.float64 else 'float'}"]
+    generated = loss.gradient("square").generated(["square"])
+    source = Path(__file__).with_suffix(".c")
+    return Library(source, _DECLARATION, flags, generated)[np.dtype(np.float64)]
 
 
 def _damped(matrix: NDArray) -> NDArray:
@@ -148,13 +108,13 @@ def refine(misfit: Misfit, unknown: NDArray, tolerance: float) -> NDArray:
     The control is scaled to make that matrix the identity. Each rank has a TAO of its own.
     """
     petsc = guest.start_petsc(misfit.comm)
-    loss, slope, matrix = misfit(unknown)
+    loss, first, matrix = misfit(unknown)
     basis = np.linalg.inv(np.linalg.cholesky(_damped(matrix)))
     tried = [(loss, unknown)]
 
     def evaluate(tao: Any, x: Any, gradient: Any) -> float:
         trial = unknown + (x.array_r @ basis).reshape(4, 4)
-        value, own = misfit(trial, curvature=False)[:2] if x.array_r.any() else (loss, slope)
+        value, own = misfit(trial, curvature=False)[:2] if x.array_r.any() else (loss, first)
         gradient.array = basis @ own
         tried.append((value, trial))
         return value

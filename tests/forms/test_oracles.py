@@ -109,10 +109,8 @@ def test_local_correlation_and_mutual_information(information):
         return values
 
     cubes.assign(means, windowed(np.moveaxis(moments, 1, -1)))
-    if information:
-        form = misfit.information(means, w.function(weight), floor, correlation._SHARE, mesh.dx)
-    else:
-        form = misfit.correlation(means, w.function(weight), floor, mesh.dx)
+    density = misfit.information if information else misfit.correlation
+    form = w.function(weight) * density(means, floor) * mesh.dx
     fast = correlation.LocalCorrelation(BOX, weight, side, floor, information)
     assert_close(fast([moments]), mesh.total(compiled(form)))
     # The window is its own transpose.
@@ -141,7 +139,7 @@ def test_the_affine_steps_misfit(mesh):
     x, y, z, gain = matrix * ufl.as_vector([*ufl.SpatialCoordinate(mesh.mesh), 1])
     w, b = mesh.vertices().function(weight), mesh.vertices((2,)).function(fixed)
     a = gain * ufl.as_vector(channels(x, y, z))
-    form = misfit.cauchy(a, b, w, descent._OUTLIER, mesh.vertex_dx)
+    form = w * misfit.cauchy(ufl.inner(a - b, a - b), descent._OUTLIER) * mesh.vertex_dx
     total = weight.sum() * BOX.cell_volume
     value, gradient, _ = fast(unknown)
     assert_close(value * total, mesh.total(compiled(form)))

@@ -14,7 +14,7 @@ from fem_sibia.backends.interface import Partials
 from fem_sibia.forms import misfit, regularisation
 
 
-class Huber:
+class Misfit:
     """See `ImageSpace.misfit`."""
 
     def __init__(
@@ -37,16 +37,16 @@ class Huber:
         elif np.isinf(delta):
             form = w * misfit.squared(a, b) * mesh.dx
         else:
-            form = misfit.huber(a, b, w, fem.Constant(mesh.mesh, float(delta)), mesh.dx)
+            form = w * misfit.huber(a, b, fem.Constant(mesh.mesh, float(delta))) * mesh.dx
         self._first = [ufl.derivative(form, u) for u in (a, b)]
-        self._value, self._slopes = compiled(form), [compiled(first) for first in self._first]
+        self._value, self._gradients = compiled(form), [compiled(first) for first in self._first]
 
     def __call__(self, inputs: Sequence[NDArray]) -> float:
         self._inputs = inputs
         return sum(scale * self._mesh.total(self._value) for scale in self._channels())
 
     def gradient(self, wanted: Sequence[bool]) -> Partials:
-        rows = [[scale * owned_vector(x) for x in self._slopes] for scale in self._channels()]
+        rows = [[scale * owned_vector(x) for x in self._gradients] for scale in self._channels()]
         return list(map(np.array, zip(*rows, strict=True)))
 
     def curvature(self, directions: Partials, wanted: Sequence[bool]) -> Partials:
@@ -79,7 +79,7 @@ class Moments:
         self._weights = fem.Function(self._cubes.space)
 
         def against(window: Any) -> Any:
-            return sum(misfit.moments(a, b, window[n], mesh.dx)[n] for n in range(5))
+            return ufl.inner(ufl.as_vector(misfit.moments(a, b)), window) * mesh.dx
 
         means = against(ufl.TestFunction(self._cubes.space))
         self._means = compiled(means)
@@ -117,14 +117,14 @@ class Roughness:
         dx = mesh.vertex_dx
         form = density(self._v) * dx if density else regularisation.h1_seminorm(self._v, dx)
         self._first = ufl.derivative(form, self._v)
-        self._value, self._slope = compiled(form), compiled(self._first)
+        self._value, self._partials = compiled(form), compiled(self._first)
 
     def __call__(self, inputs: Sequence[NDArray]) -> float:
         self._velocities.assign(self._v, np.moveaxis(inputs[0], 2, -1))
         return self._beta * self._mesh.total(self._value)
 
     def gradient(self, wanted: Sequence[bool]) -> Partials:
-        return self._assembled(self._slope)
+        return self._assembled(self._partials)
 
     def curvature(self, directions: Partials, wanted: Sequence[bool]) -> Partials:
         assert directions[0] is not None
@@ -166,8 +166,8 @@ class Compression:
         weight, ell = (fem.Constant(mesh.mesh, float(x)) for x in (beta, length))
         local = fem.Function(cubes.space) if stiffness is None else cubes.function(stiffness)
         norm = weight * regularisation.h1_norm(self._w, centres, ell, mesh.dx, mesh.dS)
-        norm += regularisation.incompressibility(self._w, local, mesh.dx)
-        self._value, self._slope = compiled(norm), compiled(ufl.derivative(norm, self._w))
+        norm += regularisation.incompressibility(self._w, local) * mesh.dx
+        self._value, self._partials = compiled(norm), compiled(ufl.derivative(norm, self._w))
         self._source = compiled(regularisation.divergence(self._v, q, mesh.dx))
         u = ufl.TestFunction(velocities.space)
         self._transposed = compiled(regularisation.divergence(u, self._multiplier, mesh.dx))
@@ -186,5 +186,5 @@ class Compression:
     def _derivative(self, v: NDArray, offset: Any) -> NDArray:
         self._velocities.assign(self._v, np.moveaxis(v, 2, -1))
         set_owned(self._w, owned_vector(self._source) / self._volumes - offset)
-        set_owned(self._multiplier, owned_vector(self._slope) / self._volumes)
+        set_owned(self._multiplier, owned_vector(self._partials) / self._volumes)
         return np.moveaxis(self._velocities.assemble(self._transposed), -1, 2)

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
+from ufl.core.expr import Expr
 
 from fem_sibia.backends.assembled import functionals
 from fem_sibia.backends.assembled.lattice import BoxMesh
 from fem_sibia.backends.assembled.scheme import TimeScheme
 from fem_sibia.backends.interface import Functional, Operator, TransportScheme
+from fem_sibia.backends.pointwise.operators import PointwiseOperator
 from fem_sibia.parallel.box import Box
 from fem_sibia.settings.forms import Forms
 
@@ -44,10 +46,13 @@ class AssembledSpace:
     def misfit(
         self, scales: Sequence[float], weight: NDArray | None = None, delta: float = np.inf
     ) -> Functional:
-        return functionals.Huber(self.mesh, self.images, scales, weight, delta, self._forms.misfit)
+        return functionals.Misfit(self.mesh, self.images, scales, weight, delta, self._forms.misfit)
 
     def moments(self) -> Operator:
         return functionals.Moments(self.mesh, self.images)
+
+    def pointwise(self, outputs: Sequence[Expr], inputs: Sequence[Sequence[str]]) -> Operator:
+        return PointwiseOperator(list(outputs), inputs)
 
     def roughness(self, beta: float) -> Functional:
         return functionals.Roughness(self.mesh, self.velocities, beta, self._forms.regulariser)

@@ -6,8 +6,13 @@ from pathlib import Path
 import basix
 import numpy as np
 
+from fem_sibia.backends.pointwise.kernel import Kernel
+from fem_sibia.backends.pointwise.symbols import symbol
+from fem_sibia.forms import transport
 from fem_sibia.runtime.native import Library
 
+_FLAGS = ("-fno-trapping-math", "-fno-signed-zeros", "-fassociative-math", "-ffinite-math-only")
+"""These let the compiler vectorise the flux weight. No sweep tests for NaN; each passes it on."""
 _DECLARATIONS = """
 typedef struct {
     int nx, ny, nz, channels, strip;
@@ -40,7 +45,14 @@ def reference_tables() -> dict[str, float]:
     }
 
 
-@cache
 def transport_library() -> Library:
-    flags = [f"-D{name}={value!r}" for name, value in reference_tables().items()]
-    return Library(Path(__file__).with_name("transport.c"), _DECLARATIONS, flags)
+    """The sweeps, with the present `forms.transport.smoothed_maximum` compiled into them."""
+    return _library(Kernel.of(transport.smoothed_maximum(symbol("speed"), 0.5)))
+
+
+@cache
+def _library(inflow: Kernel) -> Library:
+    tables = [f"-D{name}={value!r}" for name, value in reference_tables().items()]
+    generated = inflow.gradient("speed").generated(["speed"])
+    source = Path(__file__).with_name("transport.c")
+    return Library(source, _DECLARATIONS, [*_FLAGS, *tables], generated)

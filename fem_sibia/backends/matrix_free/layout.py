@@ -21,6 +21,17 @@ def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> NDArray:
     return memory[skip : skip + count].reshape(shape)
 
 
+def spans_around(used: NDArray) -> NDArray:
+    """For each row (X, Y), the range of whole vectors that holds its `used` entries.
+
+    The last vector of a row ends with the row.
+    """
+    length = used.shape[2]
+    first = used.argmax(axis=2) // LANES * LANES
+    last = np.minimum(-((used[..., ::-1].argmax(axis=2) - length) // LANES) * LANES, length)
+    return (np.stack([first, last], axis=-1) * used.max(axis=2, keepdims=True)).astype(np.int32)
+
+
 class Layout:
     """Each row of cells along z is active over one span: whole vectors around its `support`."""
 
@@ -29,13 +40,10 @@ class Layout:
         self.nx, self.ny, cells = box.cell_shape
         self.nz = math.ceil(cells / LANES) * LANES
 
-        first = support.argmax(axis=2) // LANES * LANES
-        last = -((support[..., ::-1].argmax(axis=2) - cells) // LANES) * LANES
         columns = box.cell_columns
-        own = columns.masked(np.stack([first, last], axis=-1) * support.max(axis=2, keepdims=True))
-        own = own.astype(np.int32)
-        self.owned_spans = np.minimum(own, cells)
+        self.owned_spans = columns.masked(spans_around(support))
         """The active cells (X, Y, 2) of this rank's rows, without the padding."""
+        own = -(-self.owned_spans // LANES) * LANES
 
         margins = ((3, 3), (2, 2), (0, 0))
         near = np.pad(columns.fill(own, 1), margins)

@@ -1,149 +1,72 @@
 """`forms.misfit` by Gauss collocation: every unknown has an eighth of its cube's volume."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from ufl.core.expr import Expr
 
-from fem_sibia.backends.interface import Partials, difference
 from fem_sibia.backends.matrix_free.layout import EDGE, Layout
-from fem_sibia.runtime.jit import Part, threaded
+from fem_sibia.backends.pointwise.operators import (
+    Packing,
+    PointwiseFunctional,
+    PointwiseOperator,
+    Rows,
+)
+from fem_sibia.backends.pointwise.symbols import symbol, symbols
+from fem_sibia.forms import misfit as forms
 
 
-class Huber:
-    """See `ImageSpace.misfit`."""
-
-    def __init__(
-        self, layout: Layout, scales: Sequence[float], weight: NDArray | None, delta: float
-    ) -> None:
-        self._layout, self._weight = layout, weight
-        self._scales = np.array(scales, layout.dtype) * (layout.box.cell_volume / 8)
-        self._delta = layout.dtype.type(min(delta, 1e30))
-        self._slope = layout.zeros(len(scales))
-
-    def __call__(self, inputs: Sequence[NDArray]) -> float:
-        self._a, self._b = inputs
-        weight = self._a if self._weight is None else self._weight
-        sums = _huber(
-            self._layout.nx,
-            self._layout.owned_spans,
-            *(self._a, self._b, weight, self._weight is not None),
-            *(self._scales, self._delta, self._slope),
-        )
-        return self._layout.box.cell_columns.sum(sum(sums))
-
-    def gradient(self, wanted: Sequence[bool]) -> Partials:
-        return self._slope, np.negative(self._slope, out=self._opposite) if wanted[1] else None
-
-    def curvature(self, directions: Partials, wanted: Sequence[bool]) -> Partials:
-        action = difference(directions) * self._scales.reshape(-1, 1, 1, 1, 1)
-        if self._weight is not None:
-            action *= self._weight
-        if self._delta < 1e29:
-            action *= abs(self._a - self._b) <= self._delta
-        return action, -action if wanted[1] else None
-
-    @cached_property
-    def _opposite(self) -> NDArray:
-        return self._layout.zeros(len(self._scales))
+def misfit(
+    layout: Layout,
+    scales: Sequence[float],
+    weight: NDArray | None,
+    density: Callable[[Expr, Expr], Expr],
+) -> PointwiseFunctional:
+    """The integral of a density of two states; see `ImageSpace.misfit`."""
+    first, second, factors = (_numbered(name, len(scales)) for name in ("a", "b", "scale"))
+    channels = zip(symbols(first), symbols(second), symbols(factors), strict=True)
+    total: Any = sum(factor * density(a, b) for a, b, factor in channels)
+    given = dict(zip(factors, np.multiply(scales, layout.box.cell_volume / 8), strict=True))
+    if weight is not None:
+        total, given["weight"] = symbol("weight") * total, _channels(weight)[0]
+    rows = _unknowns(layout, [len(scales)] * 2)
+    return PointwiseFunctional(total, [first, second], given, layout.box.comm, rows)
 
 
-class Moments:
-    """See `ImageSpace.moments`."""
-
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
-        nx, ny, nz = layout.box.cell_shape
-        self._means = np.zeros((nx, 5, ny, nz), layout.dtype)
-        self._partials = layout.zeros(1), layout.zeros(1)
-
-    def __call__(self, inputs: Sequence[NDArray]) -> NDArray:
-        self._a, self._b = inputs
-        _moments(self._layout.nx, self._layout.owned_spans, self._a[0], self._b[0], self._means)
-        return self._means
-
-    def tangent(self, directions: Partials) -> NDArray:
-        a, b = self._a, self._b
-        da, db = (np.zeros_like(a) if d is None else d for d in directions)
-        products = np.concatenate([da, db, 2 * a * da, 2 * b * db, a * db + b * da])
-        means = products[:, EDGE:-EDGE].mean(axis=3)[..., : self._means.shape[3]]
-        return np.ascontiguousarray(
-            (means * self._layout.box.cell_columns.owned[..., None]).swapaxes(0, 1)
-        )
-
-    def adjoint(self, cotangent: NDArray, wanted: Sequence[bool]) -> Partials:
-        spans, pair = self._layout.owned_spans, (self._a[0], self._b[0])
-        for n in np.flatnonzero(wanted):
-            out = self._partials[n][0]
-            _moments_adjoint(len(spans), spans, pair[n], pair[1 - n], cotangent, n, out)
-        return self._partials
+def pointwise(
+    layout: Layout, outputs: Sequence[Expr], inputs: Sequence[Sequence[str]]
+) -> PointwiseOperator:
+    """See `ImageSpace.pointwise`."""
+    rows = _unknowns(layout, [len(names) for names in inputs])
+    result = Packing(_channels, partial(layout.zeros, len(outputs)))
+    return PointwiseOperator(list(outputs), inputs, rows=rows._replace(result=result))
 
 
-@threaded
-def _huber(
-    part: Part,
-    spans: NDArray,
-    a: NDArray,
-    b: NDArray,
-    weight: NDArray,
-    weighted: bool,
-    scales: NDArray,
-    delta: float,
-    slope: NDArray,
-) -> float:
-    real = a.dtype.type
-    total = 0.0
-    for i in range(*part):
-        for c in range(len(a)):
-            scale = scales[c]
-            for j in range(spans.shape[1]):
-                first, last = spans[i, j, 0], spans[i, j, 1]
-                subtotal = real(0)
-                for q in range(8):
-                    x, y = a[c, i + EDGE, j, q, first:last], b[c, i + EDGE, j, q, first:last]
-                    w, out = weight[0, i + EDGE, j, q, first:], slope[c, i + EDGE, j, q, first:]
-                    for k in range(len(x)):
-                        r = x[k] - y[k]
-                        clipped = min(max(r, -delta), delta)
-                        out[k] = (scale * w[k] if weighted else scale) * clipped
-                        subtotal += out[k] * (r - real(0.5) * clipped)
-                total += subtotal
-    return total
+def moments(layout: Layout) -> PointwiseOperator:
+    """See `ImageSpace.moments`. A cube is one point, whose symbols are its eight unknowns."""
+    first, second = _numbered("a", 8), _numbered("b", 8)
+    products = map(forms.moments, symbols(first), symbols(second))
+    means: list[Any] = [sum(values) / 8 for values in zip(*products, strict=True)]
+    nx, ny, nz = layout.box.cell_shape
+    state = Packing(lambda u: np.moveaxis(u[0, EDGE:-EDGE], 2, 0), partial(layout.zeros, 1))
+    result = Packing(lambda m: m.swapaxes(0, 1), lambda: np.zeros((nx, 5, ny, nz), layout.dtype))
+    rows = Rows(layout.owned_spans, [state, state], result)
+    return PointwiseOperator(means, [first, second], rows=rows)
 
 
-@threaded
-def _moments(part: Part, spans: NDArray, a: NDArray, b: NDArray, out: NDArray) -> None:
-    zero, eighth = a.dtype.type(0), a.dtype.type(0.125)
-    for i in range(*part):
-        means = out[i]
-        for j in range(spans.shape[1]):
-            x, y = a[i + EDGE, j], b[i + EDGE, j]
-            for k in range(np.uint32(spans[i, j, 0]), np.uint32(spans[i, j, 1])):
-                sx = sy = sxx = syy = sxy = zero
-                for q in range(8):
-                    sx += x[q, k]
-                    sy += y[q, k]
-                    sxx += x[q, k] * x[q, k]
-                    syy += y[q, k] * y[q, k]
-                    sxy += x[q, k] * y[q, k]
-                means[0, j, k], means[1, j, k] = eighth * sx, eighth * sy
-                means[2, j, k], means[3, j, k] = eighth * sxx, eighth * syy
-                means[4, j, k] = eighth * sxy
+def _unknowns(layout: Layout, channels: Sequence[int]) -> Rows:
+    """This rank's active unknowns, in states with these numbers of channels."""
+    states = [Packing(_channels, partial(layout.zeros, count)) for count in channels]
+    return Rows(np.repeat(layout.owned_spans, 8, axis=1), states)
 
 
-@threaded
-def _moments_adjoint(
-    part: Part, spans: NDArray, own: NDArray, other: NDArray, g: NDArray, n: int, out: NDArray
-) -> None:
-    eighth = own.dtype.type(0.125)
-    for i in range(*part):
-        for j in range(spans.shape[1]):
-            first, last = spans[i, j, 0], spans[i, j, 1]
-            mean, square = g[i, n, j, first:last], g[i, 2 + n, j, first:last]
-            cross = g[i, 4, j, first:last]
-            for q in range(8):
-                x, y = own[i + EDGE, j, q, first:], other[i + EDGE, j, q, first:]
-                row = out[i + EDGE, j, q, first:]
-                for k in range(len(mean)):
-                    row[k] = eighth * (mean[k] + square[k] * (x[k] + x[k]) + cross[k] * y[k])
+def _channels(state: NDArray) -> NDArray:
+    """A view (C, X, 8 Y, Z), with a row for each Gauss point of a row of cubes."""
+    return state.reshape(*state.shape[:2], -1, state.shape[-1])[:, EDGE:-EDGE]
+
+
+def _numbered(name: str, count: int) -> list[str]:
+    return [f"{name}{n}" for n in range(count)]

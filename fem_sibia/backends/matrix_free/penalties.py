@@ -6,6 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.backends.interface import Partials
+from fem_sibia.backends.pointwise.operators import PointwiseFunctional
+from fem_sibia.backends.pointwise.symbols import symbols
+from fem_sibia.forms import regularisation
 from fem_sibia.parallel.box import Box
 from fem_sibia.runtime.jit import Part, threaded
 
@@ -17,11 +20,11 @@ class Roughness:
         self._box, self._beta = box, beta
 
     def __call__(self, inputs: Sequence[NDArray]) -> float:
-        self._slope, energy = self._stiffness(inputs[0])
+        self._gradient, energy = self._stiffness(inputs[0])
         return self._box.vertex_columns.sum(energy)
 
     def gradient(self, wanted: Sequence[bool]) -> Partials:
-        return [self._slope]
+        return [self._gradient]
 
     def curvature(self, directions: Partials, wanted: Sequence[bool]) -> Partials:
         assert directions[0] is not None
@@ -46,40 +49,52 @@ class Compression:
         stiffness: NDArray | None,
     ) -> None:
         self._box, self._offset = box, offset
-        self._local = (
-            None if stiffness is None else box.cell_columns.masked(stiffness * box.cell_volume)
-        )
+        self._local = None if stiffness is None else _incompressibility(box, stiffness)
         self._mass, self._stiffness = beta * box.cell_volume, beta * length**2 * box.spacing
 
     def __call__(self, inputs: Sequence[NDArray]) -> float:
         w = divergence(self._box, inputs[0])
         if self._offset is not None:
             w -= self._offset
-        self._slope, energy = self._norm(w)
-        return self._box.cell_columns.sum(energy)
+        self._gradient, energy = self._norm(w)
+        energy = self._box.cell_columns.sum(energy)
+        if self._local:
+            energy += self._local([w])
+            self._gradient += self._local.gradient([True])[0]
+        return energy
 
     def gradient(self, wanted: Sequence[bool]) -> Partials:
-        return [self._transposed(self._slope)]
+        return [self._transposed(self._gradient)]
 
     def curvature(self, directions: Partials, wanted: Sequence[bool]) -> Partials:
         assert directions[0] is not None
-        return [self._transposed(self._norm(divergence(self._box, directions[0]))[0])]
+        w = divergence(self._box, directions[0])
+        action = self._norm(w)[0]
+        if self._local:
+            action += self._local.curvature([w], [True])[0]
+        return [self._transposed(action)]
 
     def _norm(self, w: NDArray) -> tuple[NDArray, float]:
-        columns, slope = self._box.cell_columns, np.empty_like(w)
-        arguments = columns.owned, self._mass, self._stiffness, slope[:, :, None]
+        columns, gradient = self._box.cell_columns, np.empty_like(w)
+        arguments = columns.owned, self._mass, self._stiffness, gradient[:, :, None]
         energy = sum(_helmholtz(len(w), columns.fill(w, 1)[:, :, None], *arguments))
-        if self._local is not None:
-            force = self._local * w
-            slope += force
-            energy += np.vecdot(force, w).sum(dtype=np.float64) / 2
-        return slope, energy
+        return gradient, energy
 
-    def _transposed(self, slope: NDArray) -> NDArray:
+    def _transposed(self, gradient: NDArray) -> NDArray:
         box = self._box
-        out = np.zeros(box.velocity_shape, slope.dtype)
-        _divergence_transposed(len(slope) - 1, slope, slope.dtype.type(0.25 / box.spacing), out)
+        out = np.zeros(box.velocity_shape, gradient.dtype)
+        _divergence_transposed(
+            len(gradient) - 1, gradient, gradient.dtype.type(0.25 / box.spacing), out
+        )
         return box.vertex_columns.add_up(out, 1)
+
+
+def _incompressibility(box: Box, stiffness: NDArray) -> PointwiseFunctional:
+    """`forms.regularisation.incompressibility` of a value in each cube."""
+    w, m, volume = symbols("w stiffness volume")
+    owned = box.cell_columns.masked(np.full_like(stiffness, box.cell_volume))
+    density = volume * regularisation.incompressibility(w, m)
+    return PointwiseFunctional(density, ["w"], {"stiffness": stiffness, "volume": owned}, box.comm)
 
 
 def divergence(box: Box, v: NDArray) -> NDArray:

@@ -9,6 +9,9 @@
  *   NEAR, FAR   the values at an end of the basis functions of the nearer and the farther point
  *   LIFT        one over a Gauss weight
  *
+ * generated.h has `evaluate`, which takes a speed to the derivative of the inflow by it, and to the
+ * inflow. Speed and inflow are in units of 2 epsilon.
+ *
  * state     [channel][layer -1 .. nx]  [row][4a + 2b + c][nz]    a, b, c: Gauss point in x, y, z
  * velocity  [layer -2 .. nx+2][row 0 .. ny+1][axis][nz + PAD]    at vertices, in cells a unit time
  * spans     [layer -2 .. nx+2][row -1 .. ny+1][5]                see `span`
@@ -30,10 +33,24 @@ typedef real vec __attribute__((vector_size(32), aligned(sizeof(real)), may_alia
 #define OPAQUE(stride) __asm__ volatile("" : "+r"(stride))
 #define AT(pointer) (*(vec *)(pointer))
 
+/* Lambert's continued fraction, which reaches 1 at the limit and is within 1e-5 of tanh. */
+INLINE float rational_tanh(float y) {
+    const float limit = 6.297;
+    y = y < limit ? y : limit;
+    y = y > -limit ? y : -limit;
+    const float s = y * y;
+    const float top = (((s + 990) * s + 135135) * s + 4729725) * s + 34459425.f;
+    const float bottom = (((45 * s + 13860) * s + 945945) * s + 16216200) * s + 34459425.f;
+    return y * top / bottom;
+}
+
+#define tanhf rational_tanh
+#include "generated.h"
+
 enum { LANES = 32 / sizeof(real), PAD = 16 };
 enum mode { FORWARD, ADJOINT, TANGENT };
 /* What is kept for each of the 4 Gauss points of a face. Inflows are kept times `near * lift`. */
-enum { SPEED, INFLOW, INFLOW_SLOPE, D_SPEED = INFLOW_SLOPE, D_INFLOW };
+enum { SPEED, INFLOW, INFLOW_DERIVATIVE, D_SPEED = INFLOW_DERIVATIVE, D_INFLOW };
 
 typedef struct {
     int nx, ny, nz, channels, strip;
@@ -102,24 +119,6 @@ INLINE void fetch_to_l2(const real *row, ptrdiff_t k, int q) {
     __builtin_prefetch(row + 8 * k + 2 * q * LANES, 0, 2);
 }
 
-INLINE vec vector_tanh(vec y) {
-    if (sizeof(real) == 8) {
-        for (int l = 0; l < LANES; l++) y[l] = tanh(y[l]);
-        return y;
-    }
-    /* Lambert's continued fraction, which reaches 1 at the limit and is within 1e-5 of tanh. */
-    const real limit = 6.297;
-#ifdef __AVX__
-    y = (vec)_mm256_max_ps(_mm256_min_ps((__m256)y, _mm256_set1_ps(limit)), _mm256_set1_ps(-limit));
-#else
-    for (int l = 0; l < LANES; l++) y[l] = y[l] > limit ? limit : y[l] < -limit ? -limit : y[l];
-#endif
-    vec s = y * y;
-    vec top = (((s + 990) * s + 135135) * s + 4729725) * s + (real)34459425.;
-    vec bottom = (((45 * s + 13860) * s + 945945) * s + 16216200) * s + (real)34459425.;
-    return y * top / bottom;
-}
-
 /* The normal component at the four Gauss points of the lower face, from its four vertices. */
 INLINE void face_speeds(const problem *p, const real *v, int axis, vec out[4]) {
     ptrdiff_t y = 3 * (p->nz + PAD), x = y * (p->ny + 2);
@@ -138,7 +137,7 @@ INLINE void face_row(const problem *p, enum mode mode, const real *direction, in
     const span s = span_of(p, i, j);
     const ptrdiff_t nz = p->nz, row = vertex_row(p, i, j, axis), last = face_end(nz, s, axis);
     const real *coming = p->velocity + vertex_row(p, i + (axis > 0), j + 4, axis);
-    const real sharpness = 0.5 / p->epsilon, half = near * lift / 2;
+    const real sharpness = 0.5 / p->epsilon, scale = near * lift, unit = scale / sharpness;
     for (ptrdiff_t k = s.face_first; k < last; k += LANES) {
         vec v[4], dv[4];
         __builtin_prefetch(coming + k);
@@ -146,9 +145,14 @@ INLINE void face_row(const problem *p, enum mode mode, const real *direction, in
         if (mode == TANGENT) face_speeds(p, direction + row + k, axis, dv);
         UNROLLED (int q = 0; q < 4; q++) {
             fetch(soon[0], k, q), fetch(soon[1], k, q);
-            vec y = sharpness * v[q], t = vector_tanh(y), sigmoid = half + half * t;
-            vec derivative = sigmoid + half * y * (1 - t * t);
-            vec values[4] = {v[q], v[q] * sigmoid, derivative};
+            real speeds[LANES], inflows[LANES], derivatives[LANES];
+            AT(speeds) = sharpness * v[q];
+            _Pragma("GCC unroll 1") for (int l = 0; l < LANES; l++) {
+                real found[2] = {0};
+                evaluate(speeds + l, found);
+                derivatives[l] = scale * found[0], inflows[l] = unit * found[1];
+            }
+            vec derivative = AT(derivatives), values[4] = {v[q], AT(inflows), derivative};
             if (mode == TANGENT) values[D_SPEED] = dv[q], values[D_INFLOW] = derivative * dv[q];
             UNROLLED (int what = 0; what < kept(mode); what++)
                 AT(out + face_index(mode, nz, axis, what, q, k)) = values[what];
@@ -209,12 +213,12 @@ INLINE void stage(const problem *p, enum mode mode, int speed, int transposed, s
 }
 
 /* The derivative of w . L u by the speed at one Gauss point of the lower face, over -near. */
-INLINE vec face_derivative(vec u[4], vec w[4], vec inflow_slope) {
+INLINE vec face_derivative(vec u[4], vec w[4], vec inflow_derivative) {
     const real ratio = far / near;
     vec jump = u[2] - u[1] + ratio * (u[3] - u[0]);
     vec outside = w[1] + ratio * w[0], inside = w[2] + ratio * w[3];
     vec volume = (u[3] - u[2]) * (w[2] - ratio * w[3]) + (u[1] - u[0]) * (w[1] - ratio * w[0]);
-    return jump * (near * lift * outside + inflow_slope * (inside - outside)) + volume;
+    return jump * (near * lift * outside + inflow_derivative * (inside - outside)) + volume;
 }
 
 /* Add the derivative of after . L middle + (dual - after) . L before by a row's face speeds. */
@@ -234,10 +238,10 @@ INLINE void speed_derivatives(int nz, span s, faces f, rows before, rows middle,
                     z[e] = neighbour(dual, 0, axis, at) - w[e];
                     z[2 + e] = AT(dual.own + at) - w[2 + e];
                 }
-                const ptrdiff_t at = face_index(ADJOINT, nz, axis, INFLOW_SLOPE, q, k);
-                vec inflow_slope = AT(f.low[axis] + at);
+                const ptrdiff_t at = face_index(ADJOINT, nz, axis, INFLOW_DERIVATIVE, q, k);
+                vec inflow_derivative = AT(f.low[axis] + at);
                 AT(out + (4 * axis + q) * n + k) +=
-                    face_derivative(m, w, inflow_slope) + face_derivative(u, z, inflow_slope);
+                    face_derivative(m, w, inflow_derivative) + face_derivative(u, z, inflow_derivative);
             }
         }
     }

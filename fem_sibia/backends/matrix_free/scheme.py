@@ -25,9 +25,10 @@ class TimeScheme:
     def __init__(self, layout: Layout, channels: int, epsilon: float) -> None:
         self._layout, self._box = layout, layout.box
         self._shape = layout.shape(channels)
-        self._kernel = transport_library()[layout.dtype]
+        library = transport_library()
+        self._kernel = library[layout.dtype]
         self._velocity = self._vertex_array()
-        problem = self._problem = transport_library().ffi.new("problem *")
+        problem = self._problem = library.ffi.new("problem *")
         problem.nx, problem.ny, problem.nz = layout.nx, layout.ny, layout.nz
         # Equal strips, and the same number for every thread.
         strips = math.ceil(layout.ny / _STRIP / pool.count()) * pool.count()

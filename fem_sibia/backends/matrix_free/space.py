@@ -1,10 +1,11 @@
 """Discontinuous Q1 functions with their unknowns at the Gauss points of a box's cubes."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
+from ufl.core.expr import Expr
 
 from fem_sibia.backends.interface import Functional, Operator, TransportScheme
 from fem_sibia.backends.matrix_free import misfits, penalties
@@ -12,21 +13,29 @@ from fem_sibia.backends.matrix_free.compiler import reference_tables
 from fem_sibia.backends.matrix_free.layout import EDGE, LANES, Layout
 from fem_sibia.backends.matrix_free.scheme import TimeScheme
 from fem_sibia.errors import InputError
+from fem_sibia.forms import misfit as forms
 from fem_sibia.parallel.box import Box
 from fem_sibia.runtime.jit import Part, threaded
 
 
 class MatrixFreeSpace:
-    """See `ImageSpace`. Functions are zero, and cost nothing, away from the cells in `support`."""
+    """See `ImageSpace`. Functions are zero, and cost nothing, away from the cells in `support`.
+
+    `misfit` is a caller's density, in place of ours.
+    """
 
     steps_per_cell = 3.0
 
     def __init__(
-        self, box: Box, dtype: DTypeLike = np.float32, support: NDArray | None = None
+        self,
+        box: Box,
+        dtype: DTypeLike = np.float32,
+        support: NDArray | None = None,
+        misfit: Callable[[Expr, Expr], Expr] | None = None,
     ) -> None:
         if box.dimension != 3:
             raise InputError("the matrix-free back end is three-dimensional; use the assembled one")
-        self.box, self.dtype = box, np.dtype(dtype)
+        self.box, self.dtype, self._misfit = box, np.dtype(dtype), misfit
         support = np.ones(box.cell_shape, bool) if support is None else support
         self.layout = Layout(box, self.dtype, support)
         self._spans = self.layout.owned_spans
@@ -73,10 +82,14 @@ class MatrixFreeSpace:
     def misfit(
         self, scales: Sequence[float], weight: NDArray | None = None, delta: float = np.inf
     ) -> Functional:
-        return misfits.Huber(self.layout, scales, weight, delta)
+        ours = forms.squared if np.isinf(delta) else partial(forms.huber, delta=delta)
+        return misfits.misfit(self.layout, scales, weight, self._misfit or ours)
 
     def moments(self) -> Operator:
-        return misfits.Moments(self.layout)
+        return misfits.moments(self.layout)
+
+    def pointwise(self, outputs: Sequence[Expr], inputs: Sequence[Sequence[str]]) -> Operator:
+        return misfits.pointwise(self.layout, outputs, inputs)
 
     def roughness(self, beta: float) -> Functional:
         return penalties.Roughness(self.box, beta)
