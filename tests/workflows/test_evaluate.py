@@ -7,6 +7,8 @@ import pytest
 
 import fem_sibia
 from fem_sibia import EvaluateSettings, InputError
+from fem_sibia.cli import build_parser
+from fem_sibia.cli.arguments import settings_from
 from fem_sibia.imaging.image import Image
 from fem_sibia.io.images.volumes import write_image
 from fem_sibia.io.runs.folder import RunFolder
@@ -139,6 +141,21 @@ def test_structure_sets_in_one_frame_of_reference(tmp_path):
     other = dicoms.write_rtstruct(tmp_path / "later.dcm", ball, "9.9", FrameOfReferenceUID="9.9")
     with pytest.raises(InputError, match="another frame of reference"):
         score(plan, other)
+
+
+def test_every_focus_that_a_repeated_flag_names_is_scored(tmp_path):
+    plan = dicoms.write_rtstruct(tmp_path / "plan.dcm", {"CTV": dicoms.ball(np.zeros(3), 10, 1)})
+    foci = {
+        "far": dicoms.ball(np.array([30.0, 0, 0]), 10, 1),
+        "near": dicoms.ball(np.zeros(3), 5, 1),
+    }
+    later = dicoms.write_rtstruct(tmp_path / "later.dcm", foci)
+    words = [f"--recurrence={later}", *(f"--recurrence-roi={name}" for name in foci)]
+    arguments = build_parser("evaluate").parse_args(["evaluate", str(plan), *words, "-o", "out"])
+    roi = settings_from(arguments, EvaluateSettings).recurrence_roi
+    assert score(plan, later, recurrence_roi=roi).metrics["covered_CTV"] == pytest.approx(
+        1 / 9, 0.05
+    )
 
 
 @pytest.mark.parametrize(

@@ -134,7 +134,9 @@ class Segments:
         is_needed = "tumor" in map(role, missing) and not rest & {"tumor", *CORE_ROLES}
         if not self.drawn or is_needed or (missing and rest <= {None}):
             names = ", ".join(repr(x.name) for x in missing or self.members)
-            raise (InputError if rest & _PARTS else NothingMarked)(
+            # A structure that is drawn under a name that we do not know may be the tumor.
+            is_blank = not rest & _PARTS and all(roles.is_other(x.name) for x in self.drawn)
+            raise (NothingMarked if is_blank else InputError)(
                 f"{self.path}: {names} is listed, but has no contours or voxels; draw it and "
                 f"export the file again, or choose another structure with {flags}roi NAME"
             )
@@ -145,14 +147,11 @@ class Segments:
         drawn = self.drawn
         found = {x.number: self._role(x.name) for x in drawn}
         if len(drawn) == 1 and not all(found.values()):
-            name, is_alone = drawn[0].name, len(self.members) == 1
-            if role := roles.likely_role(name) or "tumor" * (
-                is_alone and roles.is_nondescript(name)
-            ):
+            name = drawn[0].name
+            is_new = len(self.members) == 1 and roles.is_nondescript(name)
+            if role := "tumor" if is_new else roles.likely_role(name):
                 said = "cavity" if role == "cavity" else "tumor"
-                logger.warning(
-                    "%s: %r, all that is drawn, is taken for the %s", self.path, name, said
-                )
+                logger.warning("%s: the lone %r is taken for the %s", self.path, name, said)
                 found = dict.fromkeys(found, role)
         if not all(found.values()):
             raise InputError(
@@ -160,11 +159,14 @@ class Segments:
                 f"{flags}roi NAME"
             )
         # Beside a core, a "tumor" may be the whole with its oedema, but a GTV or another focus not.
-        if {"core", "enhancing"} & set(found.values()):
-            core = self._union(found, "core", "enhancing")
+        if inner := {"core", "enhancing"} & set(found.values()):
+            core = self._union(found, *inner)
             for x in drawn:
-                is_tumor = found[x.number] == "tumor"
-                if is_tumor and x.mask and ("gtv" in x.name.lower() or not (x.mask() & core).any()):
+                if found[x.number] != "tumor" or not x.mask:
+                    continue
+                if not (x.mask() & core).any():
+                    found[x.number] = "enhancing" if "enhancing" in inner else "core"
+                elif "gtv" in x.name.lower():
                     found[x.number] = "core"
         readings = ", ".join(f"{x.name!r} as {found[x.number]}" for x in drawn)
         logger.info("%s: read %s", self.path, readings)

@@ -47,7 +47,10 @@ logger = logging.getLogger(__name__)
 _FIRST_REACH_MM = 8.0
 """Where the search for a uniform margin of a given volume starts."""
 _MOST_AT_THE_EDGE = 0.1
-"""The share of a margin's surface that may lie on the edge of a grid that just holds the brain."""
+"""The share of a margin's surface that may lie on the edge of a grid that just holds the brain.
+
+With 20 mm around 23 real tumors, and each grid cropped to its brain, it is at most 0.03.
+"""
 
 type Volumes = dict[str, NDArray]
 """An array on the scene's grid for each plan, by the plan's name."""

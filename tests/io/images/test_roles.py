@@ -13,6 +13,7 @@ from fem_sibia.imaging.image import Image
 from fem_sibia.imaging.lesions import TUMOR_ROLES
 from fem_sibia.io.images import bids, names, roles
 from fem_sibia.io.images.labels import read_lesion
+from fem_sibia.io.images.scoring import read_recurrence
 from fem_sibia.io.images.segments import NothingMarked
 from fem_sibia.io.images.volumes import write_image
 
@@ -71,6 +72,15 @@ def test_a_set_whose_tumor_is_not_drawn_marks_nothing(tmp_path):
     drawn = {"GTV": [], "Brainstem": dicoms.ball(np.zeros(3), 5, 1)}
     with pytest.raises(NothingMarked):
         read_lesion(dicoms.write_rtstruct(tmp_path / "rs.dcm", drawn))
+    with pytest.raises(InputError) as caught:
+        read_lesion(dicoms.write_rtstruct(tmp_path / "b.dcm", drawn | {"Herd": drawn["Brainstem"]}))
+    assert not isinstance(caught.value, NothingMarked)
+
+
+def test_a_focus_is_scored_beside_one_that_is_called_enhancing(tmp_path):
+    balls = {"Recurrence": (0, 6), "Enhancing nodule": (20, 6)}
+    later = read_recurrence(structures(tmp_path, **balls), None, None, list(balls))
+    assert np.array_equal(later.active.data, later.whole.data)
 
 
 def dseg(folder, table, present=(1, 2)):

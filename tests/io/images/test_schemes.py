@@ -1,6 +1,7 @@
 """How a segmentation's numbers are told, and that it means the same to every reader."""
 
 from contextlib import suppress
+from itertools import product
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from fem_sibia.io.images.pet import read_uptake
 from fem_sibia.io.images.schemes import SCHEMES, parse_labels, spell
 from fem_sibia.io.images.scoring import read_recurrence
 from fem_sibia.io.images.segments import NothingMarked
-from fem_sibia.io.images.volumes import write_image
+from fem_sibia.io.images.volumes import read_labels, write_image
 
 GRID = Grid((32, 32, 32), np.eye(4))
 POINTS = GRID.points() - 15.5
@@ -170,6 +171,30 @@ def test_a_table_names_the_tissues_too(write):
 def test_real_cores_are_found_with_no_flag(data, name, core_ml):
     core = read_lesion(data / name).core
     assert core.data.sum() * core.grid.voxel_volume / 1000 == pytest.approx(core_ml, abs=0.01)
+
+
+@pytest.mark.slow
+def test_real_tumors_in_any_numbering_are_read_rightly_or_refused(data, tmp_path):
+    own = {"proteas": "proteas", "msd001": "decathlon", "thick": "hdglio", "gliodil": "gliodil"}
+    numberings = ("brats2023", "decathlon", "proteas", "deepbratumia")
+    files, right = [*data.rglob("*seg.nii.gz"), data / "gliodil_001/seg_preop.nii.gz"], 0
+    for file, numbering in product(files, numberings):
+        scheme = next((x for word, x in own.items() if word in str(file)), "brats2021")
+        image, labels = read_labels(file).cropped(), np.zeros(5, int)
+        numbers = {role: x for x, role in parse_labels(SCHEMES[numbering]).items()}
+        for label, role in parse_labels(SCHEMES[scheme]).items():
+            labels[label] = numbers[role]
+        write_image(path := tmp_path / "seg.nii", image.with_data(labels[image.data]))
+        true = read_lesion(path, scheme=numbering).core.data
+        try:
+            assert np.array_equal(read_lesion(path).core.data, true)
+            right += 1
+        except InputError:
+            assert set(labels[np.unique(image.data)]) == {0, 1, 3}
+        if numbers["oedema"] != 2 and 2 in labels[image.data]:
+            with pytest.raises(InputError, match="surrounds it"):
+                read_lesion(path, scheme="brats2023")
+    assert right > 0.9 * len(files) * len(numberings)
 
 
 PIECES = ["core", "oedema", "gm", "background", "=", "=", "+", "-", ",", " ", "0", "1", "27", "²"]
