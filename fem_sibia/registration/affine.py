@@ -29,8 +29,8 @@ _SPACINGS = (1 / 56, 1 / 28, 1 / 14)
 _BLURS = (0.4, 0.6, 0.6)  # in spacings
 _WINDOW = 2.5 * _SPACINGS[0]
 _TOLERANCE = 0.01  # the step, in spacings, that ends a level
-_MIRRORED = 0.7
-"""The share of the loss below which a mirror image is the true match. Two people give about 1."""
+_SYMMETRIC = 0.05
+"""The share of the loss by which a mirror image may differ and still be no different."""
 _ROUNDS = 3
 _WILDEST = 2.5
 """A map that stretches by more has failed, and shows nothing of what is missing."""
@@ -147,7 +147,7 @@ class _Levels:
             matrix=self.source_frame @ unit @ np.linalg.inv(self.target_frame),
             overlap=overlap,
             correlation=correlation,
-            mirrored=levels.mirrored_loss(unknown) < _MIRRORED,
+            mirrored_loss=levels.mirrored_loss(unknown),
             unshared=missing,
         )
 
@@ -185,12 +185,16 @@ class _Levels:
 
     def mirrored_loss(self, unknown: NDArray) -> float:
         """That of the best mirror image, as a share of this map's."""
-        rough, fine = self.misfit(2, 3, None), self.misfit(1, 3, self.comm)
+        rough = self.misfit(2, 3, None)
         starts = [fit_rigid(rough, unknown * (1 - 2 * axis)) for axis in np.eye(4)[:3]]
-        mirrored, own = (
-            fine(refine(fine, start, 5 * _TOLERANCE * _SPACINGS[1]), curvature=False)[0] + 2e-4
-            for start in (min(starts, key=lambda fit: fit[1])[0], unknown)
-        )
+        maps = [min(starts, key=lambda fit: fit[1])[0], unknown]
+        # The finest level has the say, since a tumor or contrast agent sways it less.
+        for level, stride in (1, 3), (0, 4):
+            misfit = self.misfit(level, stride, self.comm)
+            maps = [refine(misfit, x, 5 * _TOLERANCE * _SPACINGS[level]) for x in maps]
+            mirrored, own = (misfit(x, curvature=False)[0] + 2e-4 for x in maps)
+            if abs(mirrored / own - 1) < _SYMMETRIC:
+                break
         return mirrored / own
 
 

@@ -21,7 +21,11 @@ _USUAL_STRETCH = 1.35
 _LEAST_COVERAGE = 0.45
 _LARGEST_TURN = 55.0
 """Degrees. No head lies more askew in a scanner."""
+_MIRRORED = 0.78
+"""The share of the loss below which a mirror image is the true match. One person's scans give 0.4
+to 0.71, in any two contrasts, and two people's 0.85 or more."""
 _FAILED = "the affine alignment failed"
+_REORIENT = "correct its orientation, as by converting its DICOM again"
 
 
 def check_coverage(image: Image, other: Image, name: str) -> None:
@@ -45,8 +49,8 @@ class Verdict:
     matrix: NDArray
     overlap: float
     correlation: float
-    mirrored: bool
-    """Whether a mirror image matches far better."""
+    mirrored_loss: float
+    """The loss of the best mirror image, as a share of this map's."""
     unshared: Unshared | None
     swapped: bool = False
     """Whether the first image is the fixed one."""
@@ -70,14 +74,20 @@ class Verdict:
         logger.info("affine step: overlap %.3f, correlation %.2f", self.overlap, self.correlation)
         if cause := self._failure():
             raise SolverError(f"{_FAILED}: {cause}")
-        if self.mirrored:
-            logger.warning("%s; the map does not mirror, so it joins left to right", self._mirror())
-        elif (turn := self._turn()) > _LARGEST_TURN:
-            logger.warning(
-                "by their headers, the %s is turned by %.0f° against the %s; the map undoes that, "
-                "but a header that is so wrong may also swap left and right",
-                *(self.names[1], turn, self.names[0]),
+        if self.mirrored_loss < _MIRRORED:
+            raise SolverError(f"{_FAILED}: {self._mirror()}")
+        if (turn := self._turn()) > _LARGEST_TURN:
+            turned = (
+                f"by their headers, the {self.names[1]} is turned by {turn:.0f}° against the "
+                f"{self.names[0]}"
             )
+            # A reversed axis looks like a half turn, unless the two are one person's brain.
+            if self.mirrored_loss < 1 / _MIRRORED:
+                raise SolverError(
+                    f"{_FAILED}: {turned}, so one header is wrong, and may also swap left and "
+                    f"right; {_REORIENT}"
+                )
+            logger.warning("%s; the map undoes that", turned)
         for part in self._parts():
             logger.warning("%s; that part is left out, and the map there is a guess", part)
 
@@ -87,7 +97,7 @@ class Verdict:
         apart = self.overlap < _LEAST_OVERLAP or not np.linalg.det(self.matrix[:3, :3]) > 0
         if not (stretched or apart or self.correlation < _LEAST_CORRELATION):
             return None
-        if self.mirrored:
+        if self.mirrored_loss < _MIRRORED:
             return self._mirror()
         if stretched and not apart:
             return (
@@ -109,7 +119,7 @@ class Verdict:
     def _mirror(self) -> str:
         return (
             f"the {self.names[1]} matches the mirror image of the {self.names[0]}, so one header "
-            "has an axis reversed"
+            f"has an axis reversed; {_REORIENT}"
         )
 
     def _turn(self) -> float:

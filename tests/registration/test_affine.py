@@ -52,7 +52,7 @@ def distance(a, b, fixed):
 def test_finds_a_turned_head_that_does_not_overlap(t1, degrees):
     truth = motion(degrees)
     fixed = moved(t1, truth)
-    assert distance(affine.align(t1, fixed), truth, fixed) < 0.7
+    assert distance(affine.find(t1, fixed).to_moving, truth, fixed) < 0.7
 
 
 def test_thick_slices_with_a_bias_field_and_poor_contrast(t1, tissues):
@@ -166,14 +166,27 @@ def test_a_part_that_is_blank_is_named_and_bends_nothing(t1, caplog, normal, sha
     assert re.search(f"the moving image.*{words}", caplog.text)
 
 
-def test_a_large_turn_and_a_mirror_image_are_named(t1, caplog):
+@pytest.fixture(scope="module")
+def lopsided(t1):
+    return t1.with_data(t1.sample(phantoms.bend(t1.grid.points())))
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_a_mirror_image_is_an_error(lopsided, axis):
+    flip = np.diag(1 - 2 * np.eye(4)[axis])
+    with pytest.raises(SolverError, match="matches the mirror image .* correct its orientation"):
+        affine.align(lopsided, Image(lopsided.data, flip @ lopsided.affine))
+
+
+def test_a_large_turn_is_an_error_unless_the_brains_show_that_it_mirrors_nothing(
+    t1, lopsided, caplog
+):
     affine.align(t1, moved(t1, motion((30, 0, 0))))
     assert not caplog.records
-    affine.align(t1, moved(t1, motion((90, 0, 0))))
+    affine.align(lopsided, moved(lopsided, motion((90, 0, 0))))
     assert re.search("turned by (89|9[01])°", caplog.text)
-    lopsided = t1.with_data(t1.sample(phantoms.bend(t1.grid.points())))
-    affine.align(lopsided, Image(lopsided.data, np.diag([-1, 1, 1, 1]) @ t1.affine))
-    assert "matches the mirror image" in caplog.text
+    with pytest.raises(SolverError, match="turned by 1[78].° .* may also swap left and right"):
+        affine.align(t1, Image(lopsided.data, np.diag([1, -1, 1, 1]) @ lopsided.affine))
 
 
 def test_failures_are_errors(t1, tissues):
