@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fem_sibia.errors import SolverError
 from fem_sibia.imaging.image import Image, transform
 from fem_sibia.imaging.pyramid import binned
 from fem_sibia.maps.picture import Picture
@@ -25,8 +26,13 @@ def check(
     lesions: Sequence[Image],
     resolution: float,
     scale: float,
+    guessed: bool = False,
 ) -> None:
-    """Warn if not. The moving scan is given `before` the velocities and `after` them."""
+    """The moving scan is given `before` the velocities and `after` them.
+
+    A map that has not is an error if it was only `guessed` that the scans have one contrast, since
+    contrast agent escapes that guess. If the user has said so, it is a warning.
+    """
     target, healthy = fixed.resampled(after.grid).data, np.ones(after.grid.shape, bool)
     for lesion in lesions:
         healthy &= lesion.resampled(after.grid).data < 0.5
@@ -41,10 +47,15 @@ def check(
     points = brain.grid.points()
     beyond = points + picture.displacement.sample(points) - transform(picture.affine, points)
     moved = np.linalg.norm(beyond[brain.data > 0.1], axis=1).mean()
-    if moved * scale > _HARMLESS:
-        logger.warning(
-            "the map moves the brain by %.2g mm on average beyond the affine step, yet leaves "
-            "%.0f%% of the scans' difference, so it may follow their contrast and not their "
-            "anatomy; if the contrasts differ, give `register` --contrasts different",
-            *(moved, 100 * left),
+    if moved * scale <= _HARMLESS:
+        return
+    finding = (
+        f"the map moves the brain by {moved:.2g} mm on average beyond the affine step, yet leaves "
+        f"{left:.0%} of the scans' difference, so it may follow their contrast, not their anatomy"
+    )
+    if guessed:
+        raise SolverError(
+            f"{finding}; give --contrasts different if they differ, as with contrast agent in one "
+            "of them, or --contrasts same to keep this map"
         )
+    logger.warning("%s", finding)

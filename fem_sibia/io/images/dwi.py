@@ -22,6 +22,8 @@ _UNWEIGHTED = 50.0
 """The largest b-value, in s/mm², that counts as no weighting."""
 _GAUSSIAN = 1600.0
 """Above this b-value the signal departs from the tensor model."""
+_LARGEST = 1e30
+"""A number beyond this is a mark or damage, in any unit."""
 
 
 def beside(dwi: PathLike, kind: str) -> Path:
@@ -69,7 +71,7 @@ def _read_table(path: PathLike) -> NDArray:
             row = [float(word.strip('"')) for word in words]
         except ValueError:
             row = [math.inf]
-        if any(map(math.isinf, row)):
+        if any(abs(x) > _LARGEST for x in row):
             raise InputError(f"{path}: line {number} is not a row of numbers; remove or mend it")
         if row:
             rows.append(row)

@@ -15,6 +15,7 @@ import numpy as np
 from isal import igzip, isal_zlib
 from nibabel.freesurfer.mghformat import MGHError, MGHHeader
 from nibabel.spatialimages import HeaderDataError
+from nibabel.wrapstruct import WrapStructError
 from numpy.typing import DTypeLike, NDArray
 
 from fem_sibia.errors import InputError
@@ -31,6 +32,8 @@ logger = logging.getLogger(__name__)
 MAX_VOXELS = 800**3
 """The size limit of one volume."""
 
+_LARGEST = 1e30
+"""Of an affine's entries, which later steps hold in single precision."""
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
 _SILENT = logging.Logger("nibabel's repairs", logging.CRITICAL + 1)
 
@@ -121,7 +124,14 @@ def read_header(path: PathLike, *, channels: bool = True) -> Header:
             header = _mgh(block, voxel_file) if is_mgh else _nifti(block[:size], path, voxel_file)
     except InputError:
         raise
-    except (HeaderDataError, MGHError, KeyError, ValueError, OverflowError) as error:
+    except (
+        HeaderDataError,
+        WrapStructError,
+        MGHError,
+        KeyError,
+        ValueError,
+        OverflowError,
+    ) as error:
         raise InputError(f"{path} has an invalid header ({error}); export it again") from None
     return _checked(header, path)
 
@@ -263,7 +273,8 @@ def _checked(header: Header, path: PathLike) -> Header:
     if header.dtype.kind not in "iuf":
         kind = "complex" if header.dtype.kind == "c" else "colour"
         raise InputError(f"{path} holds {kind} values; give an image of real numbers")
-    if not np.isfinite(grid.affine).all() or not grid.voxel_volume > 1e-3 * grid.spacing.prod():
+    is_finite = (abs(grid.affine) < _LARGEST).all()
+    if not is_finite or not grid.voxel_volume > 1e-3 * grid.spacing.prod():
         raise InputError(f"{path}: its affine is singular or not finite; mend its sform or qform")
     if (voxels := math.prod(grid.shape)) > MAX_VOXELS:
         raise InputError(

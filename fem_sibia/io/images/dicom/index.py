@@ -1,10 +1,11 @@
 """What a folder of DICOM holds. A file's header is read once, and only a few facts are kept."""
 
 import logging
+import math
 import os
 import time
 from bisect import bisect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -31,6 +32,12 @@ _SILENCE = 2.0
 """Seconds between two words of progress."""
 _NEIGHBOURS = 20
 """The folders to either side of one, by name, in which a series may go on."""
+_FARTHEST = 1e6
+"""Millimetres."""
+_ASKEW = 0.02
+"""By so much may rounding change the length of a direction."""
+_LARGEST_SCALE = 1e20
+"""Of a slope or an intercept, so that the values fit single precision."""
 _KINDS = {
     "series number": [("", "SeriesNumber")],
     "description": [("", "SeriesDescription")],
@@ -235,8 +242,14 @@ def _slices(path: Path, header: Any) -> Iterator[Slice]:
         position = get(n, "PlanePosition", "ImagePositionPatient")
         turn = get(n, "PlaneOrientation", "ImageOrientationPatient")
         spacing = get(n, "PixelMeasures", "PixelSpacing")
-        if not (position and turn and any(turn) and spacing and all(spacing) and whole("Rows")):
+        if not (position and turn and spacing and whole("Rows")):
             continue
+        if not _is_placed(*(tuple(map(float, x)) for x in (position, turn, spacing))):
+            continue
+        slope = float(get(n, "PixelValueTransformation", "RescaleSlope") or 1)
+        intercept = float(get(n, "PixelValueTransformation", "RescaleIntercept") or 0)
+        if not abs(slope) + abs(intercept) < _LARGEST_SCALE:
+            raise ValueError(f"its values are rescaled by {slope:g} and {intercept:g}")
         kind = {
             name: next((x for x in (get(n, *place) for place in places) if x), "")
             for name, places in _KINDS.items()
@@ -253,13 +266,23 @@ def _slices(path: Path, header: Any) -> Iterator[Slice]:
             (whole("Columns"), whole("Rows")),
             _shared(tuple(axes)),
             (x, y, z),
-            (
-                float(get(n, "PixelValueTransformation", "RescaleSlope") or 1),
-                float(get(n, "PixelValueTransformation", "RescaleIntercept") or 0),
-            ),
+            (slope, intercept),
             _shared(tuple((name, _written(x)) for name, x in kind.items())),
             (acquisition, instance, offset, path, n),
         )
+
+
+def _is_placed(position: Sequence[float], turn: Sequence[float], spacing: Sequence[float]) -> bool:
+    """Whether the numbers give a point, two different directions and two lengths."""
+    if (len(position), len(turn), len(spacing)) != (3, 6, 2):
+        return False
+    across, down = turn[:3], turn[3:]
+    return (
+        all(abs(x) < _FARTHEST for x in position)
+        and all(1 / _FARTHEST < x < _FARTHEST for x in spacing)
+        and all(abs(math.hypot(*x) - 1) < _ASKEW for x in (across, down))
+        and abs(math.sumprod(across, down)) < 1 - _ASKEW
+    )
 
 
 def number(text: str) -> float:
