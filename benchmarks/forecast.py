@@ -14,11 +14,12 @@ from scores import tumors
 from fem_sibia.anatomy.walls import find_walls
 from fem_sibia.backends.choice import Backend
 from fem_sibia.growth import members
-from fem_sibia.growth.course import Course, Outlook, Visit
-from fem_sibia.growth.habitat import Brain
+from fem_sibia.growth.brain import Brain
+from fem_sibia.growth.course import LongitudinalProblem, Prediction, Visit
 from fem_sibia.growth.intervals import smooth_noise
 from fem_sibia.growth.model import Levels, Model, Seed
 from fem_sibia.growth.scan import Scan
+from fem_sibia.growth.solver import ForwardSolver
 from fem_sibia.imaging.anatomy import Lesion
 from fem_sibia.imaging.image import Image, transform
 from fem_sibia.io.images.subjects import read_atlas
@@ -62,19 +63,19 @@ def _grown(
     deep = np.argwhere(ndimage.binary_erosion(brain.tissues.data[..., 1] > 0.5, iterations=4))
     centres = transform(brain.tissues.affine, deep)
     centre = random.choice(centres[centres[:, 2] > np.percentile(centres[:, 2], 15)])[None]
-    habitat = brain.habitat(brain.box(1.0, centre, 65), model, Backend())
-    state, grid = habitat.seeded(Seed(centre, np.array([2.0]), np.ones(1))), habitat.box.grid
+    solver = ForwardSolver.within(brain, brain.box(1.0, centre, 65), model, Backend())
+    state, grid = solver.seeded(Seed(centre, np.array([2.0]), np.ones(1)))[None], solver.box.grid
     size, lesions = random.uniform(10_000, 20_000), []
     state = next(
-        x for _, x in habitat.run(model, state, 0, 900) if (x > levels.threshold).sum() > size
+        x for _, x in solver.run(model, state, 0, 900) if (x > levels.threshold).sum() > size
     )
-    nearest = ndimage.distance_transform_edt(~habitat.inside, None, False, True)
-    closed = ndimage.binary_closing(habitat.inside) | habitat.inside
+    nearest = ndimage.distance_transform_edt(~solver.inside, None, False, True)
+    closed = ndimage.binary_closing(solver.inside) | solver.inside
     for start, end in zip([0, *days], days, strict=False):
-        state = [state, *(x for _, x in habitat.run(model, state, start, end))][-1]
+        state = [state, *(x for _, x in solver.run(model, state, start, end))][-1]
         wobble, masks = 0.5 * smooth_noise(grid, 8, random, 3).resampled(grid).data, []
         for level in levels.thresholds:
-            mask = ndimage.gaussian_filter((state[*nearest] > level).astype("f4"), 0.7)
+            mask = ndimage.gaussian_filter((state[0][*nearest] > level).astype("f4"), 0.7)
             shift = members.OUTLINE * random.normal() * 0.45  # the slope of that blurred edge
             drawn = Image(mask, grid.affine).sample(grid.points() + wobble) > np.clip(
                 0.5 - shift, 0.05, 0.95
@@ -95,12 +96,15 @@ def recovery(data: Path, out: Path) -> Rows:
     for n in range(20):
         true, lesions = _grown(brains[n % 3], np.random.default_rng(800 + n), days)
         seen = [Visit(day, Scan.of(x)) for day, x in zip(days, lesions, strict=True)]
-        course = Course(brains[n % 3], seen, ASSUMED, LEVELS, Backend())
+        course = LongitudinalProblem(brains[n % 3], seen, ASSUMED, LEVELS, Backend())
         fit = course.calibrate()
         controls = [x.refit(course, fit) for x in members.Member.ensemble(24, len(days))]
-        found, row = estimates(Outlook(course, fit.fine, 0), controls), dict[str, Any](case=str(n))
+        found, row = (
+            estimates(Prediction(course, fit.fine, 0), controls),
+            dict[str, Any](case=str(n)),
+        )
         for name in RATES:
-            (low, high), value = found["intervals"][name], figures(true)[name]
+            (low, high), value = found["intervals"][name], figures(course, true)[name]
             row |= {name: found[name] / value - 1, f"{name} held": float(low <= value <= high)}
         yield row
 

@@ -50,8 +50,8 @@ def truths(made: synthetic.SyntheticPatient) -> dict[str, float]:
     return {
         "rho": tumor.model.rho,
         "total_diffusivity": tumor.model.total_diffusivity,
-        "infiltration_length_mm": tumor.model.infiltration_length,
-        "front_travel_mm": tumor.model.front_travel,
+        "infiltration_length_mm": (tumor.model.total_diffusivity / tumor.model.rho) ** 0.5,
+        "front_travel_mm": 2 * (tumor.model.total_diffusivity * tumor.model.rho) ** 0.5,
         "displaced_ml": float(core * np.expm1(volume_changes(tumor.model.mass_effect)[0, 0])),
         "largest_push_mm": float(np.linalg.norm(made.push.forth.data, axis=3).max()),
     }

@@ -1,31 +1,54 @@
-"""What a scan shows of a concentration, and its misfit: D_c of Scheufele et al., at each level."""
+"""What a scan shows of the tumor's cells, and the noise that it shows them with.
+
+An observation adds ∫ w d(O, data) dx to the objective, with an observation operator O and the
+density d of a noise model. That is D_c of Scheufele et al. for O = c and Gaussian noise.
+"""
 
 import ufl
-from fem_sibia.forms.misfit import squared
+from fem_sibia.forms import misfit
 from ufl.core.expr import Expr
 
 
-def visibility(c: Expr, threshold: float, sharpness: int) -> Expr:
+def visibility(c: Expr, threshold: Expr | float, sharpness: int) -> Expr:
     """A smooth step from 0 to 1 at `threshold`.
 
     The odds of being seen are those of c, over those of the threshold, to the power `sharpness`.
     """
-    above, below = (c / threshold) ** sharpness, ((1 - c) / (1 - threshold)) ** sharpness
-    return above / (above + below)
+    c = ufl.conditional(ufl.lt(c, 0), 0, ufl.min_value(c, 1))
+    # Through a probability, whose powers cannot overflow.
+    p = c * (1 - threshold) / (c * (1 - threshold) + threshold * (1 - c))
+    return p**sharpness / (p**sharpness + (1 - p) ** sharpness)
 
 
-def misfit(
-    c: Expr, seen: Expr, weight: Expr, threshold: float | None, sharpness: int, dx: ufl.Measure
-) -> ufl.Form:
-    """½ ∫ w (O(c) − seen)² dx. O is the `visibility`, or with no threshold the identity."""
-    return (
-        weight * squared(c if threshold is None else visibility(c, threshold, sharpness), seen) * dx
-    )
+def concentration(c: Expr) -> Expr:
+    """An image of the concentration itself, or of something that is proportional to it."""
+    return c
 
 
-def uptake(c: Expr, mean: Expr, deviation: Expr, seen: Expr, w: Expr, dx: ufl.Measure) -> ufl.Form:
-    """½ ∫ w (ĉ − seen)² dx, where ĉ and a PET both have the mean 0 and the deviation 1 under w.
+def outline(c: Expr, threshold: Expr, sharpness: int) -> Expr:
+    """A segmentation of the whole tumor."""
+    return visibility(c, threshold, sharpness)
 
-    That is (1 − their correlation) ∫ w dx, so neither the tracer's scale nor its background counts.
+
+def core_outline(c: Expr, core_threshold: Expr, sharpness: int) -> Expr:
+    """A segmentation of its core."""
+    return visibility(c, core_threshold, sharpness)
+
+
+def necrosis_outline(necrotic: Expr, sharpness: int) -> Expr:
+    """A segmentation of necrosis, which shows where dead cells fill half of the room."""
+    return visibility(necrotic, 0.5, sharpness)
+
+
+def gaussian(model: Expr, data: Expr, deviation: Expr) -> Expr:
+    """½ ((model − data)/σ)²: the negative log-likelihood of Gaussian noise."""
+    return misfit.squared(model, data) / deviation**2
+
+
+def standardised(value: Expr, mean: Expr, mean_square: Expr, floor: Expr) -> Expr:
+    """A value less its mean, over its standard deviation, to whose square that of `floor` is added.
+
+    Gaussian noise between two standardised images costs 1 less their correlation, so neither a
+    tracer's scale nor its background counts.
     """
-    return w * squared((c - mean) / deviation, seen) * dx
+    return (value - mean) / ufl.sqrt(mean_square - mean**2 + floor**2)

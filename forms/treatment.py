@@ -1,7 +1,5 @@
 """Surgery, radiotherapy by the linear-quadratic law, and chemotherapy, as jumps of c in time."""
 
-from typing import Any
-
 import ufl
 from ufl.core.expr import Expr
 
@@ -9,23 +7,16 @@ ALPHA_OVER_BETA = 10.0
 """Gray."""
 
 
-def effective_dose(dose: Any) -> Any:
-    """d (1 + d / (α/β)), of one fraction. It serves arrays of vertex values as well as UFL."""
+def effective_dose(dose: Expr) -> Expr:
+    """d (1 + d / (α/β)), of one fraction of d gray."""
     return dose * (1 + dose / ALPHA_OVER_BETA)
 
 
-def survival(
-    c: Expr,
-    q: Expr,
-    cavity: Expr,
-    alpha: Expr,
-    dose: Expr,
-    kappa: Expr,
-    days: Expr,
-    dx: ufl.Measure,
-) -> ufl.Form:
-    """∫ (1 − cavity) exp(−α dose − κ days) c q dx: what is left of c.
+def survival(alpha: Expr, dose: Expr, fractions: Expr, kappa: Expr, days: Expr) -> Expr:
+    """The share of cells that survive `fractions` of a `dose` each, and `days` of chemotherapy."""
+    return ufl.exp(-alpha * fractions * effective_dose(dose) - kappa * days)
 
-    `dose` is the sum of the fractions' `effective_dose`, and `days` are those of chemotherapy.
-    """
-    return (1 - cavity) * ufl.exp(-alpha * dose - kappa * days) * c * q * dx
+
+def resection(c: Expr, cavity: Expr) -> Expr:
+    """What surgery leaves of c."""
+    return (1 - cavity) * c

@@ -1,13 +1,14 @@
 """Which back end evaluates the forms."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fem_sibia.backends.interface import Diffusion, ImageSpace, Reaction
-from fem_sibia.backends.logistic import Logistic
+from fem_sibia.backends.interface import Diffusion, ImageSpace
+from fem_sibia.backends.law import GrowthLaw
 from fem_sibia.errors import InputError
 from fem_sibia.parallel.box import Box
 from fem_sibia.settings.forms import Forms
@@ -54,12 +55,9 @@ class Backend:
 
         return MatrixFreeSpace(box, self.dtype, support)
 
-    def reaction(self, box: Box, rate: NDArray) -> Reaction:
-        if self.forms.reaction is None:
-            return Logistic(rate)
-        from fem_sibia.backends.assembled.pointwise import OwnReaction
-
-        return OwnReaction(box, rate, self.forms.reaction, self.name == "tetrahedra")
+    @cached_property
+    def law(self) -> GrowthLaw:
+        return GrowthLaw(self.forms)
 
     def diffusion(self, box: Box, inside: NDArray, k: NDArray) -> Diffusion:
         if self.assembled:

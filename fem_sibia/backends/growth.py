@@ -1,29 +1,33 @@
 """A whole solve of the growth equation, as an operator on either back end.
 
-Strang splitting alternates a step of the reaction with a diffusion step of the second-order
-Runge–Kutta–Legendre method (Meyer, Balsara and Aslam). Its s stages are stable for about s²/4
-explicit steps, and make a polynomial in L, so the step is its own adjoint and needs no solver.
+Strang splitting alternates the compiled step of the law's reaction with a step of diffusion.
 """
 
 import math
 import weakref
 from collections.abc import Iterator, Sequence
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.backends.interface import Diffusion, Partials, Reaction
-from fem_sibia.backends.logistic import rows
+from fem_sibia.backends.diffusion import DiffusionStep
+from fem_sibia.backends.interface import Partials
+from fem_sibia.backends.law import GrowthLaw
+from fem_sibia.backends.pointwise.kernel import Values, cotangent, direction
 from fem_sibia.backends.trajectory import Trajectory
+from fem_sibia.errors import InputError
 from fem_sibia.parallel.box import Box
-from fem_sibia.runtime.jit import Part, threaded
 
 _GROWTH_PER_STEP = 0.5
 _SPREAD_PER_STEP = 1.5
 """Square millimetres."""
 _ENOUGH_HALVINGS = 40
 _LEAST_STEPS = 12
-_STABILITY_MARGIN = 0.85
+_MOST_STEPS = 20_000
+_STEEPEST = 1e3
+"""The largest slope that a reaction may have."""
 
 
 def splitting_steps(rho: float, k: float) -> int:
@@ -36,35 +40,84 @@ def splitting_steps(rho: float, k: float) -> int:
     return math.ceil(max(rho / _GROWTH_PER_STEP, for_diffusion, _LEAST_STEPS) - 1e-6)
 
 
-def spectral_bound(box: Box, k: NDArray) -> float:
-    """No eigenvalue of −L exceeds this, by Gershgorin's theorem."""
-    rows = box.dimension * k if k.ndim == box.dimension else abs(k).sum(axis=-1)
-    largest = rows.reshape(-1, 1 if k.ndim == box.dimension else box.dimension).max(axis=0)
-    return 4 * sum(box.vertex_columns.max(value) for value in largest) / box.spacing**2
+class Reaction:
+    """A law's reaction at the vertices of a box. `given` has the values that never vary."""
+
+    def __init__(self, box: Box, law: GrowthLaw, given: Values) -> None:
+        self.law, self.given, self._columns = law, given, box.vertex_columns
+        self.dtype = given["_rate"].dtype
+        self.names = law.coefficients(*law.reactions)
+        """The coefficients within f."""
+        self._largest = max(self._columns.max(given["_rate"].max()), 1.0)
+        self._constant: float | None = None
+
+    def stiffness(self, values: Values, span: tuple[float, float]) -> float:
+        """The steepest slope of ρ₀f by the state, or 1 if that is more. Collective."""
+        if self._constant is not None:
+            return self._constant
+        steepest = max(found[len(found) // 2 :].max() for _, found in self._probed(values, span))
+        found = self._largest * min(max(steepest, 1.0), _STEEPEST)
+        self._constant = None if self.names or "t" in self.law.rates.names else found
+        return found
+
+    def check(self, values: Values, span: tuple[float, float]) -> None:
+        """Refuse a reaction that is not finite, or that makes cells from nothing. Collective."""
+        law = self.law
+        for probe, found in self._probed(values, span):
+            where = ", ".join(f"{name} = {probe[name]:g}" for name in law.species)
+            empty = not np.array([probe[name] for name in law.species])[law.cells].any()
+            for name, cells, f, slope in zip(
+                law.species, law.cells, *np.split(found, 2), strict=True
+            ):
+                what = law.describe("reaction", name)
+                if not np.isfinite(f):
+                    raise InputError(
+                        f"{what} is not finite at {where}; keep its divisors and logarithms away "
+                        "from zero, as in ufl.ln(c + 0.02)"
+                    )
+                if empty and cells and f > 1e-12:
+                    raise InputError(f"{what} must be 0 at {where}, or cells come from nothing")
+                if not slope < _STEEPEST:
+                    raise InputError(
+                        f"{what} must have a slope below {_STEEPEST:g}, but is steeper at {where}"
+                    )
+
+    def _probed(self, values: Values, span: tuple[float, float]) -> Iterator[tuple[Any, NDArray]]:
+        """For each probe, the largest magnitude in the tissue of each of the law's `rates`."""
+        kernel, known = self.law.rates, {**self.given, **values}
+        is_local = any(np.ndim(known.get(name, 0)) for name in kernel.names)
+        inside = self.given["_rate"] > 0 if is_local else np.ones(1, bool)
+        out = np.empty((kernel.count, *inside.shape), self.dtype)
+        for probe in self.law.probes(np.linspace(*span, 5 if "t" in kernel.names else 1)):
+            kernel(known | probe, list(out), self.dtype)
+            largest = abs(out).reshape(len(out), -1).max(axis=1, where=inside.ravel(), initial=0)
+            yield probe, np.array([self._columns.max(x) for x in largest])
 
 
 class Growth:
-    """(c, (ρ, k, ...)) → c at the end of a `span` of time, for ∂c/∂t = k Lc + ρ ρ₀(x) f(c, x, t).
+    """(state, the value of each of its `names`) → the state at the end of a `span` of time.
 
-    `bound` is the `spectral_bound` of L. All ranks give the same (ρ, k), and get the same
-    derivative by it.
+    A state has its species on the first axis. All ranks give the same numbers, and get the same
+    derivatives by them. It takes `steps`, or more if its coefficients need over twice as many.
     """
 
     def __init__(
         self,
         box: Box,
-        diffusion: Diffusion,
         reaction: Reaction,
-        bound: float,
+        diffusion: DiffusionStep,
         steps: int,
         budget: float = 1e9,
         span: tuple[float, float] = (0.0, 1.0),
     ) -> None:
-        self._columns, self._diffusion, self._bound = box.vertex_columns, diffusion, bound
-        self.steps, self._start, self._tau = steps, span[0], (span[1] - span[0]) / steps
-        self._reaction, self._shape, self._dtype = reaction, box.vertex_shape, reaction.dtype
-        self._work = [self._zeros() for _ in range(4)]
-        size = self._columns.max(self._work[0].nbytes)
+        self._columns, self._reaction, self._diffusion = box.vertex_columns, reaction, diffusion
+        self._species, self._kernel = reaction.law.species, reaction.law.reaction_step
+        self._reacting = tuple(dict.fromkeys(["rho", *reaction.names]))
+        self.names = tuple(dict.fromkeys([*self._reacting, *diffusion.names]))
+        self._least_steps, self._span = steps, span
+        self._shape, self._dtype = (len(self._species), *box.vertex_shape), reaction.dtype
+        self._work = self._zeros()
+        size = self._columns.max(self._work.nbytes)
         # A reference back to this solver would keep all its states until the collector came by.
         this = weakref.proxy(self)
         self._trajectory = Trajectory(
@@ -72,115 +125,89 @@ class Growth:
         )
 
     def __call__(self, inputs: Sequence[NDArray]) -> NDArray:
-        self._set(*map(float, inputs[1][:2]))
-        self._others = len(inputs[1]) - 2
-        return self._trajectory.run(inputs[0].copy(), self.steps + 1)
+        self._set(inputs[1:])
+        return self._trajectory.run(np.array(inputs[0], self._dtype), self.steps + 1)
 
-    def evolve(self, seed: NDArray, rho: float, k: float) -> Iterator[tuple[float, NDArray]]:
-        """The time and the concentration after each step, with nothing stored."""
-        self._set(rho, k)
-        state, after = seed.copy(), self._zeros()
+    def evolve(self, inputs: Sequence[NDArray]) -> Iterator[tuple[float, NDArray]]:
+        """The time and the state after each step, with nothing stored."""
+        self._set(inputs[1:])
+        state, after = np.array(inputs[0], self._dtype), self._zeros()
         for n in range(self.steps):
             self._step(n, state, after)
             state, after = after, state
-            self._reaction.step(state, rho * self._enter(n + 1, last=True), after)
-            yield self._start + (n + 1) * self._tau, after
+            self._react(n + 1, state, after, last=True)
+            yield self._span[0] + (n + 1) * self._tau, after
 
     def tangent(self, directions: Partials) -> NDArray:
-        seed, coefficients = directions
-        tangent = self._zeros() if seed is None else seed.copy()
-        d_rho, d_k = (0.0, 0.0) if coefficients is None else map(float, coefficients[:2])
-        reacted = self._work[0]
+        start, *others = directions
+        tangent = self._zeros() if start is None else np.array(start, self._dtype)
+        changes = {
+            n: self._typed(x) for n, x in zip(self.names, others, strict=True) if x is not None
+        }
+        own = {name: x for name, x in changes.items() if name in self._reacting}
+        kernel, reacted = self._kernel.tangent(*self._species, *own), self._zeros()
         for n, state in self._trajectory.forwards():
-            time = self._enter(n)
-            self._reaction.tangent(state, self._rho * time, tangent, d_rho * time, reacted)
-            if n == self.steps:
-                break
-            self._diffuse(reacted, tangent)
-            if d_k:
-                self._reaction.step(state, self._rho * time, reacted)
-                tangent += d_k * self._diffuse(reacted, self._zeros(), by_k=True)
-        return reacted.copy()
+            moved = own | dict(zip(self._species, tangent, strict=True))
+            values = self._at(n, state) | {direction(name): x for name, x in moved.items()}
+            kernel(values, list(reacted), self._dtype)
+            if n < self.steps:
+                before = self._react(n, state, self._work)
+                self._diffusion.tangent(before, self._middle(n), reacted, changes, tangent)
+        return reacted
 
-    def adjoint(self, cotangent: NDArray, wanted: Sequence[bool]) -> Partials:
-        adjoint, diffused = self._columns.masked(cotangent).copy(), self._work[0]
-        by_rho = by_k = 0.0
+    def adjoint(self, weights: NDArray, wanted: Sequence[bool]) -> Partials:
+        diffused, adjoint = self._zeros(), self._zeros()
+        diffused[:] = [self._columns.masked(x) for x in weights]
+        names = [name for name, needed in zip(self.names, wanted[1:], strict=True) if needed]
+        sums = {name: np.zeros(np.shape(self._values[name])) for name in names}
+        own = {n: np.empty_like(x, self._dtype) for n, x in sums.items() if n in self._reacting}
+        kernel = self._kernel.adjoint(*self._species, *own)
+        out = [*adjoint, *(x if x.ndim else None for x in own.values())]
+        cotangents = {cotangent(n): x for n, x in enumerate(diffused)}
         for n, state in self._trajectory.backwards():
-            time = self._enter(n)
-            if n == self.steps:
-                diffused[:] = adjoint
-            else:
-                slope = self._diffuse(adjoint, diffused, by_k=wanted[1])
-                if wanted[1]:
-                    self._reaction.step(state, self._rho * time, adjoint)
-                    by_k += sum(_dot(len(slope), *rows(slope, adjoint)))
-            by_rho += time * self._reaction.adjoint(state, self._rho * time, diffused, adjoint)
-        if not wanted[1]:
-            return adjoint, None
-        return adjoint, np.pad([self._columns.sum(x) for x in (by_rho, by_k)], (0, self._others))
+            if n < self.steps:
+                reacted = cache(partial(self._react, n, state, self._work))
+                self._diffusion.adjoint(reacted, self._middle(n), adjoint, diffused, sums)
+            totals = kernel(self._at(n, state) | cotangents, out, self._dtype)
+            for name, part in own.items():
+                sums[name] += part if part.ndim else totals.pop(0)
+        found = {n: x if x.ndim else np.array(self._columns.sum(float(x))) for n, x in sums.items()}
+        return [adjoint, *map(found.get, self.names)]
 
     def _zeros(self) -> NDArray:
         return np.zeros(self._shape, self._dtype)
 
-    def _set(self, rho: float, k: float) -> None:
-        self._rho, self._k = rho, k
-        needed = k * self._bound * self._tau / _STABILITY_MARGIN
-        self.stages = max(math.ceil((math.sqrt(9 + 8 * needed) - 1) / 2), 2)
+    def _typed(self, x: NDArray) -> NDArray:
+        return np.ascontiguousarray(x, self._dtype) if np.ndim(x) else x
 
-    def _enter(self, n: int, last: bool = False) -> float:
-        """Set the reaction's clock for its n-th step, and return that step's length.
+    def _set(self, inputs: Sequence[NDArray]) -> None:
+        values = {name: self._typed(x) for name, x in zip(self.names, inputs, strict=True)}
+        known = {**self._reaction.given, **values}
+        self._values = {name: known[name] for name in {*self._kernel.names, *values} & {*known}}
+        duration = self._span[1] - self._span[0]
+        growth = abs(float(values["rho"])) * self._reaction.stiffness(values, self._span) * duration
+        needed = math.ceil(min(growth / (2 * _GROWTH_PER_STEP), _MOST_STEPS))
+        self.steps = max(self._least_steps, needed)
+        self._tau = duration / self.steps
+        self._diffusion.prepare(values, self._span, self._tau)
 
-        The half steps of neighbouring Strang steps join into whole ones.
-        """
+    def _at(self, n: int, state: NDArray, last: bool = False) -> dict[str, Any]:
+        """The values for the reaction's n-th step, in which two Strang half steps join."""
         before, after = 0.5 * (n > 0), 0.5 * (n < self.steps and not last)
-        self._reaction.span = tuple(self._start + self._tau * x for x in (n - before, n + after))
-        return (before + after) * self._tau
+        values = self._values | dict(zip(self._species, state, strict=True))
+        values["_start"] = self._span[0] + self._tau * (n - before)
+        values["_dt"] = (before + after) * self._tau
+        return values
+
+    def _middle(self, n: int) -> float:
+        return self._span[0] + (n + 0.5) * self._tau
+
+    def _react(self, n: int, state: NDArray, out: NDArray, last: bool = False) -> NDArray:
+        self._kernel(self._at(n, state, last), list(out), self._dtype)
+        return out
 
     def _step(self, n: int, state: NDArray, out: NDArray) -> None:
-        last = n == self.steps
-        self._reaction.step(state, self._rho * self._enter(n), out if last else self._work[0])
-        if not last:
-            self._diffuse(self._work[0], out)
-
-    def _diffuse(self, c: NDArray, out: NDArray, by_k: bool = False) -> NDArray:
-        """out = (1 − b) c + b P_s(1 + wτkL) c. Returns its derivative by k, if that is asked for.
-
-        P_s is Legendre's polynomial, and P_s' the sum of (2j + 1) P_j for j = s − 1, s − 3, ...
-        """
-        if self._k == 0 and not by_k:
-            out[:] = c
-            return out
-        s, combine = self.stages, self._diffusion.combine
-        w, b = 4 / (s * s + s - 2) * self._tau, (s * s + s - 2) / (2 * s * (s + 1))
-        _, *spare, slope = self._work
-        older = old = c
-        for j in range(1, s + 1):
-            if by_k and (s - j) % 2 == 0:
-                _add(len(c), float(j > 2), 2.0 * j - 1, *rows(slope, old))
-            scale, rest = (b, 1 - b) if j == s else (1.0, 0.0)
-            mu, nu = scale * (2 * j - 1) / j, scale * (1 - j) / j
-            new = out if j == s else spare[j % 2]
-            combine(new, old, older, c if rest else old, (mu * w * self._k, mu, nu, rest))
-            older, old = old, new
-        if by_k:
-            combine(spare[0], slope, slope, slope, (b * w, 0.0, 0.0, 0.0))
-        return spare[0]
-
-
-@threaded
-def _add(part: Part, keep: float, factor: float, total: NDArray, term: NDArray) -> None:
-    real = total.dtype.type
-    for i in range(*part):
-        for n in range(total.shape[1]):
-            total[i, n] = real(keep) * total[i, n] + real(factor) * term[i, n]
-
-
-@threaded
-def _dot(part: Part, a: NDArray, b: NDArray) -> float:
-    whole = 0.0
-    for i in range(*part):
-        total = a.dtype.type(0)
-        for n in range(a.shape[1]):
-            total += a[i, n] * b[i, n]
-        whole += total
-    return whole
+        if n == self.steps:
+            self._react(n, state, out)
+        else:
+            self._diffusion.step(self._react(n, state, self._work), self._middle(n), out)

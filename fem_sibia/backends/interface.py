@@ -125,22 +125,8 @@ class Diffusion(Protocol):
     ) -> None:
         """out = a Ly + b y + c z + d w, for `factors` a, b, c, d. `out` may be z or w."""
 
+    def set(self, k: NDArray) -> None:
+        """Take another diffusivity of the same shape."""
 
-class Reaction(Protocol):
-    """A step of ∂c/∂t = ρρ₀(x) f(c, x, t) at each vertex. Its `amount` is ρ times its length."""
-
-    dtype: np.dtype
-    span: tuple[float, ...]
-    """The times at which the next step begins and ends."""
-    stiffness: float
-    """The steepest slope of f, if that is above 1."""
-
-    def step(self, c: NDArray, amount: float, out: NDArray) -> None: ...
-
-    def tangent(
-        self, c: NDArray, amount: float, tangent: NDArray, more: float, out: NDArray
-    ) -> None:
-        """For a change of c, and `more` of the amount."""
-
-    def adjoint(self, c: NDArray, amount: float, adjoint: NDArray, out: NDArray) -> float:
-        """Returns this rank's part of the derivative by the amount."""
+    def gradient(self, weights: NDArray, y: NDArray) -> NDArray:
+        """The derivative of weights · Ly by the diffusivity at each of this rank's vertices."""

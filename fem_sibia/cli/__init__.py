@@ -11,9 +11,18 @@ from collections.abc import Sequence
 from typing import Any
 
 from fem_sibia.cli import console
-from fem_sibia.cli.arguments import Parser, add_general, add_output, add_settings, settings_from
+from fem_sibia.cli.arguments import (
+    Parser,
+    add_general,
+    add_output,
+    add_settings,
+    model_file,
+    settings_from,
+)
 from fem_sibia.cli.commands import COMMANDS, Command
 from fem_sibia.cli.failures import Supervisor
+from fem_sibia.cli.models import read_forms
+from fem_sibia.errors import InputError
 from fem_sibia.runtime import machine
 from fem_sibia.runtime.journal import keeping_journal
 from fem_sibia.runtime.version import VERSION
@@ -61,6 +70,10 @@ def _run(arguments: argparse.Namespace) -> Any:
     }
     if command.settings:
         given["settings"] = settings_from(arguments, command.settings)
+    if path := model_file(arguments):
+        if arguments.command == "cohort":
+            raise InputError("cohort takes only a built-in model; give your file to plan instead")
+        given["forms"] = read_forms(path)
     if arguments.command == "couple" and arguments.settings and not arguments.atlas:
         from fem_sibia.io.runs.settings import recorded_atlases
 

@@ -124,11 +124,21 @@ def settings_from[S: Settings](arguments: argparse.Namespace, cls: type[S]) -> S
     """The defaults, overridden by the settings file, overridden by the flags."""
     from fem_sibia.io.runs.settings import read_settings
 
-    values = read_settings(arguments.settings, cls, arguments.command) if arguments.settings else {}
+    values, own = {}, model_file(arguments) is not None
+    if arguments.settings:
+        values = read_settings(arguments.settings, cls, arguments.command, has_forms=own)
     for name, option in cls.options().items():
         if hasattr(arguments, _PREFIX + name):
             values[name] = _parse(option, getattr(arguments, _PREFIX + name))
+    if own:
+        del values["model"]
     return cls(**values)
+
+
+def model_file(arguments: argparse.Namespace) -> Path | None:
+    """The Python file that `--model` names, if it names one."""
+    word = getattr(arguments, _PREFIX + "model", "")
+    return Path(word) if word.lower().endswith(".py") else None
 
 
 def _parse(option: Option, given: Any) -> Any:

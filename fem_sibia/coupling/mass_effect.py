@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from fem_sibia.backends.interface import ImageSpace, Partials
 from fem_sibia.coupling.influence import Influence
-from fem_sibia.growth.habitat import Brain
+from fem_sibia.growth.brain import Brain
 from fem_sibia.growth.push import STRENGTHS, Mechanics, Parts, Push, PushPath, swelling_parts
 from fem_sibia.growth.scan import Scan
 from fem_sibia.growth.search import SeedSearch
@@ -108,7 +108,7 @@ class MassEffect(Influence):
     def follow(self, search: SeedSearch) -> None:
         assert self.push is not None
         if self._simulates:
-            self._parts = swelling_parts(search.concentration(), search.tumor().levels)
+            self._parts = swelling_parts(search.concentration(), search.problem.scans[-1].levels)
             self._path = self._mechanics.play(self._parts)
             self._move_to(self._path.place(_VOLUME, self.push.volume))
 

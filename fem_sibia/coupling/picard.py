@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from fem_sibia.coupling.agreement import agreement, distance
 from fem_sibia.coupling.influence import Influence
 from fem_sibia.coupling.schedule import Schedule, Step
-from fem_sibia.growth.observation import Observation, shown
+from fem_sibia.growth.mapped import MappedScan
+from fem_sibia.growth.observation import shown
 from fem_sibia.growth.push import Push
 from fem_sibia.growth.search import SeedSearch, Tensors
 from fem_sibia.imaging import tensors as tensor_fields
@@ -43,7 +44,7 @@ class Picard:
         pairs: dict[float, Pair],
         search: SeedSearch,
         influence: Influence,
-        seen: Observation,
+        seen: MappedScan,
         settings: CoupleSettings,
         probes: NDArray,
         tensors: Image | None = None,
@@ -74,7 +75,7 @@ class Picard:
             # 2. Register that atlas with the patient, from the last velocity.
             step, registered = self._register(step)
             # 3. Carry the patient's tumor to the atlas.
-            seen = self.observation()
+            seen = self.mapped_scan()
             # 4. Find a better seed for it, from the last one, and grow that.
             inverted = self.search.follow(seen, step.voxel, self.tensors(), last=not steps.steps)
             self.influence.follow(self.search)
@@ -94,7 +95,7 @@ class Picard:
         push = push or self.influence.push
         return Shifted(push.shift.seen_from(self._to_atlas), self.anatomy) if push else self.anatomy
 
-    def observation(self, push: Push | None = None) -> Observation:
+    def mapped_scan(self, push: Push | None = None) -> MappedScan:
         """The patient's tumor, through that map."""
         deformation, push = self.deformation(push), push or self.influence.push
         frames = self._domain.frame, self._to_atlas
@@ -136,7 +137,7 @@ class Picard:
         self._first_slopes = arrays.get("first_slopes", self._first_slopes)
         # The seed's problem needs a map, and the push needs the seed: the outline's comes first.
         self.influence.restore(arrays, self.anatomy)
-        self.search.restore(arrays, self.observation(), voxels[-1], self.tensors())
+        self.search.restore(arrays, self.mapped_scan(), voxels[-1], self.tensors())
         if self.search.begun:
             self.influence.follow(self.search)
 

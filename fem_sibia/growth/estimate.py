@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.growth.observation import Observation
-from fem_sibia.growth.origins import Origins
+from fem_sibia.growth.mapped import MappedScan
+from fem_sibia.growth.origins import RHO_RANGE, Origins
 from fem_sibia.growth.problem import Problem
 from fem_sibia.growth.search import SeedSearch, Tensors
 from fem_sibia.inverse.minimise import Outcome
@@ -37,50 +37,62 @@ class OriginSearch(SeedSearch[Origins]):
         return sorted({last, *(max(min(x, widest), last) for x in _MESHES)}, reverse=True)
 
     def follow(
-        self, seen: Observation, voxel: float, tensors: Tensors | None, last: bool
+        self, seen: MappedScan, voxel: float, tensors: Tensors | None, last: bool
     ) -> Outcome:
         """Until the map is finished, one start on the coarsest mesh serves."""
-        self._tensors, settings = tensors, self.settings
-        foci = [focus for focus in self._locate(seen) if not focus.is_speck]
+        self._tensors, (starts, spread) = tensors, self._starts(seen)
         coarsest, *finer = sorted(self.brain.levels, reverse=True)
-        # A front of this width travels as far as the tumor is deep.
-        spread = _FIRST_WIDTH * foci[0].depths.max()
-        starts = list(Origins.starts(foci, settings.seed_gaussians, settings.seed_sigma, spread))
-        habitat = self.habitat(coarsest)
-        optimiser, ends = self.optimiser(habitat), []
+        solver = self.solver(coarsest, seen)
+        optimiser, ends = self.optimiser(solver), []
         if self.begun and len(self.problem.unknowns.centres) == len(starts[0].centres):
-            seed, model = self.problem.unknowns.seed(self.control), self.model()
-            centres = seen.from_scan(self.problem.observations[-1].to_scan(seed.centres))
+            seed, model = self.problem.controls.seed(self.control), self.model()
+            centres = seen.from_scan(self.problem.scans[-1].to_scan(seed.centres))
             carried = replace(starts[0], centres=centres, weights=seed.weights)
-            problem = self._problem(habitat, carried, seen)
-            start = carried.start(model.total_diffusivity, model.rho)
-            ends.append((problem, problem.solve(start, optimiser)))
+            problem = self._problem(solver, carried, seen)
+            rates = {"log_rho": np.log(model.rho), "log_k": np.log(model.total_diffusivity)}
+            ends.append((problem, problem.solve(problem.controls.start(rates, model), optimiser)))
         for n in range(len(ends), len(starts) if last else 1):
-            problem = self._problem(habitat, starts[n], seen)
-            k = spread if n else max(self.given.total_diffusivity, spread / 8)
-            ends.append((problem, problem.approach(_sized(problem, starts[n].start(k)), optimiser)))
+            problem = self._problem(solver, starts[n], seen)
+            start = self._start(problem, spread, first=n == 0)
+            ends.append((problem, problem.approach(start, optimiser)))
             logger.info("start %d: misfit %.4g", n + 1, ends[-1][1].values[-1])
         if not last:
             return self._keep(*ends[0])
         outcome = self._keep(*self._anchored(ends))
         for mesh in finer:
-            problem = self._problem(self.habitat(mesh), self.problem.unknowns, seen)
-            optimiser, limit = self.optimiser(problem.habitat), _ASTRAY * outcome.values[-1]
+            problem = self._problem(self.solver(mesh, seen), self.problem.unknowns, seen)
+            optimiser, limit = self.optimiser(problem.solver), _ASTRAY * outcome.values[-1]
             outcomes = [problem.solve(self.control, optimiser)]
             if outcomes[0].values[-1] > limit:
                 outcomes.append(problem.approach(self.control, optimiser))
             outcome = self._keep(problem, min(outcomes, key=lambda x: x.values[-1]))
         return outcome
 
+    def first(self, seen: MappedScan, tensors: Tensors | None) -> tuple[Problem[Origins], NDArray]:
+        self._tensors, (starts, spread) = tensors, self._starts(seen)
+        problem = self._problem(self.solver(min(self.brain.levels), seen), starts[0], seen)
+        return problem, self._start(problem, spread, first=True)
+
     def origins(self) -> NDArray:
-        return self.problem.unknowns.points(self.control)
+        return self.problem.unknowns.points(self.problem.controls.split(self.control))
+
+    def _starts(self, seen: MappedScan) -> tuple[list[Origins], float]:
+        """The seeds to search from, and the k whose front travels as far as the tumor is deep."""
+        foci, settings = [x for x in self._locate(seen) if not x.is_speck], self.settings
+        spread = _FIRST_WIDTH * foci[0].depths.max()
+        starts = Origins.starts(foci, settings.seed_gaussians, settings.seed_sigma, spread)
+        return list(starts), spread
+
+    def _start(self, problem: Problem[Origins], spread: float, first: bool) -> NDArray:
+        k = max(self.given.total_diffusivity, spread / 8) if first else spread
+        return _sized(problem, problem.controls.start({"log_k": np.log(k)}))
 
     def profile(self) -> list[dict[str, Any]]:
         """The misfit's profile. If it comes upon a better optimum, that becomes the estimate."""
         rows, better = self._profile()
         if better is not None:
             problem = self.problem
-            self._keep(problem, problem.solve(better, self.optimiser(problem.habitat)))
+            self._keep(problem, problem.solve(better, self.optimiser(problem.solver)))
             rows, _ = self._profile()
         return rows
 
@@ -91,7 +103,7 @@ class OriginSearch(SeedSearch[Origins]):
         least, ends = np.array(min(outcome.values[-1] for _, outcome in free)), []
         for problem, outcome in free:
             problem = replace(problem, unknowns=replace(problem.unknowns, misfit=least))
-            ends.append((problem, problem.solve(outcome.control, self.optimiser(problem.habitat))))
+            ends.append((problem, problem.solve(outcome.control, self.optimiser(problem.solver))))
         best, *others = sorted(ends, key=lambda end: end[1].values[-1])
         limit = 1.1 * best[1].values[-1]
         self.rivals = tuple(
@@ -107,46 +119,44 @@ class OriginSearch(SeedSearch[Origins]):
         problem, best = self.problem, self.control
         rows, value = [], max(problem.value(best), 1e-300)
         lowest, better = 0.98 * value, None
-        for index, name in enumerate(("rho", "total_diffusivity")):
+        for name, held in ("rho", "log_rho"), ("total_diffusivity", "log_k"):
             logger.info("profiling the misfit along %s", name)
             found = {1.0: (value, best)}
             for sign in (-1, 1):
                 control = best
                 for factor in np.power(_PROFILE_FACTORS, sign):
-                    outcome = self._holding(control, index, best[index] + np.log(factor))
+                    target = problem.controls.split(best)[held] + np.log(factor)
+                    outcome = self._holding(control, held, target)
                     control = outcome.control
                     found[float(factor)] = outcome.values[-1], control
             for factor, (misfit, control) in sorted(found.items()):
-                model = problem.model(control)
+                model = problem.controls.model(control)
                 row = {"parameter": name, "factor": factor, "rho": model.rho}
                 row |= {"total_diffusivity": model.total_diffusivity}
                 rows.append(row | {"relative_misfit": misfit / value})
-                if misfit < lowest and (control == control.clip(*problem.unknowns.bounds())).all():
+                if misfit < lowest and (control == control.clip(*problem.controls.bounds())).all():
                     lowest, better = misfit, control
         return rows, better
 
-    def _holding(self, control: NDArray, index: int, held: float) -> Outcome:
-        """Minimise with one coefficient held, and the other first moved to make up for it."""
-        problem = self.problem
-        low, high = problem.unknowns.bounds()
-        low[index] = high[index] = held
-        start = control.clip(low, high)
+    def _holding(self, control: NDArray, name: str, held: float) -> Outcome:
+        """Minimise with one of ρ and k held, and the other first moved to make up for it."""
+        problem, controls = self.problem, self.problem.controls
+        low, high = (controls.join({name: held}, ends) for ends in controls.bounds())
+        values, (other,) = controls.split(control), {"log_rho", "log_k"} - {name}
         # The tumor's size mostly fixes the product of the two, which is only a first guess.
-        start[1 - index] -= held - control[index]
-        start = start.clip(low, high)
-        if index == 1:
+        start = controls.join({other: values[other] + values[name] - held}, control).clip(low, high)
+        if name == "log_k":
             start = min(start, _sized(problem, start), key=problem.value)
-        optimiser = self.optimiser(problem.habitat)
+        optimiser = self.optimiser(problem.solver)
         optimiser = replace(optimiser, tolerance=max(optimiser.tolerance, 0.003))
         return problem.solve(start, optimiser, bounds=(low, high))
 
 
 def _sized(problem: Problem[Origins], control: NDArray) -> NDArray:
     """With the ρ that gives the observed volume: a tumor that dies out has no gradient."""
-    control = control.copy()
-    low, high = (bound[0] for bound in problem.unknowns.bounds())
+    low, high = np.log(RHO_RANGE)
     for _ in range(6):
-        control[0] = (low + high) / 2
-        small = problem.targets[-1].excess(problem.concentration(control)) < 0
-        low, high = (control[0], high) if small else (low, control[0])
+        control = problem.controls.join({"log_rho": (middle := (low + high) / 2)}, control)
+        small = problem.targets[-1].excess(problem.state(control)) < 0
+        low, high = (middle, high) if small else (low, middle)
     return control

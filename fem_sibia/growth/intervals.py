@@ -12,15 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.growth.estimate import OriginSearch
+from fem_sibia.growth.mapped import MappedScan
 from fem_sibia.growth.model import Model
-from fem_sibia.growth.observation import Observation
 from fem_sibia.growth.problem import Problem
 from fem_sibia.imaging.image import Grid, Image
 
 logger = logging.getLogger(__name__)
 
-Observations = Callable[[float], Observation]
-"""The observation with a push that is so many standard deviations above the one found."""
+Scans = Callable[[float], MappedScan]
+"""The scan through a map whose mass effect is so many standard deviations above the one found."""
 
 _OUTLINE = 1.0
 """Millimetres. Like each constant below, a standard deviation."""
@@ -43,7 +43,7 @@ class Estimate:
     """The same in the patient's."""
 
 
-def refits(search: OriginSearch, observations: Observations) -> tuple[Estimate, list[Estimate]]:
+def refits(search: OriginSearch, scans: Scans) -> tuple[Estimate, list[Estimate]]:
     """On the coarsest mesh: the estimate, and eight more with the assumptions moved. Collective.
 
     Their signs are a Hadamard matrix's, so that the mean square of the changes is the sum of each
@@ -53,15 +53,15 @@ def refits(search: OriginSearch, observations: Observations) -> tuple[Estimate, 
 
     starts, given = [(search.problem.unknowns, search.control), *search.rivals], search.given
 
-    def fit(n: int, seen: Observation, unmoved: Observation, model: Model) -> Estimate:
+    def fit(n: int, seen: MappedScan, unmoved: MappedScan, model: Model) -> Estimate:
         unknowns, control = starts[n % len(starts)]
-        habitat = search.habitat(max(search.brain.levels), model)
-        problem = Problem(habitat, unknowns, [seen], search.settings.beta_p)
-        control = problem.solve(control, search.optimiser(habitat)).control
-        there = seen.to_scan(unknowns.points(control).astype(np.float32))
-        return Estimate(problem.model(control), unmoved.from_scan(there), there)
+        solver = search.solver(max(search.brain.levels), seen, model)
+        problem = Problem(solver, unknowns, [seen], search.settings.beta_p)
+        control = problem.solve(control, search.optimiser(solver)).control
+        there = seen.to_scan(unknowns.points(problem.controls.split(control)).astype(np.float32))
+        return Estimate(problem.controls.model(control), unmoved.from_scan(there), there)
 
-    pushed, varied = {sign: observations(sign) for sign in (-1.0, 0.0, 1.0)}, []
+    pushed, varied = {sign: scans(sign) for sign in (-1.0, 0.0, 1.0)}, []
     for n, (outline, core, low, high, grey, push) in enumerate(hadamard(8, float)[:, 1:7]):
         logger.info("fitting again under other assumptions, %d of 8", n + 1)
         model = replace(given, grey_diffusion=given.grey_diffusion * np.exp(_GREY * grey))
@@ -82,12 +82,12 @@ def smooth_noise(grid: Grid, length: float, random: np.random.Generator, *channe
     return Image(noise, lattice.affine)
 
 
-def _displaced(observation: Observation, random: np.random.Generator) -> Observation:
+def _displaced(seen: MappedScan, random: np.random.Generator) -> MappedScan:
     """As another atlas would see the scan: through a map that differs by a smooth displacement."""
-    field = smooth_noise(observation.scan.image.grid, _ANATOMY_LENGTH, random, 3)
+    field = smooth_noise(seen.scan.image.grid, _ANATOMY_LENGTH, random, 3)
 
     def to_scan(points: NDArray) -> NDArray:
-        there = observation.to_scan(points)
+        there = seen.to_scan(points)
         return there + _ANATOMY * field.sample(there)
 
-    return replace(observation, to_scan=to_scan)
+    return replace(seen, to_scan=to_scan)

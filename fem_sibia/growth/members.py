@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from fem_sibia.growth import rates
-from fem_sibia.growth.course import Course, Fit, Outlook
+from fem_sibia.growth.course import Fit, LongitudinalProblem, Prediction
 from fem_sibia.growth.intervals import smooth_noise
+from fem_sibia.growth.mapped import MappedScan
 from fem_sibia.growth.model import Model
-from fem_sibia.growth.observation import Observation
 from fem_sibia.imaging.image import Image
 
 OUTLINE = 0.4
@@ -53,40 +53,42 @@ class Member:
         draws *= random.choice([-1, 1], draws.shape)
         return [cls(n, (-1) ** n * draws[n // 2]) for n in range(count)]
 
-    def given(self, course: Course) -> Model:
+    def given(self, course: LongitudinalProblem) -> Model:
         grey = course.given.grey_diffusion * float(np.exp(GREY * self.draws[0]))
         return replace(course.given, grey_diffusion=grey)
 
-    def observations(self, course: Course) -> list[Observation]:
+    def scans(self, course: LongitudinalProblem) -> list[MappedScan]:
         margins = OUTLINE * course.voxel * self.draws[_SHARED:].reshape(-1, 2)
         return [
             replace(seen, levels=seen.levels.shifted(*ODDS * self.draws[1:3]), margins=tuple(own))
-            for seen, own in zip(course.observations, margins, strict=True)
+            for seen, own in zip(course.scans, margins, strict=True)
         ]
 
-    def refit(self, course: Course, fit: Fit) -> NDArray:
-        usual = course.rates.usual + rates.SPREADS * self.draws[3:7]
-        found = course.refit(fit, self.given(course), self.observations(course), usual)
-        return found + [_FRONT * course.voxel * self.draws[8], 0, 0, 0]
+    def refit(self, course: LongitudinalProblem, fit: Fit) -> NDArray:
+        draws = zip(rates.SPREADS.items(), self.draws[3:7], strict=True)
+        moves = {name: spread * draw for (name, spread), draw in draws}
+        found = course.refit(fit, self.given(course), self.scans(course), moves)
+        return found + course.controls.join({"log_speed": _FRONT * course.voxel * self.draws[8]})
 
     def future(
-        self, outlook: Outlook, carried: NDArray, control: NDArray, patchiness: float
+        self, prediction: Prediction, carried: NDArray, control: NDArray, patchiness: float
     ) -> Future:
         """`patchiness` is that of the logarithm of the speed from place to place."""
-        course, grid = outlook.course, outlook.medium[0].grid
+        course, grid = prediction.course, prediction.medium[0].grid
         noise = smooth_noise(grid, _PATCH, np.random.default_rng(self.number // 2))
         # A front finds the faster patches, so the median one is slower than the model.
         vigour = np.exp(
             patchiness * ((-1) ** self.number * noise.resampled(grid).data - patchiness)
         )
         # A calibration makes up for its front, so that error does not reach the forecast.
-        control = control + [_PACE * self.draws[7] - _FRONT * course.voxel * self.draws[8], 0, 0, 0]
-        last = self.observations(course)[-1].on(outlook.problem.habitat)
+        change = _PACE * self.draws[7] - _FRONT * course.voxel * self.draws[8]
+        control = control + course.controls.join({"log_speed": change})
+        last = self.scans(course)[-1].on(prediction.problem.solver)
         threshold = last.levels.threshold
         assert threshold
-        model, volumes = course.rates.model(control, self.given(course)), []
-        for day, state in outlook.future(carried, model, last, vigour):
-            volumes.append((day, outlook.millilitres(state, threshold)))
+        model, volumes = course.controls.model(control, self.given(course)), []
+        for day, state in prediction.future(carried, model, last, vigour):
+            volumes.append((day, prediction.millilitres(state, threshold)))
         days, millilitres = np.transpose(volumes)
-        seen = outlook.visible(state, threshold)
+        seen = prediction.visible(state, threshold)
         return Future(days, millilitres, seen.with_data(np.rint(255 * seen.data).astype(np.uint8)))

@@ -1,18 +1,22 @@
 """The one tumor model: its coefficients, and what else defines a simulated tumor.
 
-A `Habitat` runs it, and `Mechanics` gives its push. With one scan, time is in units of the tumor's
-age, so the scan is at t = 1. With dated visits it is in days.
+A `ForwardSolver` runs it, and `Mechanics` gives its mass effect. With one scan, time is in units of
+the tumor's age, so the scan is at t = 1. With dated visits it is in days.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.growth.treatment import Treatment
+from fem_sibia.imaging.image import Image
 from fem_sibia.settings import tissues
 from fem_sibia.settings.fit import TumorSettings
+from fem_sibia.settings.forms import LAWS
 
 _LARGEST_SWELLING = math.log(10)
 _OEDEMA_SWELLING = 0.25
@@ -71,6 +75,8 @@ class Model:
     """α of the linear-quadratic law, in 1/Gy."""
     kill_rate: float = 0.0
     """κ, while chemotherapy lasts."""
+    parameters: Mapping[str, float | Image] = field(default_factory=dict)
+    """The value of each of the law's own parameters and images, in the brain that it grows in."""
 
     @classmethod
     def of(cls, settings: TumorSettings) -> "Model":
@@ -88,25 +94,26 @@ class Model:
         return self.diffusivity + self.anisotropic_diffusivity
 
     @property
-    def coefficients(self) -> NDArray:
-        """Those that a solve is differentiated by."""
-        return np.array([self.rho, self.total_diffusivity, self.radiosensitivity, self.kill_rate])
+    def coefficients(self) -> dict[str, float | Image]:
+        """All that the law may refer to, by the names of their symbols."""
+        ours = {"rho": self.rho, "k": self.total_diffusivity}
+        ours |= {"radiosensitivity": self.radiosensitivity, "kill_rate": self.kill_rate}
+        return {**ours, **self.parameters}
+
+    def with_coefficients(self, values: Mapping[str, Any]) -> "Model":
+        """With some of the `coefficients` changed. The fibres keep their share of k."""
+        own = {name: x for name, x in values.items() if name in self.parameters}
+        ours = {name: x for name, x in values.items() if name not in own}
+        if (k := ours.pop("k", None)) is not None:
+            share = self.anisotropic_share
+            ours |= {"diffusivity": (1 - share) * k, "anisotropic_diffusivity": share * k}
+        return replace(self, parameters={**self.parameters, **own}, **ours)
 
     @property
     def anisotropic_share(self) -> float:
         """kₐ over k₀ + kₐ, and 0 without diffusion."""
         k = self.anisotropic_diffusivity
         return k / self.total_diffusivity if k else 0.0
-
-    @property
-    def infiltration_length(self) -> float:
-        """√(k/ρ), in mm: the concentration falls by the factor e over it, ahead of the front."""
-        return math.sqrt(self.total_diffusivity / self.rho)
-
-    @property
-    def front_travel(self) -> float:
-        """2√(kρ), in mm: how far an established front moves in unit time."""
-        return 2 * math.sqrt(self.total_diffusivity * self.rho)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -144,3 +151,5 @@ class Tumor:
     levels: Levels = Levels()
     own_forms: tuple[str, ...] = ()
     """The parts of the model for which a caller gave functions, which no file can hold."""
+    law: str = LAWS[0]
+    """The built-in law that those parts were given beside."""

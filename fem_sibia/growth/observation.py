@@ -1,147 +1,144 @@
-"""A scan as an observation of the model: a time, a map to the patient, and an operator on c."""
+"""An `Observation` at the vertices of a box, and its term of the objective."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
+import ufl
 from numpy.typing import NDArray
+from ufl.core.expr import Expr
 
-from fem_sibia.growth.front import REACH, Restart
-from fem_sibia.growth.habitat import Habitat
+from fem_sibia.backends.law import GrowthLaw
+from fem_sibia.backends.pointwise.binding import traced
+from fem_sibia.backends.pointwise.operators import PointwiseFunctional, PointwiseOperator
+from fem_sibia.backends.pointwise.symbols import names_in, symbol, symbols
+from fem_sibia.errors import InputError
+from fem_sibia.forms import observation as forms
 from fem_sibia.growth.model import Levels
-from fem_sibia.growth.scan import Focus, Scan
+from fem_sibia.growth.solver import ForwardSolver, Step
 from fem_sibia.imaging.image import Image
 from fem_sibia.inverse.tape import Field, Term, apply
-from fem_sibia.inverse.terms import Standardised, Visibility, squares
-from fem_sibia.parallel.box import Box
-
-PointMap = Callable[[NDArray], NDArray]
-"""Of points (N, 3). It may be collective."""
+from fem_sibia.settings.forms import Observation
 
 SHARPNESS = 4
 """Of `forms.observation`: 90% of its step lies within a factor 2 of the threshold's odds."""
-_PET = 0.1
-"""Its weight: a correlation higher by 0.1 is worth about as much as a Dice higher by 0.01."""
 _FLAT = 0.05
-"""A concentration that varies by less than this says little about a PET."""
+"""An expression that varies by less than this says little about standardised data."""
+
+
+def segmentation(levels: Levels) -> dict[str, Observation]:
+    """Our own observations of a tumor: its outlines, or its concentration."""
+    found = {
+        "tumor": Observation(forms.outline if levels.threshold else forms.concentration, "tumor")
+    }
+    return found | (
+        {"core": Observation(forms.core_outline, "core")} if levels.core_threshold else {}
+    )
+
+
+def visible(c: NDArray, threshold: float, sharpness: int = SHARPNESS) -> NDArray:
+    """`forms.observation.visibility` of an array."""
+    step = forms.visibility(symbol("c"), symbol("threshold"), sharpness)
+    return PointwiseOperator(step, ["c"], {"threshold": threshold})([c])
 
 
 def shown(concentration: Image, levels: Levels, sharpness: int = SHARPNESS) -> list[Image]:
     """What a scan would show of the tumor and, if it has one, of its core."""
-    steps = (t and Visibility(t, sharpness) for t in levels.thresholds)
-    return [concentration.with_data(x([concentration.data])) if x else concentration for x in steps]
+    c = concentration.data
+    return [
+        concentration.with_data(visible(c, t, sharpness) if t else c) for t in levels.thresholds
+    ]
+
+
+def expressions(law: GrowthLaw, name: str, observation: Observation, sharpness: int) -> list[Expr]:
+    """The prediction, of the state; and the noise's density, of the symbols `model` and `data`."""
+    levels = {x.name: x for x in symbols("threshold core_threshold")}
+    what = f"your observation {name}"
+    prediction = law.traced(observation.expression, what, sharpness=sharpness, **levels)
+    model, data, deviation = symbols("model data _deviation")
+    if not callable(observation.noise):
+        return [prediction, forms.gaussian(model, data, deviation)]
+    known = {x.name: x for x in symbols([*law.forms.parameters, *law.forms.images])}
+    arguments = known | {"model": model, "data": data}, known, ["model", "data"]
+    return [prediction, traced(observation.noise, f"the noise of {what}", *arguments)]
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
-    """An observation at the vertices of a box: what it has `shown`, and how much each counts."""
+class Measurement:
+    """An observation's `data`, and the `weight` that each of this rank's vertices has in it."""
 
-    box: Box
-    levels: Levels
-    shown: list[NDArray]
+    solver: ForwardSolver
+    name: str
+    observation: Observation
+    data: NDArray
     weight: NDArray
-    uptake: tuple[NDArray, NDArray] | None = None
-    """A PET's, and its own weight."""
-    distance: NDArray | None = None
-    """Signed, from the outline."""
-    hidden: float = 0.0
+    levels: Levels
+    time: float
 
-    def restart(self, habitat: Habitat) -> Restart:
-        assert self.distance is not None and self.levels.threshold
-        floor, room = (self.levels.core_threshold or 0) * self.shown[1], self.weight > 0.5
-        parts = self.distance, self.levels.threshold, floor, room & habitat.inside
-        return Restart(self.box, *parts, self.hidden)
-
-    def misfits(self, c: Field, sharpness: int, emphasis: Callable[[float], float]) -> list[Term]:
-        """`forms.observation.misfit` at each level, and `uptake`, with the vertex rule."""
-        whole, core = (self._volume(x) for x in self.shown)
-        scales, terms = (1.0, emphasis(whole / max(core, 1e-9))), list[Term]()
-        for threshold, target, scale in zip(
-            self.levels.thresholds, self.shown, scales, strict=False
-        ):
-            seen = c if threshold is None else apply(Visibility(threshold, sharpness), c)
-            terms.append(
-                (squares(c.comm, scale * self.box.cell_volume * self.weight, target), [seen])
-            )
-        if self.uptake:
-            uptake, weight = self.uptake
-            scores = Standardised(c.comm, weight)([uptake])
-            pet = squares(c.comm, _PET * self.box.cell_volume * weight, scores)
-            terms.append((pet, [apply(Standardised(c.comm, weight, _FLAT), c)]))
-        return terms
-
-    def excess(self, c: NDArray) -> float:
-        """The volume of a concentration, less the tumor's."""
-        return self._volume(c - self.shown[0])
-
-    def _volume(self, values: NDArray) -> float:
-        return self.box.vertex_columns.sum((values * self.weight).sum()) * self.box.cell_volume
-
-
-def _same(points: NDArray) -> NDArray:
-    return points
-
-
-def _ones(points: NDArray) -> NDArray:
-    return np.ones(len(points), np.float32)
-
-
-@dataclass(frozen=True, eq=False)
-class Observation:
-    """A scan, with the maps between it and the brain that the tumor grows in."""
-
-    scan: Scan
-    image: Image
-    """The scan's, at the resolution of the run."""
-    levels: Levels = Levels()
-    time: float = 1.0
-    to_scan: PointMap = _same
-    from_scan: PointMap = _same
-    swelling: PointMap = _ones
-    """How much larger the tissue at a point of that brain is in the scan, by the push."""
-    uptake: Image | None = None
-    """The scan's."""
-    margins: tuple[float, float] = (0.0, 0.0)
-    """Millimetres by which the outlines of the tumor and of its core are moved outwards."""
-    nearness: Image | None = None
-    """As in `front`, if the model is to go on from this scan."""
-    hidden: float = 0.0
-    """The concentration up to which the model then keeps cells that the scan does not show."""
-
-    def on(self, habitat: Habitat) -> Target:
-        box, there, image = habitat.box, self.to_scan(habitat.points), self.image
-        values = image.sample(there)
-        for channel, margin in enumerate(self.margins):
-            outermost = np.maximum if margin > 0 else np.minimum
-            for offset in margin * np.vstack([np.eye(3), -np.eye(3)]) if margin else ():
-                moved = image.sample(there + offset.astype(there.dtype))[:, channel]
-                values[:, channel] = outermost(values[:, channel], moved)
-        # Nobody knows what was in a cavity.
-        values[:, 2] = (1 - values[:, 2]) * self.swelling(habitat.points)
-        values = box.vertex_columns.masked(values.reshape(*box.vertex_shape, 3))
-        *parts, weight = np.array(np.moveaxis(values, -1, 0), habitat.dtype, order="C")
-        if self.nearness:
-            near = self.nearness.sample(there).reshape(weight.shape).astype(weight.dtype)
-            distance = REACH - near - float(self.margins[0]) * (near > 0).astype(weight.dtype)
-            return Target(box, self.levels, parts, weight, None, distance, self.hidden)
-        if self.uptake is None:
-            return Target(box, self.levels, parts, weight)
-        pet, known = (
-            self.uptake.with_data(x).sample(there).reshape(weight.shape).astype(weight.dtype)
-            for x in (self.uptake.data, np.sign(self.uptake.data))
+    def misfit(
+        self, state: Field, coefficients: Mapping[str, Field], sharpness: int, emphasis: float = 1.0
+    ) -> Term:
+        """Its term of the objective, with the vertex rule."""
+        solver, observation = self.solver, self.observation
+        density = expressions(solver.law, self.name, observation, sharpness)[1]
+        model, data = self._prediction(sharpness)(state, coefficients), self.data
+        if observation.standardise:
+            model, data = self._standardised(model, _FLAT), self._standardised_data()
+        scale, weight = symbols("_scale _weight")
+        given = {"_scale": emphasis * observation.weight * solver.box.cell_volume, "data": data}
+        given |= {"_weight": self.weight, "_deviation": observation.noise}
+        names = solver.law.coefficients(density)
+        functional = PointwiseFunctional(
+            _where(weight, scale * weight * density),
+            ["model", *names],
+            solver.given(density) | given,
+            solver.box.comm,
         )
-        uptake = pet / np.maximum(known, 1e-6), known * weight * habitat.inside
-        return Target(box, self.levels, parts, weight, uptake)
+        return functional, [model, *(coefficients[name] for name in names)]
 
-    def foci(self) -> list[Focus]:
-        """The scan's, in the brain that the tumor grows in."""
-        foci = self.scan.foci
-        points = self.from_scan(np.concatenate([focus.points for focus in foci]).astype(np.float32))
-        ends = np.cumsum([len(focus.points) for focus in foci])[:-1]
-        shrunk = np.split(1 / self.swelling(points), ends)
-        middles = self.from_scan(np.array([focus.middle for focus in foci], np.float32))
-        moved = zip(foci, np.split(points.astype(float), ends), shrunk, middles, strict=True)
-        return [
-            replace(focus, points=own, volume=focus.volume * float(share.mean()), middle=middle)
-            for focus, own, share, middle in moved
-        ]
+    def correlation(self, state: NDArray, coefficients: Mapping[str, NDArray]) -> float:
+        """Of the prediction with the data, under the weight. Collective."""
+        model = self._prediction(SHARPNESS)(state, coefficients)
+        product = self._standardised(model, 1e-12) * self._standardised_data()
+        return self._mean(product)
+
+    def _prediction(self, sharpness: int) -> Step:
+        expression = expressions(self.solver.law, self.name, self.observation, sharpness)[0]
+        levels = asdict(self.levels)
+        for name in set(names_in(expression)) & {n for n, x in levels.items() if x is None}:
+            raise InputError(
+                f"your observation {self.name} takes {name}, but this scan is not read by one"
+            )
+        masked = _where(symbol("_weight"), expression)
+        return self.solver.pointwise(masked, t=self.time, _weight=self.weight, **levels)
+
+    def _mean(self, values: NDArray) -> float:
+        columns = self.solver.box.vertex_columns
+        total = columns.sum(self.weight.sum(dtype=np.float64))
+        return columns.sum((values * self.weight).sum(dtype=np.float64)) / max(total, 1e-30)
+
+    def _standardised_data(self) -> NDArray:
+        centred = self.data - self._mean(self.data)
+        return centred / max(self._mean(np.square(centred, dtype=np.float64)) ** 0.5, 1e-30)
+
+    def _standardised(self, model: Any, floor: float) -> Any:
+        """A prediction less its mean, over its deviation: as an array, or on the tape."""
+        box, (value, weight, share) = self.solver.box, symbols("model _weight _share")
+        total = max(box.vertex_columns.sum(self.weight.sum(dtype=np.float64)), 1e-30)
+        given, moments = {"_weight": self.weight, "_share": 1 / total, "_floor": floor}, {}
+        for name, power in ("_mean", 1), ("_mean_square", 2):
+            mean = PointwiseOperator(
+                share * weight * value**power, ["model"], given, box.comm, True
+            )
+            moments[name] = (
+                apply(mean, model, comm=box.comm) if isinstance(model, Field) else mean([model])
+            )
+        form = _where(weight, forms.standardised(value, *symbols([*moments, "_floor"])))
+        scores = PointwiseOperator(form, ["model", *moments], given, box.comm)
+        return Step(scores, tuple(moments))(model, moments)
+
+
+def _where(weight: Expr, expression: Expr) -> Expr:
+    """Zero where the weight is, even if the expression is not finite there."""
+    return ufl.conditional(ufl.gt(weight, 0), expression, 0)

@@ -1,24 +1,28 @@
 """The unknowns of an estimate: ρ, k, and the places and weights of a few small Gaussians."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+import ufl
 from numpy.typing import NDArray
 
 from fem_sibia.backends.interface import Partials
-from fem_sibia.growth.habitat import Habitat
-from fem_sibia.growth.model import Model, Seed
+from fem_sibia.backends.pointwise.operators import PointwiseFunctional, PointwiseOperator
+from fem_sibia.backends.pointwise.symbols import symbol, symbols
+from fem_sibia.forms import seed as forms
+from fem_sibia.growth.controls import Coefficient, Control, Named
+from fem_sibia.growth.model import Seed
 from fem_sibia.growth.scan import Focus
+from fem_sibia.growth.solver import ForwardSolver
 from fem_sibia.inverse.tape import Field, Term, apply
+from fem_sibia.inverse.terms import Linear
 
 RHO_RANGE = (0.5, 60.0)
 DIFFUSIVITY_RANGE = (0.5, 500.0)
-_TETHER = 1e-4
+_CLUSTERING = 1e-4
 """Per mm: Gaussians 10 mm from their group's centre cost as much as missing 0.2% of the focus."""
-_SLACK = 2.0
-"""Millimetres, within which the tether is a spring."""
 _PATCHES = 6
 """The independent observations that an outline is taken to be worth, where the model misses it."""
 _STRIDE = 20.0
@@ -29,11 +33,13 @@ _FAINTEST = 40.0
 """How far the logarithm of a weight may move."""
 _LOBE = 2000.0
 """Cubic millimetres of a focus for each of its Gaussians."""
+_POINT = ("u", "v", "w")
+"""The symbols of a point's components."""
 
 
 @dataclass(frozen=True, eq=False)
 class Origins:
-    """The control is log ρ, log k, each Gaussian's displacement, and then its log weight.
+    """The controls are log ρ, log k, each Gaussian's shift in mm, and the log of its weight.
 
     The weights keep their sum, since a heavier seed would only be an older tumor. A light Gaussian
     is a place that the tumor reached later.
@@ -41,6 +47,11 @@ class Origins:
 
     SHARPNESS: ClassVar[int] = 8
     """With a softer step, a blurred front would hedge wherever the outline cannot be followed."""
+    COEFFICIENTS: ClassVar[Mapping[str, Coefficient]] = {
+        "rho": Coefficient(ufl.exp, ("log_rho",)),
+        "k": Coefficient(ufl.exp, ("log_k",)),
+    }
+    FIRST_STEP: ClassVar[float] = 0.1
 
     centres: NDArray
     sigmas: NDArray
@@ -50,7 +61,7 @@ class Origins:
     focus: NDArray
     """The number of each one's focus."""
     stiffness: NDArray
-    """For each focus, of the tether that keeps its Gaussians together unless the scan objects."""
+    """For each focus, of the penalty that keeps its Gaussians together unless the scan objects."""
     middles: NDArray
     """For each focus, the centre of its core."""
     anchoring: NDArray
@@ -69,7 +80,7 @@ class Origins:
         counts = [min(int(np.ceil(focus.volume / _LOBE)), most) for focus in foci]
         reach = [np.ptp(focus.points, axis=0).max() + sigma for focus in foci]
         volumes = np.array([focus.volume for focus in foci])
-        stiffness = _TETHER * volumes / counts
+        stiffness = _CLUSTERING * volumes / counts
         variances = np.array([_origin_variance(focus) + sigma**2 for focus in foci])
         for kind in range(4 if max(counts) > 1 else 1):
             places = [_places(x, n, kind, sigma) for x, n in zip(foci, counts, strict=True)]
@@ -87,51 +98,72 @@ class Origins:
                 np.zeros(()),
             )
 
-    def start(self, k: float, rho: float = 1.0) -> NDArray:
-        coefficients = np.log([rho, k])
-        return np.clip(np.append(coefficients, np.zeros(4 * len(self.sigmas))), *self.bounds())
+    def controls(self) -> dict[str, Control]:
+        reach = self.reach[:, None]
+        return {
+            "log_rho": Control(*np.log(RHO_RANGE)),
+            "log_k": Control(*np.log(DIFFUSIVITY_RANGE)),
+            "seed_shifts": Control(-reach, reach, self.centres.shape, _STRIDE),
+            "seed_log_weights": Control(-_FAINTEST, _FAINTEST, self.weights.shape, _DECAY),
+        }
 
-    def bounds(self) -> tuple[NDArray, NDArray]:
-        low, high = np.log([RHO_RANGE, DIFFUSIVITY_RANGE]).T
-        reach = np.append(np.repeat(self.reach, 3) / _STRIDE, 0 * self.reach + _FAINTEST / _DECAY)
-        return np.append(low, -reach), np.append(high, reach)
-
-    def at_reach(self, control: NDArray) -> bool:
+    def at_reach(self, values: Named) -> bool:
         """Whether a Gaussian that counts has moved as far as it may, to within 1%."""
-        far = abs(_split(control)[0]).max(axis=1) >= 0.99 * self.reach
-        return bool(np.any(far & (self.seed(control).weights > 0.01)))
+        far = abs(values["seed_shifts"]).max(axis=1) >= 0.99 * self.reach
+        return bool(np.any(far & (self.seed(values).weights > 0.01)))
 
-    def seed(self, control: NDArray) -> Seed:
-        moves, logarithms = _split(control)
-        weights = self.weights * np.exp(logarithms - logarithms.max())
-        return Seed(self.centres + moves, self.sigmas, weights * self.weights.sum() / weights.sum())
+    def seed(self, values: Named) -> Seed:
+        weights = self.weights * np.exp(values["seed_log_weights"])
+        weights *= self.weights.sum() / weights.sum()
+        return Seed(self.centres + values["seed_shifts"], self.sigmas, weights)
 
-    def points(self, control: NDArray) -> NDArray:
+    def points(self, values: Named) -> NDArray:
         """For each focus, the centre of mass of its Gaussians."""
-        seed = self.seed(control)
+        seed = self.seed(values)
         return np.array([seed.part(self.focus == n).centre for n in range(len(self.stiffness))])
-
-    def model(self, control: NDArray, given: Model) -> Model:
-        rho, k = map(float, np.exp(control[:2]))
-        share = given.anisotropic_share
-        return replace(
-            given, rho=rho, diffusivity=(1 - share) * k, anisotropic_diffusivity=share * k
-        )
-
-    def size(self, change: NDArray) -> float:
-        return float(abs(change).max()) / 0.1
 
     def emphasis(self, ratio: float) -> float:
         """To miss a core, however small, costs as much as to miss a quarter of the tumor."""
         return 1 + min(ratio, 400.0) / 4
 
-    def record(self, habitat: Habitat, control: Field) -> tuple[Field, Field, list[Term]]:
-        seed = apply(_PlacedSum(habitat, self), control, comm=habitat.box.comm)
-        return (
-            seed,
-            apply(_Coefficients(), control),
-            [(x(self), [control]) for x in (_Tether, _Anchor)],
+    def record(self, solver: ForwardSolver, values: Named) -> tuple[Field, list[Term]]:
+        """Here the centres are (3, N), with their components as the first axis."""
+        centres = apply(Linear(np.transpose, np.transpose, self.centres.T), values["seed_shifts"])
+        first, logarithm, mass, total = symbols("first logarithm mass total")
+        masses = PointwiseOperator(
+            first * ufl.exp(logarithm), ["logarithm"], {"first": self.weights}
         )
+        unscaled = apply(masses, values["seed_log_weights"])
+        count = len(self.weights)
+        totals = apply(
+            Linear.along_last_axis(np.ones((count, count)) / self.weights.sum()), unscaled
+        )
+        weights = apply(PointwiseOperator(mass / total, ["mass", "total"]), unscaled, totals)
+        seed = apply(_PlacedSum(solver, self.sigmas), centres, weights, comm=solver.box.comm)
+        return seed, [self._clustering_penalty(centres), self._location_prior(centres, weights)]
+
+    def _clustering_penalty(self, centres: Field) -> Term:
+        together = self.focus[:, None] == self.focus
+        centring = np.eye(len(together)) - together / together.sum(axis=1, keepdims=True)
+        density = symbol("stiffness") * forms.clustering(ufl.as_vector(symbols(_POINT)))
+        penalty = PointwiseFunctional(density, [_POINT], {"stiffness": self.stiffness[self.focus]})
+        return penalty, [apply(Linear.along_last_axis(centring), centres)]
+
+    def _location_prior(self, centres: Field, weights: Field) -> Term:
+        """A few Gaussians fit a real outline about equally well in many ways.
+
+        Their centres of mass then lie a centimetre apart. The prior is weighed against the misfit,
+        so it vanishes where the model is right, and otherwise chooses among those.
+        """
+        point, mass, middle = symbols(_POINT), symbol("mass"), symbols("p q r")
+        moments = PointwiseOperator([*(mass * x for x in point), mass], [_POINT, "mass"])
+        members = self.focus == np.arange(len(self.middles))[:, None]
+        sums = apply(Linear.along_last_axis(members), apply(moments, centres, weights))
+        origins = apply(PointwiseOperator([x / mass for x in point], [(*_POINT, "mass")]), sums)
+        density = symbol("stiffness") * forms.location(*map(ufl.as_vector, (point, middle)))
+        given = dict(zip("pqr", self.middles.T, strict=True))
+        given["stiffness"] = self.misfit * self.anchoring
+        return PointwiseFunctional(density, [_POINT], given), [origins]
 
 
 def _origin_variance(focus: Focus) -> float:
@@ -139,17 +171,6 @@ def _origin_variance(focus: Focus) -> float:
     core = focus.points[focus.in_core] if focus.in_core.any() else focus.points
     apart = core.mean(axis=0) - focus.points.mean(axis=0)
     return float(np.mean(core.var(axis=0) / 2 + apart**2))
-
-
-def _split(control: NDArray) -> tuple[NDArray, NDArray]:
-    """Displacements in mm, and logarithms of weights."""
-    count = (len(control) - 2) // 4
-    return _STRIDE * control[2:-count].reshape(-1, 3), _DECAY * control[-count:]
-
-
-def _joined(by_moves: NDArray, by_logarithms: NDArray) -> NDArray:
-    """The transpose of `_split`."""
-    return np.concatenate([[0, 0], _STRIDE * by_moves.ravel(), _DECAY * by_logarithms])
 
 
 def _places(focus: Focus, count: int, kind: int, sigma: float) -> tuple[NDArray, NDArray]:
@@ -177,102 +198,23 @@ def _places(focus: Focus, count: int, kind: int, sigma: float) -> tuple[NDArray,
 
 
 class _PlacedSum:
-    def __init__(self, habitat: Habitat, unknowns: Origins) -> None:
-        self._habitat, self._unknowns = habitat, unknowns
-        self._axes = habitat.box.frame[:3, :3]
+    """(centres, weights) → the sum of the Gaussians at the vertices."""
+
+    def __init__(self, solver: ForwardSolver, sigmas: NDArray) -> None:
+        self._solver, self._sigmas, self._axes = solver, sigmas, solver.box.frame[:3, :3]
 
     def __call__(self, inputs: Sequence[NDArray]) -> NDArray:
-        seed = self._unknowns.seed(inputs[0])
-        self._basis = self._habitat.gaussians(seed.centres, seed.sigmas)
-        self._weights = seed.weights
-        return self._basis.field(seed.weights)
+        centres, self._weights = inputs
+        self._basis = self._solver.gaussians(centres.T, self._sigmas)
+        return self._basis.field(self._weights)
 
     def tangent(self, directions: Partials) -> NDArray:
-        assert directions[0] is not None
-        (moves, logarithms), weights = _split(directions[0]), self._weights
-        moves = moves @ self._axes * weights[:, None]
-        change = self._basis.field(weights * (logarithms - np.average(logarithms, weights=weights)))
-        return change + sum(self._basis.field(moves[:, axis], axis) for axis in range(3))
+        centres, weights = directions
+        change = self._basis.field(0 * self._weights if weights is None else weights)
+        for axis, moves in enumerate(() if centres is None else self._axes.T @ centres):
+            change += self._basis.field(moves * self._weights, axis)
+        return change
 
     def adjoint(self, cotangent: NDArray, wanted: Sequence[bool]) -> Partials:
-        weights, by_weights = self._weights, self._basis.transpose(cotangent)
-        slopes = np.column_stack([self._basis.transpose(cotangent, axis) for axis in range(3)])
-        by_logarithms = weights * (by_weights - np.average(by_weights, weights=weights))
-        return [_joined(slopes * weights[:, None] @ self._axes.T, by_logarithms)]
-
-
-class _Tether:
-    """The Gaussians' distances from the centres of their groups.
-
-    It grows as the distance and not as its square, so that it fuses Gaussians which the scan does
-    not tell apart, and yet lets one go far to a lobe of its own.
-    """
-
-    def __init__(self, unknowns: Origins) -> None:
-        self._unknowns = unknowns
-        together = unknowns.focus[:, None] == unknowns.focus
-        self._centring = np.eye(len(together)) - together / together.sum(axis=1, keepdims=True)
-
-    def __call__(self, inputs: Sequence[NDArray]) -> float:
-        stiffness = self._unknowns.stiffness[self._unknowns.focus]
-        self._offsets = self._centring @ self._unknowns.seed(inputs[0]).centres
-        self._lengths = np.sqrt(np.square(self._offsets).sum(axis=1, keepdims=True) + _SLACK**2)
-        self._springs = stiffness[:, None] / self._lengths
-        return float(stiffness @ (self._lengths[:, 0] - _SLACK))
-
-    def gradient(self, wanted: Sequence[bool]) -> Partials:
-        return self._pulled(self._offsets)
-
-    def curvature(self, directions: Partials, wanted: Sequence[bool]) -> Partials:
-        assert directions[0] is not None
-        moves, units = self._centring @ _split(directions[0])[0], self._offsets / self._lengths
-        return self._pulled(moves - units * np.vecdot(units, moves)[:, None])
-
-    def _pulled(self, offsets: NDArray) -> Partials:
-        return [_joined(self._centring @ (self._springs * offsets), np.zeros(len(offsets)))]
-
-
-class _Anchor:
-    """A prior: a tumor began near the middle of its core.
-
-    A few Gaussians fit a real outline about equally well in many ways, whose centres of mass lie a
-    centimetre apart. The prior is weighed against the misfit, so it vanishes where the model is
-    right, and otherwise chooses among those.
-    """
-
-    def __init__(self, unknowns: Origins) -> None:
-        self._unknowns, self._springs = unknowns, (unknowns.misfit * unknowns.anchoring)[:, None]
-        self._members = unknowns.focus == np.arange(len(unknowns.middles))[:, None]
-
-    def __call__(self, inputs: Sequence[NDArray]) -> float:
-        seed, origins = self._unknowns.seed(inputs[0]), self._unknowns.points(inputs[0])
-        masses = self._members * seed.weights
-        self._shares = masses / masses.sum(axis=1, keepdims=True)
-        self._arms = seed.centres - origins[self._unknowns.focus]
-        self._offsets = origins - self._unknowns.middles
-        return float(np.sum(self._springs * self._offsets**2)) / 2
-
-    def gradient(self, wanted: Sequence[bool]) -> Partials:
-        return self._pulled(self._offsets)
-
-    def curvature(self, directions: Partials, wanted: Sequence[bool]) -> Partials:
-        assert directions[0] is not None
-        moves, logarithms = _split(directions[0])
-        return self._pulled(self._shares @ (moves + logarithms[:, None] * self._arms))
-
-    def _pulled(self, offsets: NDArray) -> Partials:
-        forces = self._shares.T @ (self._springs * offsets)
-        return [_joined(forces, np.vecdot(forces, self._arms))]
-
-
-class _Coefficients:
-    def __call__(self, inputs: Sequence[NDArray]) -> NDArray:
-        self._values, self._size = np.exp(inputs[0][:2]), len(inputs[0])
-        return self._values
-
-    def tangent(self, directions: Partials) -> NDArray:
-        assert directions[0] is not None
-        return self._values * directions[0][:2]
-
-    def adjoint(self, cotangent: NDArray, wanted: Sequence[bool]) -> Partials:
-        return [np.pad(self._values * cotangent, (0, self._size - 2))]
+        by_moves = np.stack([self._basis.transpose(cotangent, axis) for axis in range(3)])
+        return self._axes @ (by_moves * self._weights), self._basis.transpose(cotangent)

@@ -2,100 +2,93 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import ClassVar, Protocol
+from functools import cached_property, partial
 
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fem_sibia.growth.habitat import Habitat
-from fem_sibia.growth.model import Model, Seed
-from fem_sibia.growth.observation import Observation, Target
+from fem_sibia.growth.controls import Controls, Named, Unknowns
+from fem_sibia.growth.mapped import MappedScan, Target
+from fem_sibia.growth.model import Model
+from fem_sibia.growth.solver import ForwardSolver
 from fem_sibia.inverse.minimise import Optimiser, Outcome, minimise
-from fem_sibia.inverse.tape import Field, Objective, Term, apply
+from fem_sibia.inverse.tape import Field, NamedObjective, Objective, Term
 from fem_sibia.inverse.terms import squares
 
 Bounds = tuple[NDArray, NDArray]
 
 
-class Unknowns(Protocol):
-    """A seed and any of the model's coefficients, as functions of one control for TAO."""
-
-    SHARPNESS: ClassVar[int]
-    """Of the thresholds in the misfit."""
-
-    def bounds(self) -> Bounds: ...
-
-    def seed(self, control: NDArray) -> Seed: ...
-
-    def model(self, control: NDArray, given: Model) -> Model: ...
-
-    def size(self, change: NDArray) -> float:
-        """Of a change of the control, against a sensible first step."""
-
-    def emphasis(self, ratio: float) -> float:
-        """The weight of the core's misfit, in a tumor `ratio` times as large as its core."""
-
-    def record(self, habitat: Habitat, control: Field) -> tuple[Field, Field, list[Term]]:
-        """c(0), (ρ, k) or all of the model's `coefficients`, and any priors, on the tape."""
-
-
 @dataclass(frozen=True, eq=False)
 class Problem[U: Unknowns]:
-    """The model is the habitat's, and the observations are in the order of their times.
+    """The model is the solver's, and the scans are in the order of their times.
 
-    One that has a front restarts the model, so that errors do not pile up from visit to visit.
+    One that has a signed distance restarts the model, so that errors do not pile up.
     """
 
-    habitat: Habitat
+    solver: ForwardSolver
     unknowns: U
-    observations: Sequence[Observation]
+    scans: Sequence[MappedScan]
     beta_p: float
 
     @cached_property
+    def controls(self) -> Controls[U]:
+        return Controls(self.unknowns, self.solver.law.forms, self.solver.model)
+
+    @cached_property
     def targets(self) -> list[Target]:
-        return [observation.on(self.habitat) for observation in self.observations]
+        return [scan.on(self.solver) for scan in self.scans]
 
-    def model(self, control: NDArray) -> Model:
-        return self.unknowns.model(control, self.habitat.model)
-
-    def concentration(self, control: NDArray) -> NDArray:
-        """At the last observation, on this rank's vertices."""
-        *_, last = self.states(control)
+    def state(self, control: NDArray, time: float | None = None) -> NDArray:
+        """On this rank's vertices: at the last scan, or at an earlier time."""
+        *_, last = self.states(control, time)
         return last[1]
 
-    def states(self, control: NDArray) -> Iterator[tuple[float, NDArray]]:
-        """As `Habitat.run` gives them. Each observation with a front adds the restarted one."""
-        habitat, model, time = self.habitat, self.model(control), 0.0
-        state = habitat.seeded(self.unknowns.seed(control))
-        for seen, target in zip(self.observations, self.targets, strict=True):
-            states = habitat.run(model, state, time, seen.time)
+    def states(self, control: NDArray, end: float | None = None) -> Iterator[tuple[float, NDArray]]:
+        """As `ForwardSolver.run` gives them. Each scan that restarts the model adds that state."""
+        solver, model, time = self.solver, self.controls.model(control), 0.0
+        coefficients = solver.coefficients(model)
+        state = solver.start()(solver.seeded(self.controls.seed(control)), coefficients)
+        for scan, target in zip(self.scans, self.targets, strict=True):
+            states = solver.run(model, state, time, min(scan.time, end or scan.time))
             for time, state in states:
                 yield time, state
-            if seen.nearness:
-                time, state = seen.time, target.restart(habitat)([state, model.coefficients])
+            if end and end <= scan.time:
+                return
+            if scan.distance:
+                time, state = scan.time, target.restart(model)(state, coefficients)
                 yield time, state
 
     def objective(self, control: NDArray, sharpness: int | None = None) -> Objective:
-        """J_T = Σ D_c + β_p ½‖Φp‖², with a D_c for each level of each observation."""
-        habitat, model = self.habitat, self.model(control)
-        sharpness = sharpness or self.unknowns.SHARPNESS
+        """J_T = Σ D + β_p ½‖Φp‖² + priors, with a D for each observation, of TAO's vector."""
+        terms = partial(self._terms, self.controls.model(control), sharpness)
+        return Objective(lambda x: terms(self.controls.named(x)), Field(control, MPI.COMM_SELF))
 
-        def build(field: Field) -> list[Term]:
-            state, coefficients, terms = self.unknowns.record(habitat, field)
-            terms.append((squares(state.comm, self.beta_p * habitat.box.cell_volume), [state]))
-            time = 0.0
-            for seen, target in zip(self.observations, self.targets, strict=True):
-                for _, step in habitat.steps(model, time, seen.time):
-                    state = apply(step, state, coefficients)
-                if seen.time:
-                    terms += target.misfits(state, sharpness, self.unknowns.emphasis)
-                if seen.nearness and seen is not self.observations[-1]:
-                    state = apply(target.restart(habitat), state, coefficients)
-                time = seen.time
-            return terms
+    def named_objective(self, control: NDArray) -> NamedObjective:
+        """The same with a control for each name, for callers."""
+        values = {n: Field(x, MPI.COMM_SELF) for n, x in self.controls.split(control).items()}
+        bounds = {name: (x.low, x.high) for name, x in self.controls.layout.items()}
+        terms = partial(self._terms, self.controls.model(control), None)
+        return NamedObjective(terms, values, bounds)
 
-        return Objective(build, Field(control, MPI.COMM_SELF))
+    def _terms(self, model: Model, sharpness: int | None, values: Named) -> list[Term]:
+        """The time steps and the shape of a restart's front are those that suit `model`."""
+        solver, sharpness = self.solver, sharpness or self.unknowns.SHARPNESS
+        seed, coefficients, terms = self.controls.record(solver, values)
+        terms.append((squares(seed.comm, self.beta_p * solver.box.cell_volume), [seed]))
+        state, now = solver.start()(seed, coefficients), 0.0
+        pairs = list(zip(self.scans, self.targets, strict=True))
+        measured = {x.time for target in self.targets for x in target.measurements}
+        for time in sorted(measured | {scan.time for scan in self.scans}):
+            for _, step in solver.steps(model, now, time):
+                state = step(state, coefficients)
+            for target in self.targets if time else ():
+                terms += target.misfits(
+                    time, state, coefficients, sharpness, self.unknowns.emphasis
+                )
+            for target in (x for scan, x in pairs[:-1] if scan.time == time and scan.distance):
+                state = target.restart(model)(state, coefficients)
+            now = time
+        return terms
 
     def value(self, control: NDArray) -> float:
         objective = self.objective(control)
@@ -110,9 +103,10 @@ class Problem[U: Unknowns]:
         sharpness: int | None = None,
         bounds: Bounds | None = None,
     ) -> Outcome:
-        objective, unknowns = self.objective(control, sharpness), self.unknowns
-        bounds = bounds or unknowns.bounds()
-        outcome = minimise(objective, optimiser, size=unknowns.size, bounds=bounds)
+        objective, controls = self.objective(control, sharpness), self.controls
+        outcome = minimise(
+            objective, optimiser, size=controls.size, bounds=bounds or controls.bounds()
+        )
         objective.close()
         return outcome
 

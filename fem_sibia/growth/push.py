@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.growth.habitat import Brain
+from fem_sibia.growth.brain import Brain
 from fem_sibia.growth.model import Levels, volume_changes
 from fem_sibia.growth.observation import shown
 from fem_sibia.imaging.image import Grid, Image

@@ -1,75 +1,72 @@
 """The unknowns of a series of visits: ρ and k in days, and the sensitivities to treatment."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+import ufl
 from mpi4py import MPI
-from numpy.typing import NDArray
 
-from fem_sibia.backends.interface import Partials
-from fem_sibia.growth.habitat import Habitat
-from fem_sibia.growth.model import Model, Seed
-from fem_sibia.inverse.tape import Field, Term, apply
+from fem_sibia.growth.controls import Coefficient, Control, Named
+from fem_sibia.growth.model import Seed
+from fem_sibia.growth.solver import ForwardSolver
+from fem_sibia.inverse.tape import Field, Term
 from fem_sibia.inverse.terms import squares
 
-SPREADS = np.array([2.0, 0.6, 0.6, 0.7])
-"""The prior's standard deviations, of the control."""
+SPREADS = {"log_speed": 2.0, "log_length": 0.6, "log_radiosensitivity": 0.6, "log_kill_rate": 0.7}
+"""The prior's standard deviation of each control."""
 USUAL_SPEED, USUAL_LENGTH = 0.1, 2.5
 """In mm/day and mm."""
-_LOWEST, _HIGHEST = np.log([[1e-3, 0.6, 1e-4, 1e-5], [1.5, 10, 1, 1]])
-_TO_LOGARITHMS = np.array([[1, -1, 0, 0], [1, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1.0]])
-_FACTORS = np.array([0.5, 0.5, 1, 1])
-"""ρ = v / 2λ, and k = vλ / 2."""
+_RANGES = {"log_speed": (1e-3, 1.5), "log_length": (0.6, 10)}
+_RANGES |= {"log_radiosensitivity": (1e-4, 1), "log_kill_rate": (1e-5, 1)}
 
 
 @dataclass(frozen=True, eq=False)
 class Rates:
-    """The control is the logarithm of the speed v = 2√(kρ), the length λ = √(k/ρ), α and κ.
+    """The controls are the logarithms of the speed v = 2√(kρ), the length λ = √(k/ρ), α and κ.
 
     Visits tell v well, and λ less so. There is no seed: the first visit starts the model.
     """
 
     SHARPNESS: ClassVar[int] = 24
     """A softer step costs more on a flat front, as after treatment, and so would steepen it."""
+    COEFFICIENTS: ClassVar[Mapping[str, Coefficient]] = {
+        "rho": Coefficient(lambda v, n: ufl.exp(v - n) / 2, ("log_speed", "log_length")),
+        "k": Coefficient(lambda v, n: ufl.exp(v + n) / 2, ("log_speed", "log_length")),
+        "radiosensitivity": Coefficient(ufl.exp, ("log_radiosensitivity",)),
+        "kill_rate": Coefficient(ufl.exp, ("log_kill_rate",)),
+    }
+    FIRST_STEP: ClassVar[float] = 0.1
 
-    usual: NDArray
+    usual: Mapping[str, float]
     """The prior's centre."""
     weight: float = 0.0
     """The misfit that is worth a unit of χ²/2."""
+    shifts: Mapping[str, float] | None = None
+    """Of the controls' ranges, for a law whose front is not the logistic one."""
 
-    def bounds(self) -> tuple[NDArray, NDArray]:
-        return _LOWEST.copy(), _HIGHEST.copy()
+    def controls(self) -> dict[str, Control]:
+        shifts = self.shifts or {}
+        return {
+            name: Control(math.log(low) + shifts.get(name, 0), math.log(high) + shifts.get(name, 0))
+            for name, (low, high) in _RANGES.items()
+        }
 
-    def seed(self, control: NDArray) -> Seed:
+    def seed(self, values: Named) -> Seed:
         return Seed.none()
-
-    def model(self, control: NDArray, given: Model) -> Model:
-        rho, k, alpha, kappa = map(float, _Coefficients()([control]))
-        return replace(given, rho=rho, diffusivity=k, radiosensitivity=alpha, kill_rate=kappa)
-
-    def size(self, change: NDArray) -> float:
-        return float(abs(change).max()) / 0.1
 
     def emphasis(self, ratio: float) -> float:
         """A core follows the model less well than the outline that is to be forecast."""
         return 0.25
 
-    def record(self, habitat: Habitat, control: Field) -> tuple[Field, Field, list[Term]]:
-        nothing = Field(np.zeros(habitat.inside.shape, habitat.dtype), habitat.box.comm)
-        prior = squares(MPI.COMM_SELF, self.weight / SPREADS**2, self.usual)
-        return nothing, apply(_Coefficients(), control), [(prior, [control])]
-
-
-class _Coefficients:
-    def __call__(self, inputs: Sequence[NDArray]) -> NDArray:
-        self._values = _FACTORS * np.exp(_TO_LOGARITHMS @ inputs[0])
-        return self._values
-
-    def tangent(self, directions: Partials) -> NDArray:
-        assert directions[0] is not None
-        return self._values * (_TO_LOGARITHMS @ directions[0])
-
-    def adjoint(self, cotangent: NDArray, wanted: Sequence[bool]) -> Partials:
-        return [(self._values * cotangent) @ _TO_LOGARITHMS]
+    def record(self, solver: ForwardSolver, values: Named) -> tuple[Field, list[Term]]:
+        priors: list[Term] = [
+            (
+                squares(MPI.COMM_SELF, self.weight / spread**2, np.array(self.usual[name])),
+                [values[name]],
+            )
+            for name, spread in SPREADS.items()
+        ]
+        return Field(np.zeros(solver.inside.shape, solver.dtype), solver.box.comm), priors

@@ -1,13 +1,15 @@
 """What a scan shows of a tumor: its parts and its foci."""
 
 import logging
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.imaging.anatomy import Lesion
 from fem_sibia.imaging.image import Image, transform
+from fem_sibia.settings.forms import Observation
 
 logger = logging.getLogger(__name__)
 
@@ -51,17 +53,20 @@ class Scan:
     """Of each voxel's focus, from 1."""
     foci: list[Focus]
     """The largest first."""
-    uptake: Image | None = None
-    """A PET's, and 0 where that says nothing."""
+    necrosis: Image | None = None
+    """The part of the core that does not enhance, if the segmentation tells it."""
+    observations: Mapping[str, Observation] = field(default_factory=dict)
+    """Those of further images in its space. Each has a mask, by which its data are multiplied."""
 
     @classmethod
-    def of(cls, lesion: Lesion, uptake: Image | None = None) -> "Scan":
+    def of(cls, lesion: Lesion) -> "Scan":
         parts = lesion.tumor, lesion.core, lesion.cavity
         extent = lesion.tumor.with_data(np.sum([x.data for x in parts if x], axis=0)).cropped(3)
         grid = extent.canonical().grid
         data = [x.resampled(grid, nearest=True).data if x else np.zeros(grid.shape) for x in parts]
         image = Image(np.stack(data, axis=-1, dtype=np.float32), grid.affine)
-        return cls(image, *_foci(image), uptake)
+        necrosis = lesion.necrosis and lesion.necrosis.resampled(grid, nearest=True)
+        return cls(image, *_foci(image), necrosis)
 
     @property
     def has_core(self) -> bool:

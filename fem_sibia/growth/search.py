@@ -11,17 +11,21 @@ from numpy.typing import NDArray
 
 from fem_sibia.backends.choice import Backend
 from fem_sibia.errors import InputError
+from fem_sibia.growth.brain import Brain
+from fem_sibia.growth.controls import Unknowns
 from fem_sibia.growth.gaussians import cubic_basis, place_basis
-from fem_sibia.growth.habitat import Brain, Habitat
+from fem_sibia.growth.laws import with_parameters
+from fem_sibia.growth.mapped import MappedScan
 from fem_sibia.growth.model import Model, Tumor
-from fem_sibia.growth.observation import Focus, Observation
-from fem_sibia.growth.problem import Problem, Unknowns
+from fem_sibia.growth.problem import Problem
+from fem_sibia.growth.scan import Focus
+from fem_sibia.growth.solver import ForwardSolver
 from fem_sibia.growth.weights import Weights
 from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.imaging.pyramid import COARSE, FINE, resolutions
 from fem_sibia.inverse.minimise import Optimiser, Outcome
+from fem_sibia.parallel.box import Box
 from fem_sibia.settings.fit import TumorSettings
-from fem_sibia.settings.forms import GROWTH_FORMS
 
 logger = logging.getLogger(__name__)
 
@@ -43,8 +47,8 @@ class SeedSearch[U: Unknowns](ABC):
     control: NDArray
 
     def __init__(self, brain: Brain, settings: TumorSettings, backend: Backend) -> None:
-        self.brain, self.settings, self._backend = brain, settings, backend
-        self.given = Model.of(settings)
+        self.brain, self.settings, self.backend = brain, settings, backend
+        self.given = with_parameters(Model.of(settings), backend.forms, brain)
         self.history: list[dict[str, Any]] = []
         self._grown: Image | None = None
         self.stopped = ""
@@ -57,9 +61,13 @@ class SeedSearch[U: Unknowns](ABC):
 
     @abstractmethod
     def follow(
-        self, seen: Observation, voxel: float, tensors: Tensors | None, last: bool
+        self, seen: MappedScan, voxel: float, tensors: Tensors | None, last: bool
     ) -> Outcome:
         """Solve from the last seed, about as finely as a map on the level `voxel` deserves."""
+
+    @abstractmethod
+    def first(self, seen: MappedScan, tensors: Tensors | None) -> tuple[Problem[U], NDArray]:
+        """The problem on the finest mesh, and a control to start it from. Nothing is solved."""
 
     @abstractmethod
     def origins(self) -> NDArray:
@@ -70,31 +78,38 @@ class SeedSearch[U: Unknowns](ABC):
         return hasattr(self, "control")
 
     def model(self) -> Model:
-        return self.problem.model(self.control) if self.begun else self.given
+        return self.problem.controls.model(self.control) if self.begun else self.given
 
     def tumor(self) -> Tumor:
-        problem = self.problem
-        seed, levels = problem.unknowns.seed(self.control), problem.observations[-1].levels
-        own = tuple(name for name in self._backend.forms.given if name in GROWTH_FORMS)
-        return Tumor(self.model(), seed, problem.habitat.box.spacing, levels, own)
+        problem, seen = self.problem, self.problem.scans[-1]
+        spacing, model = problem.solver.box.spacing, self.model()
+        if self.backend.forms.images:
+            model = self._with_images(model, seen, self.brain.box(spacing))
+        return Tumor(model, problem.controls.seed(self.control), spacing, seen.levels)
 
     def concentration(self) -> Image:
         if self._grown is None:
-            self._grown = self.problem.habitat.image(self.problem.concentration(self.control))
+            self._grown = self.problem.solver.image(self.problem.state(self.control))
         return self._grown
 
-    def habitat(self, voxel: float, model: Model | None = None) -> Habitat:
+    def solver(self, voxel: float, seen: MappedScan, model: Model | None = None) -> ForwardSolver:
         """Around the tumor, at the brain's resolution nearest to this one."""
         voxel = min(self.brain.levels, key=lambda x: abs(x - voxel))
         box = self.brain.box(voxel, self._region, self._margin())
         field = self._tensors(box.local_grid).data if self._tensors else None
-        return self.brain.habitat(box, model or self.given, self._backend, field)
+        model = self._with_images(model or self.given, seen, box)
+        return ForwardSolver.within(self.brain, box, model, self.backend, field)
 
-    def optimiser(self, habitat: Habitat) -> Optimiser:
+    def _with_images(self, model: Model, seen: MappedScan, box: Box) -> Model:
+        """With the law's images carried from the scan onto a box."""
+        images = self.backend.forms.images.items()
+        return model.with_coefficients({n: seen.carried(x, box.grid, box.comm) for n, x in images})
+
+    def optimiser(self, solver: ForwardSolver) -> Optimiser:
         settings = self.settings
         return Optimiser(
             method=settings.optimiser,
-            iterations=settings.tumor_iterations // (5 if habitat.box.spacing < FINE else 1) or 1,
+            iterations=settings.tumor_iterations // (5 if solver.box.spacing < FINE else 1) or 1,
             tolerance=settings.tolerance,
             prefix="tumor_",
         )
@@ -106,19 +121,19 @@ class SeedSearch[U: Unknowns](ABC):
         return own | {f"unknowns_{name}": value for name, value in asdict(unknowns).items()}
 
     def restore(
-        self, arrays: dict[str, NDArray], seen: Observation, voxel: float, tensors: Tensors | None
+        self, arrays: dict[str, NDArray], seen: MappedScan, voxel: float, tensors: Tensors | None
     ) -> None:
         parts = {n.removeprefix("unknowns_"): a for n, a in arrays.items() if "unknowns_" in n}
         if parts.keys() != {field.name for field in fields(self._UNKNOWNS)}:
             return  # an earlier format has no seed yet, or other unknowns: start anew
         self.control, self._region, self.cores = (arrays[n] for n in ("control", "region", "cores"))
         self._tensors = tensors
-        self.problem = self._problem(self.habitat(voxel), self._UNKNOWNS(**parts), seen)
+        self.problem = self._problem(self.solver(voxel, seen), self._UNKNOWNS(**parts), seen)
 
     def _margin(self) -> float:
         return MARGINS[1]
 
-    def _locate(self, seen: Observation) -> list[Focus]:
+    def _locate(self, seen: MappedScan) -> list[Focus]:
         """Choose the part of the brain to simulate. Returns the foci there, with the specks."""
         foci, image = seen.foci(), seen.scan.image
         marked = image.data[..., 0] > 0.1 * image.data[..., 0].max()
@@ -129,16 +144,18 @@ class SeedSearch[U: Unknowns](ABC):
         self.cores = np.array([focus.heart for focus in foci if not focus.is_speck])
         return foci
 
-    def _problem(self, habitat: Habitat, unknowns: U, seen: Observation) -> Problem[U]:
-        problem = Problem(habitat, unknowns, [seen], self.settings.beta_p)
-        if not habitat.box.vertex_columns.sum(problem.targets[0].shown[0][habitat.inside].sum()):
+    def _problem(self, solver: ForwardSolver, unknowns: U, seen: MappedScan) -> Problem[U]:
+        problem = Problem(solver, unknowns, [seen], self.settings.beta_p)
+        if not solver.box.vertex_columns.sum(
+            problem.targets[0].shown["tumor"][solver.inside].sum()
+        ):
             raise InputError("the tumor lies outside the brain that it is to grow in; check both")
         return problem
 
     def _keep(self, problem: Problem[U], outcome: Outcome) -> Outcome:
         self.problem, self.control, self.stopped = problem, outcome.control, outcome.stopped
         self._grown = None
-        voxel, done = problem.habitat.box.spacing, len(self.history)
+        voxel, done = problem.solver.box.spacing, len(self.history)
         self.history += [
             {"iteration": done + n, "resolution_mm": voxel, "objective": value}
             for n, value in enumerate(outcome.values)
@@ -157,36 +174,45 @@ class BasisSearch(SeedSearch[Weights]):
         return resolutions(finest, COARSE)[-3:]
 
     def follow(
-        self, seen: Observation, voxel: float, tensors: Tensors | None, last: bool
+        self, seen: MappedScan, voxel: float, tensors: Tensors | None, last: bool
     ) -> Outcome:
         self._tensors = tensors
         if self.begun and voxel < max(self.brain.levels):
             # A finer level moves the tumor by less than the basis reaches beyond it.
-            problem = self._problem(self.habitat(voxel), self.problem.unknowns, seen)
-            optimiser = self.optimiser(problem.habitat)
+            problem = self._problem(self.solver(voxel, seen), self.problem.unknowns, seen)
+            optimiser = self.optimiser(problem.solver)
             if voxel < FINE and not last:  # the next solve goes on from it
                 optimiser = replace(optimiser, iterations=optimiser.iterations // 2 or 1)
             return self._keep(problem, problem.solve(self.control, optimiser))
         basis = self._basis(self._locate(seen))
-        habitat = self.habitat(max(self.brain.levels))
-        problem = self._problem(habitat, Weights.scaled_for(habitat, *basis), seen)
+        solver = self.solver(max(self.brain.levels), seen)
+        problem = self._problem(solver, Weights.scaled_for(solver, *basis), seen)
         if self.begun:
-            before = self.problem.observations[-1].to_scan(self.problem.unknowns.centres)
+            before = self.problem.scans[-1].to_scan(self.problem.unknowns.centres)
             start = problem.unknowns.like(seen.from_scan(before), self.control)
-            return self._keep(problem, problem.solve(start, self.optimiser(habitat)))
+            return self._keep(problem, problem.solve(start, self.optimiser(solver)))
         logger.info("%d Gaussians of σ up to %.1f mm", len(basis[1]), basis[1].max())
         solve = problem.approach if seen.levels.threshold else problem.solve
-        outcome = self._keep(problem, solve(np.zeros(len(basis[1])), self.optimiser(habitat)))
-        return self.follow(seen, voxel, tensors, last) if voxel < habitat.box.spacing else outcome
+        outcome = self._keep(problem, solve(np.zeros(len(basis[1])), self.optimiser(solver)))
+        return self.follow(seen, voxel, tensors, last) if voxel < solver.box.spacing else outcome
+
+    def first(self, seen: MappedScan, tensors: Tensors | None) -> tuple[Problem[Weights], NDArray]:
+        self._tensors, basis = tensors, self._basis(self._locate(seen))
+        solver = self.solver(min(self.brain.levels), seen)
+        problem = self._problem(solver, Weights.scaled_for(solver, *basis), seen)
+        return problem, problem.controls.start({"seed_weights": 0.5})
 
     def origins(self) -> NDArray:
-        seed = self.problem.unknowns.seed(self.control)
+        seed = self.problem.controls.seed(self.control)
         nearest = np.linalg.norm(seed.centres[:, None] - self.cores, axis=2).argmin(axis=1)
         return np.array([seed.part(nearest == n).centre for n in np.unique(nearest)])
 
     def _margin(self) -> float:
         least, most = MARGINS
-        return min(least + 3 * self.given.infiltration_length, most) if self.given.rho else most
+        given, forms = self.given, self.backend.forms
+        if not given.rho or forms.reaction or forms.diffusivity or forms.species:
+            return most
+        return min(least + 3 * (given.total_diffusivity / given.rho) ** 0.5, most)
 
     def _basis(self, foci: list[Focus]) -> tuple[NDArray, NDArray]:
         settings, frame = self.settings, self.brain.frame

@@ -11,7 +11,6 @@ from fem_sibia.backends.pointwise.operators import PointwiseFunctional
 from fem_sibia.backends.pointwise.symbols import symbols
 from fem_sibia.forms import misfit, regularisation
 from fem_sibia.runtime import pool
-from fem_sibia.runtime.jit import Part, threaded
 
 
 def squares(comm: MPI.Comm, scale: float | NDArray, target: NDArray | None = None) -> Functional:
@@ -63,66 +62,3 @@ class Offset:
 
     def curvature(self, directions: Partials, wanted: Sequence[bool]) -> Partials:
         return self._functional.curvature(directions, wanted)
-
-
-class Standardised:
-    """An array less its mean, over its standard deviation, both under a `weight`. Collective.
-
-    The square of `floor` is added to the variance, so that a flat array has a gradient.
-    """
-
-    def __init__(self, comm: MPI.Comm, weight: NDArray, floor: float = 1e-12) -> None:
-        self._floor = floor
-        self._comm, self._share = comm, weight / max(comm.allreduce(float(weight.sum())), 1e-30)
-
-    def __call__(self, inputs: Sequence[NDArray]) -> NDArray:
-        centred = inputs[0] - self._sum(self._share * inputs[0])
-        self._deviation = (self._sum(self._share * centred**2) + self._floor**2) ** 0.5
-        self._scores = centred / self._deviation
-        return self._scores
-
-    def tangent(self, directions: Partials) -> NDArray:
-        assert directions[0] is not None
-        shares = self._share * directions[0]
-        moved = self._sum(shares) + self._sum(shares * self._scores) * self._scores
-        return (directions[0] - moved) / self._deviation
-
-    def adjoint(self, cotangent: NDArray, wanted: Sequence[bool]) -> Partials:
-        moved = self._sum(cotangent) + self._sum(cotangent * self._scores) * self._scores
-        return [(cotangent - self._share * moved) / self._deviation]
-
-    def _sum(self, values: NDArray) -> float:
-        return self._comm.allreduce(float(values.sum(dtype=np.float64)))
-
-
-class Visibility:
-    """`forms.observation.visibility`, at each entry of an array."""
-
-    def __init__(self, threshold: float, sharpness: int) -> None:
-        self._odds, self._power = (threshold / (1 - threshold)) ** sharpness, sharpness
-
-    def __call__(self, inputs: Sequence[NDArray]) -> NDArray:
-        c = np.ascontiguousarray(inputs[0])
-        seen, self._slope = np.empty_like(c), np.empty_like(c)
-        _see(c.size, self._odds, self._power, c.ravel(), seen.ravel(), self._slope.ravel())
-        return seen
-
-    def tangent(self, directions: Partials) -> NDArray:
-        return self._slope * directions[0]
-
-    def adjoint(self, cotangent: NDArray, wanted: Sequence[bool]) -> Partials:
-        return [self._slope * cotangent]
-
-
-@threaded
-def _see(part: Part, odds: float, m: int, c: NDArray, seen: NDArray, slope: NDArray) -> None:
-    for n in range(*part):
-        x = min(float(c[n]), 1.0)
-        if x < 1e-8:  # whose powers would be subnormal, and slow
-            seen[n], slope[n] = 0.0, (m == 1) / odds
-            continue
-        lower, upper = 1.0, odds
-        for _ in range(m - 1):
-            lower, upper = lower * x, upper * (1 - x)
-        total = lower * x + upper * (1 - x)
-        seen[n], slope[n] = lower * x / total, m * lower * upper / (total * total)

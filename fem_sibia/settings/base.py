@@ -71,6 +71,8 @@ class Option:
         if self.choices:
             if value not in self.choices:
                 hint = suggestion(str(value), map(str, self.choices))
+                if str(value).lower().endswith(".py"):
+                    hint = "a Python file is run only if --model names it on the command line"
                 raise InputError(f"{self.name} cannot be {value!r}; {hint}")
             return self.choices[self.choices.index(value)]
         if self.kind in (bool, str):

@@ -6,17 +6,20 @@ from typing import Literal
 from fem_sibia.errors import InputError
 from fem_sibia.settings import tissues
 from fem_sibia.settings.base import option
+from fem_sibia.settings.forms import LAWS, MODEL_HELP, TUMOR_PARTS, Law
 from fem_sibia.settings.labels import LABELS_HELP, ROI_HELP, SCHEME_HELP, STRIP_HELP, Scheme
+from fem_sibia.settings.patient import PatientSettings
 from fem_sibia.settings.solver import SolverSettings
 from fem_sibia.settings.tensors import WEIGHTING, WEIGHTING_HELP, TensorSettings, Weighting
 
 
 @dataclass(frozen=True, kw_only=True)
-class TumorSettings(TensorSettings, SolverSettings):
+class TumorSettings(TensorSettings, SolverSettings, PatientSettings):
     """The growth model and its inversion. The unit of time is the tumor's age at the scan."""
 
-    model: Literal["reaction-diffusion", "reaction", "basis"] = option(
-        "reaction-diffusion", "how the seed grows; with basis, the Gaussians are the tumor"
+    model: Literal[Law, "reaction", "basis"] = option(
+        "reaction-diffusion",
+        f"{MODEL_HELP}; reaction has no diffusion, and with basis the Gaussians are the tumor",
     )
     rho: float = option(
         8.0, "growth rate ρ in white matter; --estimate finds its own start", minimum=0, maximum=50
@@ -135,10 +138,14 @@ class TumorSettings(TensorSettings, SolverSettings):
             self._forbid([name for name in absent if getattr(self, name) != 0], "in this model")
         if not self.diffuses and (self.estimate or self.anisotropic_diffusivity):
             name = "estimate" if self.estimate else "anisotropic_diffusivity"
-            raise InputError(f"{name} needs the model reaction-diffusion, not {self.model}")
+            raise InputError(f"{name} needs a model that diffuses, not {self.model}")
 
     def replaceable_forms(self) -> list[str]:
-        return ["reaction"] * (self.model != "basis") + ["diffusivity"] * self.diffuses
+        return [
+            *TUMOR_PARTS,
+            *["reaction"] * (self.model != "basis"),
+            *["diffusivity"] * self.diffuses,
+        ]
 
     @property
     def levelled(self) -> bool:
@@ -147,7 +154,7 @@ class TumorSettings(TensorSettings, SolverSettings):
 
     @property
     def diffuses(self) -> bool:
-        return self.model == "reaction-diffusion"
+        return self.model in LAWS
 
 
 @dataclass(frozen=True, kw_only=True)

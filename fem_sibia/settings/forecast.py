@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from fem_sibia.errors import InputError
 from fem_sibia.settings import tissues
 from fem_sibia.settings.base import option
+from fem_sibia.settings.forms import MODEL_HELP, Law
 from fem_sibia.settings.labels import LABELS_HELP, ROI_HELP, SCHEME_HELP, Scheme
 from fem_sibia.settings.patient import PatientSettings
 
@@ -19,6 +20,7 @@ class ForecastSettings(PatientSettings):
     roi: tuple[str, ...] = option((), ROI_HELP)
     scheme: Scheme | None = option(None, SCHEME_HELP)
     labels: str | None = option(None, LABELS_HELP)
+    model: Law = option("reaction-diffusion", MODEL_HELP)
     members: int = option(24, "of the ensemble", minimum=2, maximum=1000)
     resolution: float = option(1.0, "of the mesh, in mm; 2 is quicker", minimum=1, maximum=8)
     threshold: float = option(

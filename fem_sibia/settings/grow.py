@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from fem_sibia.settings.base import option
 from fem_sibia.settings.forecast import MOST_DAYS
-from fem_sibia.settings.forms import GROWTH_FORMS
+from fem_sibia.settings.forms import GROWTH_FORMS, MODEL_HELP, TUMOR_PARTS, Law
 from fem_sibia.settings.labels import LABELS_HELP, SCHEME_HELP, Scheme
 from fem_sibia.settings.solver import SolverSettings
 from fem_sibia.settings.tensors import TensorSettings
@@ -17,6 +17,7 @@ class GrowSettings(TensorSettings, SolverSettings):
     resolution: float | None = option(
         None, "of the mesh, in mm (default: the parameter file's)", minimum=0.1, maximum=16
     )
+    model: Law | None = option(None, f"{MODEL_HELP} (default: the parameter file's)")
     until: float = option(1.0, "the time to stop at; the scan was at 1", minimum=0, maximum=20)
     days: float | None = option(
         None, "in its place, if the rates are per day: how long to grow", above=0, maximum=MOST_DAYS
@@ -31,4 +32,4 @@ class GrowSettings(TensorSettings, SolverSettings):
             self._forbid(["until"], "with days")
 
     def replaceable_forms(self) -> list[str]:
-        return list(GROWTH_FORMS)
+        return [*GROWTH_FORMS, *TUMOR_PARTS]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from fem_sibia.settings.base import option
+from fem_sibia.settings.forms import MODEL_HELP, Law
 from fem_sibia.settings.labels import LABELS_HELP, ROI_HELP, SCHEME_HELP, Scheme
 from fem_sibia.settings.margin import BARRIER_LABELS_HELP, MARGIN_MM
 from fem_sibia.settings.patient import PatientSettings
@@ -34,6 +35,7 @@ class PlanSettings(PatientSettings):
         minimum=0.5,
         maximum=8,
     )
+    model: Law = option("reaction-diffusion", MODEL_HELP)
     estimate: bool = option(True, "estimate the origin and the infiltration, which takes most time")
     tensor_format: TensorFormat | None = option(
         None, "with --tensor or --fibre-atlas: the tool whose order and frame the file follows"

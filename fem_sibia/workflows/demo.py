@@ -7,7 +7,6 @@ import numpy as np
 from mpi4py import MPI
 from scipy.spatial.transform import Rotation
 
-from fem_sibia.backends.choice import Backend
 from fem_sibia.growth.model import Levels, Model, Seed, Tumor
 from fem_sibia.imaging.anatomy import T1_CONTRAST
 from fem_sibia.imaging.image import Image
@@ -24,6 +23,7 @@ from fem_sibia.workflows.margin.command import margin
 from fem_sibia.workflows.transfer.command import transfer
 from fem_sibia.workflows.tumor import synthetic
 from fem_sibia.workflows.tumor.couple import solve_into
+from fem_sibia.workflows.tumor.models import ChosenModel
 from fem_sibia.workflows.tumor.patients import PatientSource, write_anatomy
 
 logger = logging.getLogger(__name__)
@@ -59,8 +59,8 @@ def demo(out: PathLike, *, force: bool = False, comm: MPI.Comm | None = None) ->
         patient = _patient(read_atlas(None).anatomy.tissues)
         on_root(comm, lambda: write_anatomy(run.path("patient"), patient.anatomy))
         source = PatientSource.of(run.path("patient"), None, None)
-        backend = Backend.of(_SETTINGS, comm)
-        record = solve_into(run, source, {"atlas": None}, None, _SETTINGS, backend, comm, patient)
+        chosen = ChosenModel.of(_SETTINGS.model, None, _SETTINGS, comm)
+        record = solve_into(run, source, {"atlas": None}, None, _SETTINGS, chosen, comm, patient)
         comm.barrier()
         on_root(comm, lambda: write_json(run.path(RECORD), record))
         logger.info("carrying the atlas's ventricles to the patient")

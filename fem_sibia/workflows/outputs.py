@@ -57,7 +57,7 @@ def placed_on(grid: Grid, part: Image) -> Image:
 
 def origin_layers(metrics: Mapping[str, Any], grid: Grid, shown: bool = True) -> list[Layer]:
     """For the viewer: a ball as wide as its interval around each origin, if they were estimated."""
-    if "infiltration_length_mm" not in metrics:
+    if "rho" not in metrics:
         return []
     centres, points = metrics["seed_patient_mm"], grid.points()
     radii = np.maximum(metrics.get("seed_patient_spread_mm", [0] * len(centres)), 2)

@@ -12,6 +12,8 @@ from fem_sibia.runtime.journal import keeping_journal
 from fem_sibia.runtime.ranks import several, world
 
 MODULES = {
+    "TumorProblem": "tumor.tumor_problem",
+    "CoupledProblem": "tumor.coupled_problem",
     "couple": "tumor.couple",
     "demo": "demo",
     "plan": "plan.command",

@@ -1,17 +1,18 @@
 """Both back ends against exact solutions."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import ufl
 from fem_sibia.forms import growth, regularisation, transport
+from growths import grown, growth_on
 from mpi4py import MPI
 from scipy.integrate import solve_ivp
 
-from fem_sibia.backends.assembled.diffusion import AssembledDiffusion
 from fem_sibia.backends.assembled.lattice import BoxMesh, compiled
 from fem_sibia.backends.choice import Backend
-from fem_sibia.backends.growth import Growth, spectral_bound, splitting_steps
-from fem_sibia.backends.logistic import Logistic
+from fem_sibia.backends.growth import splitting_steps
 from fem_sibia.backends.smoothing import Smoothing
 from fem_sibia.backends.transport import Transport
 from fem_sibia.parallel.box import Box
@@ -73,8 +74,7 @@ def test_the_steps_of_the_stability_limit_do_not_amplify_noise(name):
 
 
 def solver(box, inside, k, name="matrix-free", steps=12):
-    diffusion = Backend(name).diffusion(box, inside, k)
-    return Growth(box, diffusion, Logistic(inside * 1.0), spectral_bound(box, k), steps)
+    return partial(grown, growth_on(box, inside, k, name=name, steps=steps))
 
 
 @pytest.mark.parametrize(
@@ -92,7 +92,7 @@ def test_growth_is_of_second_order_against_the_travelling_wave(name, dimension):
         box = Box(COMM, (n, *([6, 6] if dimension == 3 else [n // 2])), 40 / n)
         inside, x = box.interior(), box.vertices()[..., 0]
         grow = solver(box, inside, np.ones(x.shape), name, steps=n // 8)
-        found = grow([wave(x, 0) * inside, np.array([rho, k])])
+        found = grow(wave(x, 0) * inside, rho=rho, k=k)
         middle = (slice(1, -1), *(count // 2 for count in box.cells[1:]))
         errors.append(abs(found - wave(x, 1))[middle].max())
     assert order(errors) > 1.9
@@ -112,7 +112,7 @@ def test_anisotropic_diffusion_is_of_second_order_against_the_heat_kernel():
         box = Box(COMM, (n, n, n), 32 / n)
         inside, x = box.interior(), box.vertices()
         grow = solver(box, inside, np.tile(k, (*inside.shape, 1, 1)), steps=n // 4)
-        errors.append(abs(grow([kernel(x, 0) * inside, np.array([0.0, 1.0])]) - kernel(x, 1)).max())
+        errors.append(abs(grow(kernel(x, 0) * inside, rho=0, k=1) - kernel(x, 1)).max())
     assert order(errors) > 1.9
 
 
@@ -120,7 +120,7 @@ def test_a_narrow_seed_spreads_as_the_heat_kernel_with_the_default_steps():
     box, k = Box(COMM, (80, 80, 80), 1.0), 40.0
     inside, squared = box.interior(), np.sum((box.vertices() - 40) ** 2, axis=-1)
     grow = solver(box, inside, np.ones(inside.shape), steps=splitting_steps(0, k))
-    found = grow([np.exp(-squared / 8) * inside, np.array([0.0, k])])
+    found = grow(np.exp(-squared / 8) * inside, rho=0, k=k)
     exact = np.exp(-squared / (8 + 4 * k)) * (4 / (4 + 2 * k)) ** 1.5
     assert abs(found - exact).max() < 0.01 * exact.max()
 
@@ -132,21 +132,21 @@ def test_nothing_passes_a_wall_one_vertex_thick_and_nothing_is_lost(name):
     inside = box.interior() & (index[0] + index[1] != 8)
     start = (inside & (index[0] + index[1] < 5)) * 1.0
     k = np.tile([[2.0, 0.9, 0.0], [0.9, 2.0, 0.3], [0.0, 0.3, 1.0]], (*inside.shape, 1, 1))
-    end = solver(box, inside, k, name)([start, np.array([0.0, 1.0])])
+    end = solver(box, inside, k, name)(start, rho=0, k=1)
     assert end[2, 5, 3] > 0.05
     assert not end[index[0] + index[1] >= 8].any()
     assert end.sum() == pytest.approx(start.sum(), rel=1e-12)
 
 
-def test_the_exact_reaction_step_solves_the_reaction_form():
+def test_the_reaction_step_solves_the_reaction_form():
     box = Box(COMM, (4, 4), 1.5)
     mesh, random = BoxMesh(box, simplices=False), np.random.default_rng(0)
     vertices, (c, rate) = mesh.vertices(), random.uniform(0.1, 0.9, (2, *box.vertex_shape))
     q = ufl.TestFunction(vertices.space)
-    form = growth.reaction(vertices.function(c), q, vertices.function(rate), mesh.vertex_dx)
+    form = vertices.function(rate) * growth.logistic(vertices.function(c)) * q * mesh.vertex_dx
     expected = vertices.assemble(compiled(form)) / vertices.assemble(compiled(q * mesh.vertex_dx))
-    grow = Growth(box, AssembledDiffusion(box, box.interior(), rate), Logistic(rate), 1.0, steps=2)
-    forward, back = (grow([c, np.array([rho, 0.0])]).copy() for rho in (1e-5, -1e-5))
+    grow = growth_on(box, box.interior(), rate, rate, "hexahedra", steps=2)
+    forward, back = (grown(grow, c, rho=rho, k=0).copy() for rho in (1e-5, -1e-5))
     np.testing.assert_allclose((forward - back) / 2e-5, expected[..., 0], rtol=1e-7)
 
 

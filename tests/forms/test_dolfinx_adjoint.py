@@ -6,6 +6,7 @@ import numpy as np
 import pyadjoint
 import pytest
 import ufl
+from growths import grown, growth_on
 from mpi4py import MPI
 
 # isort: split
@@ -13,9 +14,6 @@ from dolfinx import fem
 from fem_sibia.forms import growth, misfit, transport
 
 from fem_sibia.backends.assembled.space import AssembledSpace
-from fem_sibia.backends.growth import Growth, spectral_bound
-from fem_sibia.backends.logistic import Logistic
-from fem_sibia.backends.matrix_free.diffusion import MatrixFreeDiffusion
 from fem_sibia.backends.matrix_free.space import MatrixFreeSpace
 from fem_sibia.backends.transport import Transport
 from fem_sibia.io import hdf5  # noqa: F401  # dolfinx-adjoint imports h5py
@@ -60,7 +58,7 @@ def derived(adjoint, right_side, start, controls, dx, stages, steps):
         adjoint.assign(after, y[0])
         for problem in problems:
             after = problem.solve()
-    value = adjoint.assemble_scalar(misfit.squared(after, 0, 1, dx), jit_options=jit)
+    value = adjoint.assemble_scalar(misfit.squared(after, 0) * dx, jit_options=jit)
     return float(value), [x.x.array for x in pyadjoint.compute_derivative(value, controls)]
 
 
@@ -115,17 +113,17 @@ def test_growth(adjoint):
 
     def right_side(c, q):
         spread = growth.diffusion(c, q, k_field * ufl.Identity(3), function(inside), dx)
-        return spread + growth.reaction(c, q, rho_field, dx)
+        return spread + rho_field * growth.logistic(c) * q * dx
 
     value, (by_seed, by_rho, by_k) = derived(
         adjoint, right_side, start, controls, dx, THIRD_ORDER, 45
     )
 
-    diffusion, bound = MatrixFreeDiffusion(BOX, inside, pattern), spectral_bound(BOX, pattern)
-    solve = Growth(BOX, diffusion, Logistic(rate), bound, 400)
-    grown = solve([seed, np.array([rho, k])])
-    assert_close(BOX.cell_volume * np.sum(grown**2) / 2, value, 1e-5)
-    found, coefficients = solve.adjoint(BOX.cell_volume * grown, [True, True])[:2]
+    solve = growth_on(BOX, inside, pattern, rate, steps=400)
+    c = grown(solve, seed, rho=rho, k=k)
+    assert_close(BOX.cell_volume * np.sum(c**2) / 2, value, 1e-5)
+    (found,), *others = solve.adjoint(BOX.cell_volume * c[None], [True] * 3)
+    ours = dict(zip(solve.names, others, strict=True))
     assert_close(vertices.function(found).x.array, by_seed, 1e-5)
-    assert_close(coefficients[0], by_rho @ vertices.function(rate).x.array, 1e-5)
-    assert_close(coefficients[1], by_k @ vertices.function(pattern).x.array, 1e-5)
+    assert_close(ours["rho"], by_rho @ vertices.function(rate).x.array, 1e-5)
+    assert_close(ours["k"], by_k @ vertices.function(pattern).x.array, 1e-5)

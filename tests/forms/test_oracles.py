@@ -9,16 +9,18 @@ from mpi4py import MPI
 from dolfinx import fem
 from fem_sibia.forms import eikonal, misfit, observation, regularisation, treatment
 
+from fem_sibia import Observation
 from fem_sibia.backends.assembled.lattice import BoxMesh
 from fem_sibia.backends.assembled.space import AssembledSpace
-from fem_sibia.backends.survival import Survival
+from fem_sibia.backends.choice import Backend
 from fem_sibia.geodesic.distance import geodesic_distance
-from fem_sibia.growth.model import Levels
-from fem_sibia.growth.observation import Target
+from fem_sibia.growth.model import Levels, Model
+from fem_sibia.growth.observation import Measurement, segmentation
+from fem_sibia.growth.solver import ForwardSolver
 from fem_sibia.imaging import tensors
 from fem_sibia.imaging.image import Image
 from fem_sibia.inverse.tape import Field, Objective
-from fem_sibia.inverse.terms import Standardised, squares
+from fem_sibia.inverse.terms import squares
 from fem_sibia.parallel.box import Box
 from fem_sibia.registration import correlation, descent
 from fem_sibia.runtime import caches
@@ -44,31 +46,44 @@ def mesh():
     return BoxMesh(BOX, simplices=False)
 
 
+def solver(**more):
+    tissue = np.ones((*BOX.vertex_shape, 3)) / 2
+    return ForwardSolver(
+        BOX, tissue, Model(rho=0, diffusivity=0, **more), Backend(precision="float64")
+    )
+
+
+def misfit_of(c, observations, data, weight, levels, scales):
+    parts = zip(observations.items(), data, scales, strict=False)
+    terms = [(Measurement(solver(), *x, seen, weight, levels, 1.0), s) for x, seen, s in parts]
+    return Objective(lambda u: [x.misfit(u, {}, 4, s) for x, s in terms], Field(c[None], BOX.comm))
+
+
 @pytest.mark.parametrize("levels", [Levels(), Levels(threshold=0.4, core_threshold=0.8)])
 def test_the_misfit_of_a_tumor(mesh, levels):
     c, weight, *seen = noise(4, *BOX.vertex_shape)
-    target = Target(BOX, levels, seen, weight * BOX.interior())
-    objective = Objective(lambda x: target.misfits(x, 4, lambda _: 3.0), Field(c, MPI.COMM_SELF))
+    weight *= BOX.interior()
+    objective = misfit_of(c, segmentation(levels), seen, weight, levels, (1, 3))
     vertices = mesh.vertices()
-    u, w, *shown = map(vertices.function, (c, target.weight, *seen))
+    u, w, *shown = map(vertices.function, (c, weight, *seen))
+
+    def visible(t):
+        return u if t is None else 1 / (1 + (t * (1 - u) / (u * (1 - t))) ** 4)
+
     form = sum(
-        scale * observation.misfit(u, part, w, level, 4, mesh.vertex_dx)
+        scale * w * (visible(level) - part) ** 2 / 2 * mesh.vertex_dx
         for scale, part, level in zip((1, 3), shown, levels.thresholds, strict=False)
     )
     assert_close(sum(objective.terms), fem.assemble_scalar(compiled(form)))
-    slope = vertices.assemble(compiled(ufl.derivative(form, u)))
-    assert_close(objective.derivative()[0].array, slope.reshape(c.shape))
+    gradient = vertices.assemble(compiled(ufl.derivative(form, u)))
+    assert_close(objective.derivative()[0].array[0], gradient.reshape(c.shape))
 
 
-def test_the_misfit_of_a_pet_and_its_slopes(mesh):
+def test_the_misfit_of_a_pet_and_its_gradient(mesh):
     c, pet, weight, direction = noise(4, *BOX.vertex_shape)
     weight *= BOX.interior()
-    target = Target(BOX, Levels(), [c, c], 0 * weight, (7 + 3 * (pet + c), weight))
-    objective = Objective(lambda x: target.misfits(x, 4, float), Field(c, MPI.COMM_SELF))
-
-    def moments(x, floor=0.0):
-        variance = np.cov(x.ravel(), aweights=weight.ravel(), ddof=0)
-        return np.average(x, weights=weight), np.sqrt(variance + floor**2)
+    seen = Observation(observation.concentration, None, weight=0.1, standardise=True)
+    objective = misfit_of(c, {"pet": seen}, [7 + 3 * (pet + c)], weight, Levels(), [1])
 
     def exact(x):
         (own, shared), (_, other) = np.cov(x.flat, (pet + c).flat, ddof=0, aweights=weight.flat)
@@ -76,19 +91,9 @@ def test_the_misfit_of_a_pet_and_its_slopes(mesh):
         mean = (own / floored + 1) / 2 - shared / np.sqrt(floored * other)
         return 0.1 * mean * weight.sum() * BOX.cell_volume
 
-    mean, deviation = moments(pet + c)
-    u, seen, w = map(mesh.vertices().function, (c, (pet + c - mean) / deviation, 0.1 * weight))
-    constants = (fem.Constant(mesh.mesh, x) for x in moments(c, 0.05))
-    form = observation.uptake(u, *constants, seen, w, mesh.vertex_dx)
-    assert_close([fem.assemble_scalar(compiled(form)), exact(c)], sum(objective.terms))
+    assert_close(exact(c), sum(objective.terms))
     slope = (exact(c + 1e-6 * direction) - exact(c - 1e-6 * direction)) / 2e-6
     assert np.vdot(objective.derivative()[0].array, direction) == pytest.approx(slope, rel=1e-6)
-    scores = Standardised(MPI.COMM_SELF, weight)
-    scores([c])
-    assert_close(
-        np.vdot(scores.tangent([direction]), pet),
-        np.vdot(scores.adjoint(pet, [True])[0], direction),
-    )
 
 
 @pytest.mark.parametrize("information", [False, True])
@@ -182,13 +187,18 @@ def test_what_survives_a_treatment(mesh):
     vertices, inside = mesh.vertices(), BOX.interior()
     u, cut, gray, w = map(vertices.function, (c, cavity, 3 * dose, cotangent * inside))
     alpha, kappa = (ufl.variable(fem.Constant(mesh.mesh, x)) for x in (0.04, 0.02))
-    total = 5 * treatment.effective_dose(gray)
-    form = treatment.survival(u, w, cut, alpha, total, kappa, 6.0, mesh.vertex_dx)
-    fast = Survival(BOX, 1 - cavity, treatment.effective_dose(3 * dose), 5, 6)
-    weights = BOX.cell_volume * cotangent * inside
-    assert_close(
-        np.vdot(fast([c, np.array([0, 0, 0.04, 0.02])]), weights), mesh.total(compiled(form))
+    form = (
+        w
+        * treatment.resection(u * treatment.survival(alpha, gray, 5, kappa, 6), cut)
+        * mesh.vertex_dx
     )
-    by_c, by_rates = fast.adjoint(weights, [True, True])
+    own = solver(radiosensitivity=0.04, kill_rate=0.02)
+    step = own.pointwise(own.law.treated, _dose=3 * dose, _fractions=5, _days=6, _cavity=cavity)
+    weights = BOX.cell_volume * cotangent * inside
+    left = step(c[None], own.coefficients(own.model))
+    assert_close(np.vdot(left, weights), mesh.total(compiled(form)))
+    (by_c,), *by_rates = step.operator.adjoint(weights[None], [True] * 3)
     assert_close(by_c, vertices.assemble(compiled(ufl.derivative(form, u))).reshape(c.shape))
-    assert_close(by_rates[2:], [mesh.total(compiled(ufl.diff(form, x))) for x in (alpha, kappa)])
+    for name, found in zip(step.names, by_rates, strict=True):
+        by = {"radiosensitivity": alpha, "kill_rate": kappa}[name]
+        assert_close(found, mesh.total(compiled(ufl.diff(form, by))))

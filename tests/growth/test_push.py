@@ -3,7 +3,7 @@ import phantoms
 import pytest
 from mpi4py import MPI
 
-from fem_sibia.growth.habitat import Brain
+from fem_sibia.growth.brain import Brain
 from fem_sibia.growth.model import Levels
 from fem_sibia.growth.push import Mechanics, swelling_parts
 from fem_sibia.imaging.image import Image

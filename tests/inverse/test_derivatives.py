@@ -7,25 +7,28 @@ import phantoms
 import pytest
 from mpi4py import MPI
 
-from fem_sibia import CoupleSettings
+from fem_sibia import CoupleSettings, Forms
 from fem_sibia.backends.choice import Backend
 from fem_sibia.backends.smoothing import RoundSmoothing, Smoothing
 from fem_sibia.backends.transport import Transport
 from fem_sibia.coupling.mass_effect import MassEffect
 from fem_sibia.coupling.schedule import Schedule, Step
+from fem_sibia.growth.brain import Brain
+from fem_sibia.growth.controls import Controls
 from fem_sibia.growth.gaussians import cubic_basis
-from fem_sibia.growth.habitat import Brain
+from fem_sibia.growth.mapped import MappedScan
 from fem_sibia.growth.model import Levels, Model
-from fem_sibia.growth.observation import Observation
+from fem_sibia.growth.observation import visible
 from fem_sibia.growth.origins import Origins
 from fem_sibia.growth.problem import Problem
 from fem_sibia.growth.scan import Scan
+from fem_sibia.growth.solver import ForwardSolver
 from fem_sibia.growth.weights import Weights
 from fem_sibia.imaging.anatomy import Lesion
 from fem_sibia.imaging.image import Image
 from fem_sibia.inverse.joint import Joint
 from fem_sibia.inverse.tape import Field, Objective, apply
-from fem_sibia.inverse.terms import Offset, Visibility, squares
+from fem_sibia.inverse.terms import Offset
 from fem_sibia.maps.flows import Deformation
 from fem_sibia.parallel.box import Box
 from fem_sibia.registration.correlation import LocalCorrelation
@@ -151,14 +154,6 @@ def test_misfit_blocks(box, space, misfit):
     assert_taylor(objective, [image(space, 3), image(space, 4)], step=2e-3)
 
 
-def test_observation_block():
-    objective = Objective(
-        lambda c: [(squares(COMM, 1.0), [apply(Visibility(0.3, 4), c)])],
-        Field(np.linspace(0.05, 0.95, 30), COMM),
-    )
-    assert_taylor(objective, [noise(30, 1)], step=1e-3)
-
-
 @pytest.fixture(scope="module")
 def atlas():
     grid = phantoms.grid(8.0)
@@ -166,73 +161,76 @@ def atlas():
 
 
 @pytest.fixture(scope="module", params=["isotropic", "anisotropic"])
-def habitat(request, atlas):
+def solver(request, atlas):
     brain = Brain.share(atlas, {4.0}, COMM)
     box = brain.box(4.0, np.array([[20.0, 10.0, 15.0]]), 24.0)
     if request.param == "isotropic":
-        return brain.habitat(box, Model(rho=5, diffusivity=70), DOUBLE)
+        return ForwardSolver.within(brain, box, Model(rho=5, diffusivity=70), DOUBLE)
     model = Model(rho=5, diffusivity=20, anisotropic_diffusivity=40)
-    return brain.habitat(
-        box, model, DOUBLE, np.tile([2, 1, 1, 0.8, 0.1, -0.3], (*box.vertex_shape, 1))
+    return ForwardSolver.within(
+        brain, box, model, DOUBLE, np.tile([2, 1, 1, 0.8, 0.1, -0.3], (*box.vertex_shape, 1))
     )
 
 
-def weights(habitat):
+def weights(solver):
     basis = cubic_basis(np.array([[20.0, 10.0, 15.0]]), np.eye(4), 8, 6.0)
-    return Weights.scaled_for(habitat, *basis), 1 + 0.2 * noise(8, 1)
+    return Weights.scaled_for(solver, *basis), 1 + 0.2 * noise(8, 1)
 
 
-def origins(habitat):
+def origins(solver):
     centres = np.array([[20.0, 10.0, 15.0], [24.0, 5.0, 13.0]])
     weights, focus = np.array([0.7, 0.3]), np.zeros(2, int)
     middles, one = weights[None] @ centres, np.ones(1)
     unknowns = Origins(
         centres, np.full(2, 5.0), weights, np.full(2, 20.0), focus, one, middles, one, np.array(3.0)
     )
-    return unknowns, unknowns.start(habitat.model.total_diffusivity, habitat.model.rho)
+    return unknowns, Controls(unknowns, Forms(), solver.model).start(
+        {"log_k": np.log(solver.model.total_diffusivity), "log_rho": np.log(solver.model.rho)}
+    )
 
 
-def seen(habitat, whole, core=0.0, cavity=0.0, **more):
+def seen(solver, whole, core=0.0, cavity=0.0, **more):
     channels = np.stack(np.broadcast_arrays(whole, core, cavity), axis=-1, dtype=float)
-    return Observation(None, Image(channels, habitat.box.grid.affine), **more)
+    return MappedScan(
+        Scan(image := Image(channels, solver.box.grid.affine), image, []), image, **more
+    )
 
 
 @pytest.mark.parametrize("levels", [Levels(), Levels(threshold=0.2, core_threshold=0.5)])
 @pytest.mark.parametrize("kind", [weights, origins])
-def test_tumor_objective(habitat, kind, levels):
-    unknowns, control = kind(habitat)
-    points = habitat.box.local_grid.points()
+def test_tumor_objective(solver, kind, levels):
+    unknowns, control = kind(solver)
+    points = solver.box.local_grid.points()
     whole, core = (phantoms.ball([24, 12, 15], radius)(points) for radius in (12, 6))
-    visits = [seen(habitat, core, core / 2, time=0.7, levels=levels)]
-    visits.append(seen(habitat, whole, core, core / 3, levels=levels))
-    objective = Problem(habitat, unknowns, visits, 0.1).objective(control)
+    visits = [seen(solver, core, core / 2, time=0.7, levels=levels)]
+    visits.append(seen(solver, whole, core, core / 3, levels=levels))
+    objective = Problem(solver, unknowns, visits, 0.1).objective(control)
     assert_taylor(objective, [noise(len(control), 2)], step=3e-4)
 
 
-def test_the_priors_of_an_estimate(habitat):
-    unknowns, control = origins(habitat)
+def test_the_priors_of_an_estimate(solver):
+    unknowns, control = origins(solver)
     unknowns = replace(unknowns, middles=unknowns.middles + 3)
-    objective = Objective(lambda x: unknowns.record(habitat, x)[2], Field(control, COMM))
+    named = Controls(unknowns, Forms(), solver.model).named
+    objective = Objective(lambda x: unknowns.record(solver, named(x))[1], Field(control, COMM))
     assert_taylor(objective, [noise(len(control), 2)], step=1e-3)
 
 
 @pytest.mark.parametrize("index", [0, 1], ids=["rho", "k"])
-def test_growth_block_in_each_coefficient(habitat, index):
-    unknowns, control = origins(habitat)
-    objective = Problem(habitat, unknowns, [seen(habitat, habitat.inside / 9)], 0).objective(
-        control
-    )
+def test_growth_block_in_each_coefficient(solver, index):
+    unknowns, control = origins(solver)
+    objective = Problem(solver, unknowns, [seen(solver, solver.inside / 9)], 0).objective(control)
     direction = np.eye(len(control))[index]
     assert_taylor(objective, [direction], step=1e-2)
 
 
 @pytest.mark.parametrize(("kind", "threshold"), [(weights, None), (origins, None), (origins, 0.3)])
-def test_tumor_hessian(habitat, kind, threshold):
-    unknowns, control = kind(habitat)
-    c = Problem(habitat, unknowns, [seen(habitat, habitat.inside)], 0).concentration(control)
-    shown = Visibility(threshold, unknowns.SHARPNESS)([c]) if threshold else c
-    observation = seen(habitat, shown, levels=Levels(threshold=threshold))
-    objective = Problem(habitat, unknowns, [observation], 0).objective(control)
+def test_tumor_hessian(solver, kind, threshold):
+    unknowns, control = kind(solver)
+    c = Problem(solver, unknowns, [seen(solver, solver.inside)], 0).state(control)[0]
+    shown = visible(c, threshold, unknowns.SHARPNESS) if threshold else c
+    observation = seen(solver, shown, levels=Levels(threshold=threshold))
+    objective = Problem(solver, unknowns, [observation], 0).objective(control)
     assert_gauss_newton(objective, noise(len(control), 2), noise(len(control), 3))
 
 
@@ -310,12 +308,12 @@ def test_objective_of_a_later_stage_with_a_lesion(atlas, patient, misfit):
     assert_taylor(objective, [noise(smoothing.shape, 2)], step=0.5)
 
 
-def test_the_model_runs_from_any_state_to_any_time(habitat):
-    unknowns, control = origins(habitat)
-    start = habitat.seeded(unknowns.seed(control))
+def test_the_model_runs_from_any_state_to_any_time(solver):
+    unknowns, control = origins(solver)
+    start = solver.seeded(Controls(unknowns, Forms(), solver.model).seed(control))[None]
 
     def run(state, *span):
-        *_, (time, last) = habitat.run(habitat.model, state, *span)
+        *_, (time, last) = solver.run(solver.model, state, *span)
         assert time == pytest.approx(span[1])
         return last.copy()
 

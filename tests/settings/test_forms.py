@@ -12,7 +12,6 @@ import fem_sibia
 from fem_sibia import Forms, InputError
 from fem_sibia.backends.assembled.elasticity import Elasticity
 from fem_sibia.backends.choice import Backend
-from fem_sibia.backends.growth import Growth
 from fem_sibia.backends.transport import Transport
 from fem_sibia.io.runs.folder import open_run
 from fem_sibia.parallel.box import Box
@@ -32,43 +31,6 @@ def assert_slope(function, gradient, point, seed=9):
     direction = noise(point.shape, seed) - 0.5
     values = [function(point + h * direction) for h in (1e-5, -1e-5)]
     assert np.vdot(gradient, direction) == pytest.approx((values[0] - values[1]) / 2e-5, rel=1e-6)
-
-
-def test_a_reaction_follows_its_exact_solution_and_has_its_gradient():
-    backend, inside = own(reaction=lambda c: c * ufl.ln(1.001 / (c + 0.001))), BOX.interior()
-    diffusion = backend.diffusion(BOX, inside, inside * 1.0)
-    growth = Growth(BOX, diffusion, backend.reaction(BOX, inside * 1.0), 3.0, steps=8)
-    c, weights = (noise(inside.shape, seed) * inside for seed in (1, 2))
-    np.testing.assert_allclose(growth([c, np.array([1.5, 0])]), c ** np.exp(-1.5), atol=4e-3)
-    coefficients = np.array([1.5, 0.7])
-    growth([c, coefficients])
-    by_coefficients = growth.adjoint(weights, [True, True])[1]
-    along = np.vdot(weights, growth.tangent([None, np.array([1.0, 2.0])]))
-    assert along == pytest.approx(by_coefficients @ [1, 2])
-    assert_slope(lambda x: np.vdot(weights, growth([c, x])), by_coefficients, coefficients)
-
-
-@pytest.mark.parametrize("spelling", ["x", "SpatialCoordinate"])
-def test_a_reaction_takes_the_place_in_ras_and_the_time(spelling):
-    frame = np.array([[0, -1, 0, 9], [1, 0, 0, -30], [0, 0, 1, 4], [0, 0, 0, 1.0]])
-    box = Box(MPI.COMM_SELF, (4, 3, 3), 2.0, frame)
-
-    def law(c, x, t):
-        place = x if spelling == "x" else ufl.SpatialCoordinate(ufl.domain.extract_unique_domain(c))
-        return c * t * place[0] / 10
-
-    backend, inside = own(reaction=law), box.interior()
-    parts = backend.diffusion(box, inside, inside * 1.0), backend.reaction(box, inside * 1.0)
-    growth = Growth(box, *parts, 3.0, steps=8, span=(1.0, 2.0))
-    expected = 0.1 * inside * np.exp(1.5 * box.grid.points()[..., 0] / 10)
-    np.testing.assert_allclose(growth([0.1 * inside, np.array([1.0, 0])]), expected, rtol=1e-5)
-    with pytest.raises(InputError, match="may take x and t after c, but takes dose"):
-        own(reaction=lambda c, dose: c).reaction(box, inside * 1.0)
-
-
-def test_a_reaction_that_makes_cells_from_nothing_is_refused():
-    with pytest.raises(InputError, match="must be 0 at c = 0"):
-        own(reaction=lambda c: 1 - c).reaction(BOX, np.ones(BOX.vertex_shape))
 
 
 def test_a_misfit_and_a_regulariser_have_their_values_and_gradients():

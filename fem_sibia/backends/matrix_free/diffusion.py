@@ -18,20 +18,34 @@ class MatrixFreeDiffusion:
 
     def __init__(self, box: Box, inside: NDArray, k: NDArray) -> None:
         self._columns = columns = box.vertex_columns
-        inside = columns.fill(inside.copy())
-        k = columns.fill(k / k.dtype.type(box.spacing**2))
+        inside, self._scale = columns.fill(inside.copy()), k.dtype.type(1 / box.spacing**2)
         # Rolling wraps around, which is harmless: the sides of a patch are not computed.
-        is_open = np.stack([inside & np.roll(inside, -1, axis) for axis in range(3)])
-        self._conductance = np.empty(is_open.shape, k.dtype)
-        for axis in range(3):
-            along = k if k.ndim == 3 else k[..., axis, axis]
-            self._conductance[axis] = is_open[axis] * (along + np.roll(along, -1, axis)) / 2
+        self._open = np.stack([inside & np.roll(inside, -1, axis) for axis in range(3)])
+        self._conductance = np.zeros(self._open.shape, k.dtype)
         self._near = inside.max(axis=2)
         self._live = columns.masked(self._near)
-        self._cross = None
+        self._cross: NDArray | None = None
         if k.ndim > 3:
-            self._cross = np.stack([k[..., 1, 2], k[..., 0, 2], k[..., 0, 1]]) / 4
-            self._open, self._flux = is_open.astype(k.dtype), np.zeros_like(self._conductance)
+            self._open, self._flux = self._open.astype(k.dtype), np.zeros_like(self._conductance)
+        self.set(k)
+
+    def set(self, k: NDArray) -> None:
+        if self._columns.comm.size > 1:
+            k = self._columns.fill(np.array(k, order="C"))
+        for axis in range(3):
+            along = np.ascontiguousarray(k if k.ndim == 3 else k[..., axis, axis])
+            stride = along.strides[axis] // along.itemsize
+            arrays = along.ravel(), self._open[axis].ravel(), self._conductance[axis].ravel()
+            _edge_means(along.size - stride, stride, self._scale / 2, *arrays)
+        if k.ndim > 3:
+            self._cross = np.stack([k[..., 1, 2], k[..., 0, 2], k[..., 0, 1]]) * (self._scale / 4)
+
+    def gradient(self, weights: NDArray, y: NDArray) -> NDArray:
+        count = 1 if self._cross is None else 3
+        out = np.zeros((count, count, *y.shape), y.dtype)
+        with self._columns.ghosted(weights, 1) as w, self._columns.ghosted(y, 1) as y:
+            _by_diffusivity(len(y) - 2, self._live, self._open, w, y, self._scale, out)
+        return out[0, 0] if count == 1 else np.moveaxis(out, (0, 1), (3, 4))
 
     def combine(
         self, out: NDArray, y: NDArray, z: NDArray, w: NDArray, factors: Sequence[float]
@@ -45,6 +59,56 @@ class MatrixFreeDiffusion:
             if self._cross is not None:
                 _cross_flux(inner, self._near, self._open, self._cross, y, self._flux)
                 _cross_divergence(inner, self._live, self._open, self._flux, weights[0], out)
+
+
+@threaded
+def _edge_means(
+    part: Part, stride: int, half: float, k: NDArray, gate: NDArray, out: NDArray
+) -> None:
+    first, last = part
+    here, there, is_open, means = k[first:], k[first + stride :], gate[first:], out[first:]
+    for n in range(last - first):
+        means[n] = half * (here[n] + there[n]) if is_open[n] else 0
+
+
+@threaded
+def _by_diffusivity(
+    part: Part, live: NDArray, gate: NDArray, w: NDArray, y: NDArray, scale: float, out: NDArray
+) -> None:
+    """The stencil is linear in k, so this is its bilinear form with the sum over k left undone."""
+    real, (_, ny, nz) = y.dtype.type, y.shape
+    strides, half = (ny * nz, nz, 1), real(0.5) * scale
+    u, v, gates = y.ravel(), w.ravel(), gate.reshape(3, -1)
+    result, central = out.reshape(len(out), len(out), -1), np.empty((2, 3, nz), y.dtype)
+    for i in range(part[0] + 1, part[1] + 1):
+        for j in range(1, ny - 1):
+            if not live[i, j]:
+                continue
+            at = (i * ny + j) * nz + 1
+            for axis in range(3):
+                s, along = strides[axis], axis % len(out)
+                down, up, target = (
+                    gates[axis, at - s :],
+                    gates[axis, at:],
+                    result[along, along, at:],
+                )
+                u0, u1, u2, v0, v1, v2 = (
+                    u[at - s :],
+                    u[at:],
+                    u[at + s :],
+                    v[at - s :],
+                    v[at:],
+                    v[at + s :],
+                )
+                for n in range(nz - 2):
+                    a, b = real(down[n]) * (u1[n] - u0[n]), real(up[n]) * (u2[n] - u1[n])
+                    c, d = real(down[n]) * (v1[n] - v0[n]), real(up[n]) * (v2[n] - v1[n])
+                    target[n] -= half * (a * c + b * d)
+                    central[0, axis, n], central[1, axis, n] = a + b, c + d
+            for p in range(len(out)):
+                for q in range(len(out)):
+                    for n in range((nz - 2) * (p != q)):
+                        result[p, q, at + n] = -half / 2 * central[1, p, n] * central[0, q, n]
 
 
 @serial

@@ -4,15 +4,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import basix.ufl
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, extract_type
 from ufl.core.expr import Expr
 
-from fem_sibia.backends.pointwise.symbols import DOMAIN, symbols
+from fem_sibia.backends.pointwise.symbols import CONSTANTS, symbols
 
-_CONSTANTS = ufl.FunctionSpace(DOMAIN, basix.ufl.element("DG", "tetrahedron", 0))
 _EVALUATE = """
 static inline __attribute__((always_inline)) void evaluate(const REAL *in, REAL *out) {{
     const REAL w[] = {{{inputs}}};
@@ -29,7 +27,7 @@ def c_function(outputs: Sequence[Expr], names: Sequence[str], dtype: np.dtype) -
     import ffcx.compiler
     import ffcx.options
 
-    constants = [ufl.Coefficient(_CONSTANTS) for _ in names]
+    constants = [ufl.Coefficient(CONSTANTS) for _ in names]
     vector = _without_overflow(expand_derivatives(ufl.as_vector(list(outputs))))
     vector = ufl.replace(vector, dict(zip(symbols(names), constants, strict=True)))
     # FFCx finds its mesh through a coefficient, and keeps only those that are used, in order.
@@ -51,7 +49,7 @@ def c_function(outputs: Sequence[Expr], names: Sequence[str], dtype: np.dtype) -
 
 def _with_domain(vector: Expr) -> Expr:
     """The same constant vector, as an expression on a mesh."""
-    either = ufl.lt(ufl.Coefficient(_CONSTANTS), 1)
+    either = ufl.lt(ufl.Coefficient(CONSTANTS), 1)
     return ufl.as_vector([ufl.conditional(either, vector[n], 1) for n in range(len(vector))])
 
 

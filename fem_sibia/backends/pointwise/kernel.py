@@ -14,7 +14,7 @@ from ufl.algorithms.signature import compute_expression_signature
 from ufl.core.expr import Expr
 
 from fem_sibia.backends.pointwise import generation
-from fem_sibia.backends.pointwise.symbols import DOMAIN, names_in, symbol
+from fem_sibia.backends.pointwise.symbols import DOMAIN, Symbol, names_in, symbol
 from fem_sibia.runtime import pool
 from fem_sibia.runtime.native import Generated, Library, address
 
@@ -79,9 +79,9 @@ class Kernel:
     def tangent(self, *names: str) -> "Kernel":
         """The change of each output, for the `direction` of each of these inputs."""
 
-        def derive() -> list[Expr]:
+        def derive() -> list[Any]:
             changes = [(symbol(name), symbol(direction(name))) for name in names]
-            return [sum(_derivative(y, x) * dx for x, dx in changes) for y in self.outputs]
+            return [sum(derivative(y, x) * dx for x, dx in changes) for y in self.outputs]
 
         return self._derive(("tangent", *names), map(direction, names), self.count, derive)
 
@@ -89,18 +89,18 @@ class Kernel:
         """The derivative by each of these inputs of the outputs, weighted by their `cotangent`."""
         weights = [cotangent(n) for n in range(self.count)]
 
-        def derive() -> list[Expr]:
+        def derive() -> list[Any]:
             pairs = list(zip(self.outputs, map(symbol, weights), strict=True))
-            return [sum(_derivative(y, symbol(x)) * w for y, w in pairs) for x in names]
+            return [sum(derivative(y, symbol(x)) * w for y, w in pairs) for x in names]
 
         return self._derive(("adjoint", *names), weights, len(names), derive)
 
     def gradient(self, *names: str) -> "Kernel":
         """The derivative of the only output by each of these inputs, and then that output."""
 
-        def derive() -> list[Expr]:
+        def derive() -> list[Any]:
             (output,) = self.outputs
-            return [*(_derivative(output, symbol(name)) for name in names), output]
+            return [*(derivative(output, symbol(name)) for name in names), output]
 
         return self._derive(("gradient", *names), (), len(names) + 1, derive)
 
@@ -146,7 +146,7 @@ class Kernel:
             run(*ends, address(spans), size, table, numbers, address(sums))
             return sums
 
-        return sum(pool.spread(part, rows, work)).tolist()
+        return sum(pool.spread(part, rows, work), np.zeros(summed)).tolist()
 
     def _derive(
         self,
@@ -175,13 +175,14 @@ class Kernel:
 _KERNELS: dict[str, Kernel] = {}
 
 
-def _derivative(output: Expr, by: Expr) -> Expr:
-    return expand_derivatives(ufl.diff(output, by)) if by.name in names_in(output) else 0
+def derivative(output: Expr, by: Symbol) -> Expr:
+    return expand_derivatives(ufl.diff(output, by)) if by.name in names_in(output) else ufl.zero()
 
 
 def _table(arrays: Sequence[NDArray], dtype: np.dtype, spans: NDArray | None) -> list[int]:
     """The addresses and strides of loop.c, which would read out of bounds of any other arrays."""
     table: list[int] = []
+    strides: tuple[int, ...]
     for x in arrays:
         if spans is None:
             fits, strides = x.flags.c_contiguous and x.size == arrays[0].size, (0, 0)

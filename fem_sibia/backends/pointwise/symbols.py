@@ -1,5 +1,6 @@
 """The named inputs that pointwise forms are written in."""
 
+import atexit
 import hashlib
 from collections.abc import Iterable
 from functools import cache
@@ -9,11 +10,22 @@ import ufl
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
-DOMAIN = ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,)))
+_LINEAR, _CONSTANT = (
+    basix.ufl.element(*x) for x in (("P", "tetrahedron", 1), ("DG", "tetrahedron", 0))
+)
+DOMAIN = ufl.Mesh(basix.ufl.blocked_element(_LINEAR, (3,)))
 """UFL needs a mesh for every coefficient. No kernel reads this one."""
+CONSTANTS = ufl.FunctionSpace(DOMAIN, _CONSTANT)
+"""What FFCx is given in place of the symbols."""
+# Symbols are linear functions, because UFL would silently drop the gradient of a constant one.
+_SPACE = ufl.FunctionSpace(DOMAIN, _LINEAR)
 
-# Linear functions, because UFL would silently drop the gradient of a constant one.
-_SPACE = ufl.FunctionSpace(DOMAIN, basix.ufl.element("Lagrange", "tetrahedron", 1))
+
+@atexit.register
+def _release_elements() -> None:
+    """Basix reports a leak of any element that cached expressions still hold at the end."""
+    for element in _LINEAR, _CONSTANT:
+        vars(element).clear()
 
 
 class Symbol(ufl.Coefficient):
@@ -39,7 +51,11 @@ def symbols(names: str | Iterable[str]) -> list[Symbol]:
     return [symbol(name) for name in (names.split() if isinstance(names, str) else names)]
 
 
-def names_in(*expressions: Expr) -> list[str]:
+def names_in(*expressions: Expr | float) -> list[str]:
     """The sorted names of the symbols that the expressions depend on."""
     nodes = (node for x in expressions for node in unique_pre_traversal(ufl.as_ufl(x)))
     return sorted({node.name for node in nodes if isinstance(node, Symbol)})
+
+
+PLACE = ufl.as_vector(symbols("_x _y _z"))
+"""The point itself, in RAS millimetres."""

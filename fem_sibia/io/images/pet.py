@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from fem_sibia.errors import InputError
+from fem_sibia.forms.observation import concentration
 from fem_sibia.imaging.anatomy import Lesion
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.io.files import PathLike
@@ -12,7 +13,10 @@ from fem_sibia.io.images.dicom.files import is_dicom
 from fem_sibia.io.images.dicom.series import Series
 from fem_sibia.io.images.headers import read_header
 from fem_sibia.io.images.volumes import looks_like_labels, read_image
+from fem_sibia.settings.forms import Observation
 
+_WEIGHT = 0.1
+"""A correlation that is higher by 0.1 is worth about as much as a Dice that is higher by 0.01."""
 _ALIGN = "register it to the scan first"
 _SPACING, _REACH = 2.0, 6
 """The alignment is checked on voxels of so many millimetres, and for shifts of so many of them."""
@@ -29,6 +33,13 @@ def check_pet(path: PathLike, scan: PathLike) -> None:
         raise InputError(f"{path} is in another frame of reference than {scan}; {_ALIGN}")
     if is_dicom(Path(path)) and (kind := Series.at(Path(path)).header.get("Modality")) != "PT":
         raise InputError(f"{path} has the modality {kind}; give a PET as --pet")
+
+
+def pet_observation(path: PathLike, lesion: Lesion) -> Observation:
+    """The concentration is to correlate with the uptake, wherever that says anything."""
+    uptake = read_uptake(path, lesion)
+    known = uptake.with_data(np.sign(uptake.data))
+    return Observation(concentration, uptake, mask=known, weight=_WEIGHT, standardise=True)
 
 
 def read_uptake(path: PathLike, lesion: Lesion) -> Image:

@@ -10,16 +10,18 @@ import numpy as np
 from fem_sibia.errors import InputError
 from fem_sibia.growth.model import Levels, Model, Seed, Tumor
 from fem_sibia.growth.treatment import KINDS, Treatment
+from fem_sibia.imaging.image import Image
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.volumes import read_image, write_image
 from fem_sibia.io.text import read_json, write_json
 from fem_sibia.settings.base import suggestion
 from fem_sibia.settings.couple import DEFAULT_ATLAS
-from fem_sibia.settings.forms import GROWTH_FORMS
+from fem_sibia.settings.forms import GROWTH_FORMS, LAWS
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """Version 1 lacks sulci, mass_effect and the thresholds, whose defaults mean what it did. Version 2
-lacks days, the start and the treatments, and is still written where they are not needed."""
+lacks days, the start and the treatments, and version 3 the model and its parameters. A file is
+written in the earliest of the versions from 2 on that holds it."""
 
 UNITS = {
     "time": "the tumor's age at the scan",
@@ -45,12 +47,13 @@ _LARGEST: dict[str, float] = {
     "resolution": 16,
 }
 _LARGEST |= {"sulci": 1, "mass_effect": 12, "threshold": 1, "core_threshold": 1}
-_MODEL = [item.name for item in fields(Model) if item.name != "treatments"]
+_MODEL = [item.name for item in fields(Model) if item.name not in ("treatments", "parameters")]
 _ABSENT = {"grey_growth": 0.2, "grey_diffusion": 0.1, "sulci": 0.0}
 """What a file without these keys has always meant."""
 _LEVELS = [item.name for item in fields(Levels)]
 _KEYS = ["format_version", "units", *_MODEL, *_LEVELS]
 _KEYS += ["own_forms", "resolution", "atlas", "tensor", "seed", "start", "treatments"]
+_KEYS += ["model", "parameters"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,7 +85,7 @@ def write_parameters(path: PathLike, parameters: Parameters) -> None:
     content: dict[str, Any] = {"format_version": 2, "units": UNITS}
     content |= {name: getattr(tumor.model, name) for name in _MODEL if name in UNITS}
     if parameters.in_days:
-        content |= {"format_version": FORMAT_VERSION, "units": UNITS | _IN_DAYS}
+        content |= {"format_version": 3, "units": UNITS | _IN_DAYS}
         content |= {name: getattr(tumor.model, name) for name in _MODEL}
         content |= {"start": parameters.start, "treatments": []}
     for n, course in enumerate(tumor.model.treatments, 1):
@@ -92,6 +95,13 @@ def write_parameters(path: PathLike, parameters: Parameters) -> None:
             write_image(Path(path).with_name(name), course.image)
     content |= asdict(tumor.levels)
     content |= {"own_forms": tumor.own_forms} if tumor.own_forms else {}
+    if tumor.law != LAWS[0] or tumor.model.parameters or "species" in tumor.own_forms:
+        content |= {"format_version": FORMAT_VERSION, "model": tumor.law, "parameters": {}}
+    for name, value in tumor.model.parameters.items():
+        content["parameters"][name] = value
+        if isinstance(value, Image):
+            content["parameters"][name] = f"parameter_{name}.nii.gz"
+            write_image(Path(path).with_name(content["parameters"][name]), value)
     content |= {"resolution": tumor.resolution, "atlas": asdict(parameters.atlas)}
     write_json(path, content | {"tensor": parameters.tensor, "seed": gaussians})
 
@@ -107,7 +117,7 @@ def read_parameters(path: PathLike) -> Parameters:
 
 
 def _parse(content: dict[str, Any], folder: Path) -> Parameters:
-    if content.get("format_version", FORMAT_VERSION) not in (1, 2, FORMAT_VERSION):
+    if content.get("format_version", FORMAT_VERSION) not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"its format_version is {content['format_version']!r}, and this fem-sibia reads "
             f"the numbers 1 to {FORMAT_VERSION}; correct it, or upgrade fem-sibia"
@@ -124,7 +134,13 @@ def _parse(content: dict[str, Any], folder: Path) -> Parameters:
     if not isinstance(courses, list) or (courses and not in_days):
         raise InputError("treatments must be a list, and need 'day' as the unit of time")
     numbers = _ABSENT | {name: _number(content, name) for name in _MODEL if name in content}
-    model = Model(treatments=tuple(_treatment(x, folder) for x in courses), **numbers)
+    treatments, values = tuple(_treatment(x, folder) for x in courses), _values(content, folder)
+    model = Model(treatments=treatments, parameters=values, **numbers)
+    if (law := _text(content, "model") or LAWS[0]) not in LAWS:
+        raise InputError(
+            f"its model cannot be {law!r}; {suggestion(law, LAWS)}. A Python file is run only if "
+            "--model names it"
+        )
     resolution = _number(content, "resolution", 0.1) if "resolution" in content else 1.0
     levels = Levels(**{n: _number(content, n, 1e-3) for n in _LEVELS if content.get(n) is not None})
     if levels.core_threshold and levels.core_threshold <= (levels.threshold or 1):
@@ -151,8 +167,19 @@ def _parse(content: dict[str, Any], folder: Path) -> Parameters:
 
     reference = parse_atlas(content.get("atlas") or {}, folder)
     tensor = _located(_text(content, "tensor"), folder)
-    tumor, start = Tumor(model, seed, resolution, levels, tuple(own)), _text(content, "start")
+    tumor, start = Tumor(model, seed, resolution, levels, tuple(own), law), _text(content, "start")
     return Parameters(tumor, reference, tensor, _located(start, folder), in_days)
+
+
+def _values(content: Mapping[str, Any], folder: Path) -> dict[str, float | Image]:
+    """The law's own parameters."""
+    given = content.get("parameters", {})
+    if not isinstance(given, dict):
+        raise InputError("parameters must be an object, with a number or an image for each name")
+    for name, value in given.items():
+        if not (isinstance(value, str) or (_is_number(value) and abs(value) < 1e300)):
+            raise InputError(f"the parameter {name} must be a number or an image, not {value!r}")
+    return {n: read_image(folder / x) if isinstance(x, str) else float(x) for n, x in given.items()}
 
 
 def _treatment(entry: Any, folder: Path) -> Treatment:

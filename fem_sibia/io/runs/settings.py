@@ -11,8 +11,10 @@ from fem_sibia.io.text import read_json, read_toml
 from fem_sibia.settings.base import Settings
 
 
-def read_settings(path: PathLike, cls: type[Settings], command: str) -> dict[str, Any]:
-    """The values that a file sets, each one checked."""
+def read_settings(
+    path: PathLike, cls: type[Settings], command: str, has_forms: bool = False
+) -> dict[str, Any]:
+    """The values that a file sets, each one checked. The new run may have forms of its own."""
     if Path(path).suffix.lower() != ".json":
         values = read_toml(path)
         if list(values) == [command] and isinstance(values[command], dict):
@@ -23,6 +25,11 @@ def read_settings(path: PathLike, cls: type[Settings], command: str) -> dict[str
         record = read_record(path)
         if record["command"] != command:
             raise InputError(f"{path} is from {record['command']}; give a run of {command}")
+        if record.get("arguments", {}).get("forms") and not has_forms:
+            raise InputError(
+                f"{path} is from a run with a model of its caller's own, which no file of settings "
+                "brings back; name its Python file with --model"
+            )
         values = _recorded(record, cls)
     try:
         return cls.validated(values)

@@ -7,25 +7,25 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from fem_sibia.geodesic.plans import lowest
-from fem_sibia.growth.course import Course, Outlook, Visit
+from fem_sibia.growth.course import LongitudinalProblem, Prediction, Visit
 from fem_sibia.imaging.image import Grid, Image
 
 
-def hindcast(course: Course, last: Visit) -> dict[str, float]:
+def hindcast(course: LongitudinalProblem, last: Visit) -> dict[str, float]:
     """`course` knows nothing of the `last` visit. Dice of all, and of the new growth."""
-    outlook = Outlook(course, course.calibrate().fine, last.day - course.visits[-1].day)
-    problem, threshold = outlook.problem, course.levels.threshold
+    prediction = Prediction(course, course.calibrate().fine, last.day - course.visits[-1].day)
+    problem, threshold = prediction.problem, course.levels.threshold
     assert threshold
-    start = problem.concentration(outlook.control)
-    *_, (_, state) = problem.habitat.run(outlook.model, start, course.visits[-1].day, last.day)
-    grid = problem.habitat.box.grid
+    start = problem.state(prediction.control)
+    *_, (_, state) = problem.solver.run(prediction.model, start, course.visits[-1].day, last.day)
+    grid = problem.solver.box.grid
     before, later = (_tumor(visit, grid) for visit in (course.visits[-1], last))
     image = last.scan.image
     within = Image(np.ones(grid.shape, np.float32), grid.affine).resampled(image.grid).data
     beyond = np.vdot(image.data[..., 0], 1 - within) * image.grid.voxel_volume / grid.voxel_volume
-    free = outlook.medium[1][..., :2].sum(axis=3) >= 0.5
+    free = prediction.medium[1][..., :2].sum(axis=3) >= 0.5
     guesses = {
-        "": outlook.visible(state, threshold).data > 0.5,
+        "": prediction.visible(state, threshold).data > 0.5,
         "_uniform": _uniform(course.visits, last.day, before, ndimage.binary_closing(free), grid),
         "_unchanged": before,
     }
@@ -33,7 +33,7 @@ def hindcast(course: Course, last: Visit) -> dict[str, float]:
     def dice(first: NDArray, second: NDArray) -> float:
         return 2 * float((first & second).sum() / max(first.sum() + second.sum() + beyond, 1))
 
-    metrics = {"check_days": outlook.days}
+    metrics = {"check_days": prediction.days}
     for name, mask in guesses.items():
         metrics[f"check_dice{name}"] = dice(mask, later)
         metrics[f"check_dice_new{name}"] = dice(mask & ~before, later & ~before)

@@ -12,9 +12,8 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fem_sibia.anatomy.walls import find_walls
-from fem_sibia.backends.choice import Backend
-from fem_sibia.growth.course import Course, Fit, Outlook
-from fem_sibia.growth.habitat import Brain
+from fem_sibia.growth.brain import Brain
+from fem_sibia.growth.course import Fit, LongitudinalProblem, Prediction
 from fem_sibia.growth.members import Member
 from fem_sibia.growth.model import Levels, Model
 from fem_sibia.imaging.image import Image
@@ -27,10 +26,13 @@ from fem_sibia.runtime import progress
 from fem_sibia.runtime.ranks import dealt, on_root
 from fem_sibia.settings import tissues
 from fem_sibia.settings.forecast import ForecastSettings
+from fem_sibia.settings.forms import TUMOR_PARTS, Forms
+from fem_sibia.settings.solver import SolverSettings
 from fem_sibia.workflows import resources
 from fem_sibia.workflows.forecast import check, doses, history, outputs, scans, therapy
-from fem_sibia.workflows.forecast.prediction import Prediction
+from fem_sibia.workflows.forecast.prediction import Forecast
 from fem_sibia.workflows.forecast.scans import Seen
+from fem_sibia.workflows.tumor.models import ChosenModel
 
 logger = logging.getLogger(__name__)
 
@@ -47,6 +49,7 @@ def forecast(
     *,
     treatments: PathLike | None = None,
     settings: ForecastSettings | None = None,
+    forms: Forms | None = None,
     force: bool = False,
     resume: bool = False,
     comm: MPI.Comm | None = None,
@@ -57,10 +60,16 @@ def forecast(
     fractions, dose and ct. Ranks share the visits and the members of the ensemble.
     """
     settings, comm = settings or ForecastSettings(), comm or MPI.COMM_SELF
+    chosen = ChosenModel.of(settings.model, forms, _Solver(), MPI.COMM_SELF)
     diary = on_root(comm, partial(history.read, visits, treatments, settings))
     grid = read_grid(diary.visits[-1].scan)
     resources.require_room(
-        "the forecast", grid, settings.resolution, _BYTES_PER_VOXEL * comm.size, Backend(), comm
+        "the forecast",
+        grid,
+        settings.resolution,
+        _BYTES_PER_VOXEL * comm.size,
+        chosen.backend,
+        comm,
     )
     inputs = {
         "visits": visits,
@@ -74,7 +83,10 @@ def forecast(
         out,
         command="forecast",
         settings=settings,
-        inputs=inputs,  # type: ignore[arg-type]
+        inputs=inputs | chosen.inputs,
+        arguments=chosen.given.described() | {"model": chosen.law}
+        if chosen.backend.forms.given
+        else {},
         folders=["healthy"],
         force=force,
         resume=resume,
@@ -89,15 +101,16 @@ def forecast(
         inside = seen[-1].scan.grid
         dated = scans.in_last(seen)
         history.check(diary, dated)
+        dated[-1] = dated[-1]._replace(scan=chosen.observed(dated[-1].scan, dated[-1].day))
         images = on_root(comm, partial(doses.delivered, diary, seen, dated))
 
-        def course_of(count: int, anatomy: Image) -> Course:
+        def course_of(count: int, anatomy: Image) -> LongitudinalProblem:
             meshes = {settings.resolution, max(settings.resolution, _COARSE)}
             brain = Brain.share(anatomy, meshes, MPI.COMM_SELF, find_walls)
             given = therapy.treatments_of(diary.treatments, dated[:count], images, brain)
             levels = Levels(threshold=settings.threshold, core_threshold=settings.core_threshold)
             model = replace(_assumed(settings), treatments=given)
-            return Course(brain, dated[:count], model, levels, Backend())
+            return LongitudinalProblem(brain, dated[:count], model, levels, chosen.backend)
 
         course = course_of(len(seen), on_root(comm, lambda: scans.tissues_of(seen, inside)))
 
@@ -119,7 +132,7 @@ def forecast(
         with progress.part(0.6, 0.8):
             tasks = [partial(_refit, member, course, fit) for member in members]
             controls = [x["control"] for x in kept.each("member", tasks, batch=8)]
-        found = Prediction.of(Outlook(course, fit.fine, settings.days), members, controls, comm)
+        found = Forecast.of(Prediction(course, fit.fine, settings.days), members, controls, comm)
 
         logger.info("writing the forecast")
         record = run.record(
@@ -137,11 +150,18 @@ def forecast(
             partial(found.history.write, folder / "growth.xdmf", course.brain.tissues),
             partial(found.history.write_history, folder),
             partial(outputs.write_images, folder, found, grid),
-            partial(outputs.write_for_grow, folder, found),
+            partial(outputs.write_for_grow, folder, found, chosen),
             partial(outputs.write_tables, folder, found, diary),
         ]
         dealt(comm, writers)
         return run.finish(record)
+
+
+class _Solver(SolverSettings):
+    """Each rank solves by itself, with the default back end and a whole budget of memory."""
+
+    def replaceable_forms(self) -> list[str]:
+        return ["reaction", "diffusivity", *TUMOR_PARTS]
 
 
 def _assumed(settings: ForecastSettings) -> Model:
@@ -150,7 +170,7 @@ def _assumed(settings: ForecastSettings) -> Model:
     return Model(rho=0, diffusivity=0, sulci=tissues.OWN_SULCI, **own)
 
 
-def _refit(member: Member, course: Course, fit: Fit) -> Arrays:
+def _refit(member: Member, course: LongitudinalProblem, fit: Fit) -> Arrays:
     return {"control": member.refit(course, fit)}
 
 

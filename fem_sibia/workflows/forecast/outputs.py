@@ -16,9 +16,10 @@ from fem_sibia.io.tables import write_table
 from fem_sibia.io.visits import Diary
 from fem_sibia.report import Layer, Panel, Viewer, write_report
 from fem_sibia.workflows import outputs
-from fem_sibia.workflows.forecast.prediction import Prediction
+from fem_sibia.workflows.forecast.prediction import Forecast
 from fem_sibia.workflows.forecast.scans import Seen
 from fem_sibia.workflows.tumor import patients, simulation
+from fem_sibia.workflows.tumor.models import ChosenModel
 
 _START = "start.nii.gz"
 
@@ -41,15 +42,16 @@ def notes(diary: Diary, days: float) -> list[str]:
     return found
 
 
-def write_images(folder: Path, found: Prediction, grid: Grid) -> None:
+def write_images(folder: Path, found: Forecast, grid: Grid) -> None:
     """`grid` is the last visit's own."""
     for name, image in ("probability", found.probability), ("tumor", found.final):
         write_image(folder / f"{name}.nii.gz", simulation.on_grid(image, grid))
+    simulation.write_species(folder, found.history.species, grid)
     seen = np.stack([x.visible.data > 127 for x in found.futures], axis=3)
     write_image(folder / "ensemble.nii.gz", Image(seen, found.final.affine).cropped(), labels=True)
 
 
-def write_tables(folder: Path, found: Prediction, diary: Diary) -> None:
+def write_tables(folder: Path, found: Forecast, diary: Diary) -> None:
     rows = found.curve()
     if first := diary.first:
         rows = [{"date": first + timedelta(round(row["day"]))} | row for row in rows]
@@ -57,9 +59,9 @@ def write_tables(folder: Path, found: Prediction, diary: Diary) -> None:
     write_table(folder / "ensemble.csv", found.members())
 
 
-def write_for_grow(folder: Path, found: Prediction) -> None:
+def write_for_grow(folder: Path, found: Forecast, chosen: ChosenModel) -> None:
     """With the last visit as day 0."""
-    course, model = found.outlook.course, found.outlook.model
+    course, model = found.prediction.course, found.prediction.model
     today = course.visits[-1].day
     cuts = [x for x in model.treatments if x.kind == "surgery" and x.start < today]
     left = [x for x in model.treatments if x.end >= today or x in cuts[-1:]]
@@ -68,12 +70,14 @@ def write_for_grow(folder: Path, found: Prediction) -> None:
     patients.write_anatomy(folder / "healthy", Anatomy(course.brain.tissues))
     write_image(folder / _START, found.start)
     atlas = patients.own_atlas(folder / "healthy")
-    write_parameters(folder / "parameters.json", Parameters(tumor, atlas, None, _START, True))
+    write_parameters(
+        folder / "parameters.json", Parameters(chosen.tumor(tumor), atlas, None, _START, True)
+    )
 
 
-def write_page(folder: Path, record: dict[str, Any], found: Prediction, seen: list[Seen]) -> None:
+def write_page(folder: Path, record: dict[str, Any], found: Forecast, seen: list[Seen]) -> None:
     scan, probability = seen[-1].scan, found.probability.cropped()
-    visits = found.outlook.course.visits
+    visits = found.prediction.course.visits
     earlier = [
         Layer(f"tumor on day {x.day:g}", patients.channel(x.scan.image, 0), shown=x is visits[0])
         for x in visits[:-1]

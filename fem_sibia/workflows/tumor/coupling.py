@@ -16,7 +16,7 @@ from fem_sibia.coupling.influence import Influence, Seeding
 from fem_sibia.coupling.mass_effect import MassEffect, MeasuredPush
 from fem_sibia.coupling.picard import Picard
 from fem_sibia.errors import InputError
-from fem_sibia.growth.observation import Observation
+from fem_sibia.growth.mapped import MappedScan
 from fem_sibia.growth.scan import Scan
 from fem_sibia.imaging import coverage
 from fem_sibia.imaging.image import Grid, Image
@@ -38,6 +38,7 @@ from fem_sibia.settings.couple import CoupleSettings
 from fem_sibia.workflows import outputs
 from fem_sibia.workflows.tumor import simulation
 from fem_sibia.workflows.tumor.findings import Findings
+from fem_sibia.workflows.tumor.models import ChosenModel
 from fem_sibia.workflows.tumor.patients import channel, levels, seed_search, volumes
 
 logger = logging.getLogger(__name__)
@@ -103,7 +104,7 @@ def set_up(
     lacking = on_root(comm, lambda: overlap.region(atlas, patient, domain.affine, fixed=cavity))
     brains = {v: _brains(domain, roomy, patient, [cavity, lacking], v) for v in voxels}
     image = binned(padded(case.scan.image, resolution), resolution)
-    seen = Observation(case.scan, image, levels(settings, case.scan), uptake=case.scan.uptake)
+    seen = MappedScan(case.scan, image, levels(settings, case.scan))
     # A map that may reshape the tumor would explain away the front that ρ and k are read from.
     influence = Influence() if settings.estimate else Seeding(domain.affine @ domain.frame)
     if settings.mass_effect:
@@ -163,14 +164,14 @@ class Coupled:
         picard: Picard,
         case: Pairing,
         settings: CoupleSettings,
-        backend: Backend,
+        model: ChosenModel,
         comm: MPI.Comm,
     ) -> "Coupled":
-        influence = picard.influence
+        influence, backend = picard.influence, model.backend
         push = influence.finish(picard.anatomy) if isinstance(influence, MassEffect) else None
         varied = push.varied if push else {}
         found = Findings.of(
-            picard.search, lambda n: picard.observation(varied.get(n)), settings, case.label
+            picard.search, lambda n: picard.mapped_scan(varied.get(n)), settings, model, case.label
         )
         if push:
             found.add_push(push)
@@ -213,6 +214,7 @@ class Coupled:
         fields = {"tumor": tumor, "observed_tumor": observed}
         fields |= {"patient_wm": channel(self.patient, 1), "atlas_wm": channel(self.pulled, 1)}
         fields |= {"push": self.push.field} if self.push else {}
+        species = {name: whole.pull(x, case.patient_grid) for name, x in grown.species.items()}
         tasks: list[Callable[[], object]] = [
             lambda: write_report(
                 folder,
@@ -232,6 +234,7 @@ class Coupled:
                 region=brain,
                 compact=True,
             ),
+            lambda: simulation.write_species(folder, species, case.patient_grid),
             lambda: write_parameters(folder / "parameters.json", parameters),
         ]
         if tensors := self.tensors:

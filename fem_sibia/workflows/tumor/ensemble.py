@@ -47,6 +47,7 @@ def matched(seeds: list[NDArray]) -> NDArray:
 class Ensemble:
     def __init__(self) -> None:
         self._rows: list[dict[str, Any]] = []
+        self._parameters: list[dict[str, float]] = []
         self._tumors: list[Image] = []
         self._seeds: list[NDArray] = []
         self._atlases: list[dict[str, Any]] = []
@@ -56,6 +57,7 @@ class Ensemble:
         self._tumors.append(coupled.whole.pull(coupled.grown.final, coupled.patient.grid))
         self._seeds.append(np.array(coupled.metrics["seed_patient_mm"]))
         self._atlases.append(asdict(coupled.case.reference))
+        self._parameters.append(coupled.metrics.get("parameters", {}))
         row = {"run": name, "atlas": Path(coupled.case.reference.path).name}
         row |= {key: coupled.metrics[key] for key in _COMPARED if key in coupled.metrics}
         for flag in filter(coupled.metrics.__contains__, _FLAGS):
@@ -65,11 +67,13 @@ class Ensemble:
     def write(self, run: RunFolder, comm: MPI.Comm) -> dict[str, Any]:
         """Write the mean concentration and its standard deviation; return the run's record."""
         metrics: dict[str, Any] = {"atlases": len(self._rows)}
-        for key in filter(self._rows[0].__contains__, _COMPARED):
+        for key in (key for key in _COMPARED if all(key in row for row in self._rows)):
             values = [row[key] for row in self._rows]
             metrics |= {key: np.mean(values), f"{key}_sd": np.std(values, ddof=1)}
         for flag in filter(self._rows[0].__contains__, _FLAGS):
             metrics[flag] = sorted({name for row in self._rows for name in row[flag].split()})
+        if names := self._parameters[0]:
+            metrics["parameters"] = {n: np.mean([x[n] for x in self._parameters]) for n in names}
         seeds = matched(self._seeds)
         metrics["seed_patient_mm"] = seeds.mean(axis=0).round(2)
         metrics["seed_sd_mm"] = np.sqrt(seeds.var(axis=0, ddof=1).sum(axis=1))

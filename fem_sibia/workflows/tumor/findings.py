@@ -10,14 +10,17 @@ from numpy.typing import NDArray
 from fem_sibia.coupling.mass_effect import MeasuredPush
 from fem_sibia.errors import SolverError
 from fem_sibia.growth import intervals, shapes
+from fem_sibia.growth.controls import bounded_parameters
 from fem_sibia.growth.estimate import OriginSearch
+from fem_sibia.growth.mapped import MappedScan
 from fem_sibia.growth.model import Model, Tumor
-from fem_sibia.growth.observation import Observation, shown
+from fem_sibia.growth.observation import shown
 from fem_sibia.growth.origins import DIFFUSIVITY_RANGE, RHO_RANGE
 from fem_sibia.growth.scan import Scan
 from fem_sibia.growth.search import SeedSearch
 from fem_sibia.imaging.image import Image
 from fem_sibia.settings.fit import TumorSettings
+from fem_sibia.workflows.tumor.models import ChosenModel
 
 logger = logging.getLogger(__name__)
 
@@ -48,23 +51,25 @@ class Findings:
     def of(
         cls,
         search: SeedSearch,
-        observations: intervals.Observations,
+        scans: intervals.Scans,
         settings: TumorSettings,
+        model: ChosenModel,
         label: str = "",
     ) -> "Findings":
         """Collective."""
-        observed = observations(0.0)
+        observed = scans(0.0)
         profile = search.profile() if isinstance(search, OriginSearch) and settings.profile else []
-        found = cls(search.tumor(), observed.scan, label, profile=profile)
+        found = cls(model.tumor(search.tumor()), observed.scan, label, profile=profile)
         if not len(found.tumor.seed.weights):
             hint = "check --centre" if settings.centre else "check the tumor and the tissue maps"
             raise SolverError(f"no seed grows into anything like the tumor; {hint}")
         found.metrics["foci"] = len(search.cores)
         found._add_origins(search.origins(), observed)
+        found._add_correlations(search)
         if isinstance(search, OriginSearch):
             found._add_estimates(search, settings)
             if settings.intervals:
-                found._add_intervals(*intervals.refits(search, observations))
+                found._add_intervals(search, *intervals.refits(search, scans))
         else:
             found.notes.append(
                 "How fast the tumor grows and spreads was assumed, and not estimated from this "
@@ -117,13 +122,6 @@ class Findings:
         """Add how the simulated tumor, in the patient's world, fits beside plain geometry."""
         found = shapes.equal_volume_dice(self.scan, concentration, brain)
         self.metrics |= found
-        if uptake := self.scan.uptake:
-            known = uptake.data > 0
-            values = concentration.resampled(uptake.grid).data[known]
-            r = float(np.corrcoef(values, uptake.data[known])[0, 1]) if np.ptp(values) else 0.0
-            self.metrics["pet_correlation"] = r
-            if r < _POOR_CORRELATION:
-                self._warn("the tumor does not follow the PET (r = %.2f); check its alignment", r)
         if dice < _POOR_DICE:
             self._warn("the simulated tumor fits poorly (Dice %.2f); look at the report", dice)
         if "dice_whole" in found and found["dice_whole"] <= found["dice_whole_ball"]:
@@ -153,19 +151,35 @@ class Findings:
             else:
                 self.notes.append(f"The simulation {text}.")
 
-    def _add_origins(self, origins: NDArray, observed: Observation) -> None:
+    def _add_origins(self, origins: NDArray, observed: MappedScan) -> None:
         in_scan = observed.to_scan(origins.astype(np.float32)).astype(float)
         self.metrics["seed_mm"] = origins.round(2).tolist()
         self.metrics["seed_patient_mm"] = in_scan.round(2).tolist()
 
-    def _add_intervals(self, first: intervals.Estimate, varied: list[intervals.Estimate]) -> None:
-        values, base = _coefficients(self.tumor.model), _coefficients(first.model)
-        ends = {}
-        for name, value in values.items():
-            changes = [np.log(_coefficients(other.model)[name] / base[name]) for other in varied]
-            # The coarser mesh of the refits is one more assumption.
-            deviation = np.hypot(np.sqrt(np.mean(np.square(changes))), np.log(base[name] / value))
-            ends[name] = (value * np.exp(_DEVIATIONS * deviation * np.array([-1, 1]))).tolist()
+    def _add_correlations(self, search: SeedSearch) -> None:
+        """Of each observed image with what the model predicts of it."""
+        problem = search.problem
+        for measured in (x for x in problem.targets[-1].measurements if not x.observation.label):
+            state = problem.state(search.control, measured.time)
+            r = measured.correlation(state, problem.solver.coefficients(search.model()))
+            self.metrics[f"{measured.name}_correlation"] = r
+            if r < _POOR_CORRELATION:
+                text = "the tumor does not follow the %s image (r = %.2f); check its alignment"
+                self._warn(text, measured.name, r)
+
+    def _add_intervals(
+        self, search: SeedSearch, first: intervals.Estimate, varied: list[intervals.Estimate]
+    ) -> None:
+        models, ends = [search.model(), first.model, *(x.model for x in varied)], {}
+        sides = _DEVIATIONS * np.array([-1, 1])
+        figures = [_coefficients(search, model) for model in models]
+        for name in (n for n in figures[0] if all(x.get(n) for x in figures)):
+            logarithms = np.log([x[name] for x in figures])
+            ends[name] = np.exp(logarithms[0] + sides * _deviation(*logarithms)).tolist()
+        own = [_parameters(search, model) for model in models]
+        for name, value in own[0].items():
+            ends_of = value + sides * _deviation(*(x[name] for x in own))
+            ends[name] = ends_of.clip(*search.backend.forms.free[name].bounds).tolist()
         self.metrics["intervals"] = ends
         for name, points in (
             ("seed", [other.origins for other in varied]),
@@ -191,8 +205,15 @@ class Findings:
             )
 
     def _add_estimates(self, search: OriginSearch, settings: TumorSettings) -> None:
-        model, profile = self.tumor.model, self.profile
-        self.metrics |= _coefficients(model)
+        model, profile = search.model(), self.profile
+        self.metrics |= _coefficients(search, model)
+        self.metrics["parameters"] = {"rho": model.rho, "k": model.total_diffusivity}
+        self.metrics["parameters"] |= _parameters(search, model)
+        if "front_travel_mm" not in self.metrics:
+            self.notes.append(
+                "With these parameters the growth law has no travelling front, and so neither an "
+                "infiltration length nor a distance that its front has travelled."
+            )
         self.notes.append(
             "One scan cannot tell an old, slow tumor from a young, fast one, so nothing here says "
             "how fast this one grows or when it began. The model assumes that it began as a spot "
@@ -211,7 +232,10 @@ class Findings:
                     "the scan does not identify %s: half or twice it fits within 5%% as well",
                     _PLAIN[name],
                 )
-        if search.problem.unknowns.at_reach(search.control):
+        for name in bounded_parameters(search.problem.controls, search.control):
+            bounded.append(name)
+            self._warn("your parameter %s ended on a bound, and is no estimate", name)
+        if search.problem.unknowns.at_reach(search.problem.controls.split(search.control)):
             bounded.append("seed")
             self._warn("the seed ended on a bound, as far from its focus as it may move")
         if search.stopped == "iteration limit":
@@ -222,21 +246,36 @@ class Findings:
         self.metrics["on_bound"] = bounded
         if profile:
             self.metrics["not_identified"] = flat
-        if model.infiltration_length < 0.75 * self.tumor.resolution:
+        length = self.metrics.get("infiltration_length_mm")
+        if length and length < 0.75 * self.tumor.resolution:
             self._warn(
                 "the infiltration length, %.2g mm, is well below the mesh's spacing: the front is "
                 "not resolved, and the rates of growth and spread are uncertain",
-                model.infiltration_length,
+                length,
             )
 
     def _warn(self, message: str, *values: object) -> None:
         logger.warning(self.label + message, *values)
 
 
-def _coefficients(model: Model) -> dict[str, float]:
-    return {
-        "rho": model.rho,
-        "total_diffusivity": model.total_diffusivity,
-        "infiltration_length_mm": model.infiltration_length,
-        "front_travel_mm": model.front_travel,
-    }
+def _deviation(value: float, coarse: float, *varied: float) -> float:
+    """Of the refits about their own estimate. Their coarser mesh is one more assumption."""
+    return float(np.sqrt(np.mean(np.square(np.subtract(varied, coarse))) + (coarse - value) ** 2))
+
+
+def _coefficients(search: SeedSearch, model: Model) -> dict[str, float]:
+    """ρ and k, and the figures of the law's own front if it has one. Collective."""
+    found, target = (
+        {"rho": model.rho, "total_diffusivity": model.total_diffusivity},
+        search.problem.targets[-1],
+    )
+    if wave := target.solver.wave(model, target.shown["tumor"], 1.0):
+        found["infiltration_length_mm"] = wave.infiltration_length(model)
+        found["front_travel_mm"] = wave.travel(model)
+    return found
+
+
+def _parameters(search: SeedSearch, model: Model) -> dict[str, float]:
+    """The law's own. A field has its mean in the tumor. Collective."""
+    target = search.problem.targets[-1]
+    return target.solver.typical(model, search.backend.forms.free, target.shown["tumor"])

@@ -10,9 +10,9 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_sibia.anatomy.walls import find_walls
-from fem_sibia.backends.choice import Backend
 from fem_sibia.errors import InputError
-from fem_sibia.growth.habitat import Brain
+from fem_sibia.growth.brain import Brain
+from fem_sibia.growth.laws import with_parameters
 from fem_sibia.growth.scan import Scan
 from fem_sibia.imaging.anatomy import Lesion
 from fem_sibia.imaging.image import Image
@@ -30,6 +30,7 @@ from fem_sibia.settings.forms import Forms
 from fem_sibia.settings.grow import GrowSettings
 from fem_sibia.workflows import outputs, resources
 from fem_sibia.workflows.tumor import simulation
+from fem_sibia.workflows.tumor.models import ChosenModel
 
 logger = logging.getLogger(__name__)
 
@@ -70,11 +71,21 @@ def grow(
     path = atlas_path(given.atlas.path if atlas is None else atlas)
     if atlas is None and path and not path.exists():
         raise InputError(f"{parameters}: its atlas {path} is not there; give --atlas")
-    listing, backend = list_atlas(path), Backend.of(settings, comm, forms)
-    if missing := [name for name in tumor.own_forms if name not in backend.forms.given]:
+    if missing := [name for name in tumor.own_forms if not getattr(forms, name, None)]:
         raise InputError(
             f"{parameters} was fitted with a {missing[0]} of its caller's own; call fem_sibia.grow "
-            "with the same forms"
+            "with the same forms, or name their file with --model"
+        )
+    listing, model = (
+        list_atlas(path),
+        ChosenModel.of(settings.model or tumor.law, forms, settings, comm),
+    )
+    backend = model.backend
+    stored, taken = tumor.model.parameters, {*backend.forms.parameters, *backend.forms.images}
+    if unknown := [name for name in stored if name not in taken]:
+        raise InputError(
+            f"{parameters} has a value for {unknown[0]}, which this model lacks; grow it with the "
+            "model that it was fitted with, or remove that value"
         )
     resources.require_room("growth", listing.grid, tumor.resolution, BYTES_PER_VOXEL, backend, comm)
     inputs = {"parameters": parameters, "atlas": listing.files, "tensor": tensor or given.tensor}
@@ -82,8 +93,8 @@ def grow(
         out,
         command="grow",
         settings=settings,
-        inputs=inputs | {"start": start},
-        arguments=backend.forms.described(),
+        inputs=inputs | {"start": start} | model.inputs,
+        arguments=model.given.described(),
         force=force,
         comm=comm,
         disk_bytes=5e7,
@@ -113,7 +124,9 @@ def grow(
 
         logger.info("growing to t = %g at %g mm", until, tumor.resolution)
         brain = Brain.share(anatomy.tissues, {tumor.resolution}, comm, find_walls)
-        scan = None if start is None else on_root(comm, partial(_scan, start, settings))
+        tumor = replace(tumor, model=with_parameters(tumor.model, backend.forms, brain))
+        species = len(backend.law.species)
+        scan = None if start is None else on_root(comm, partial(_scan, start, settings, species))
         grown = simulation.simulate(tumor, brain, tensors, backend, until, scan)
         voxel = grown.final.grid.voxel_volume / 1000
         history = [
@@ -160,15 +173,22 @@ def grow(
             lambda: write_report(run.path(""), record, panels, focus=focus),
             lambda: grown.write(run.path("growth.xdmf"), tissues, pushes),
             lambda: grown.write_history(run.path("")),
+            lambda: simulation.write_species(run.path(""), grown.species, listing.grid),
         ]
         tasks += [partial(write_image, run.path(f"{n}.nii.gz"), x) for n, x in images.items()]
         dealt(comm, tasks)
         return run.finish(record)
 
 
-def _scan(path: PathLike, settings: GrowSettings) -> Scan:
-    """A faint concentration is no tumor to `read_lesion`."""
-    if 0 < (image := read_image(path)).data.max() < 1:
+def _scan(path: PathLike, settings: GrowSettings, species: int) -> Scan | Image:
+    """An image with a channel for each species, or else a tumor."""
+    image = read_image(path, channels=species > 1)
+    if image.data.ndim > 3:
+        if image.data.shape[3] != species:
+            raise InputError(f"{path} must have one volume, or one for each of {species} species")
+        return image
+    # A faint concentration is no tumor to `read_lesion`.
+    if 0 < image.data.max() < 1:
         return Scan.of(Lesion(image.with_data(image.data.clip(0))))
     return Scan.of(read_lesion(Path(path), scheme=settings.start_scheme))
 

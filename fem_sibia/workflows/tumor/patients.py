@@ -12,8 +12,8 @@ from mpi4py import MPI
 from fem_sibia.anatomy.walls import find_walls
 from fem_sibia.backends.choice import Backend
 from fem_sibia.errors import InputError
+from fem_sibia.growth.brain import Brain
 from fem_sibia.growth.estimate import OriginSearch
-from fem_sibia.growth.habitat import Brain
 from fem_sibia.growth.model import Levels
 from fem_sibia.growth.scan import Scan
 from fem_sibia.growth.search import BasisSearch, SeedSearch
@@ -22,7 +22,7 @@ from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.imaging.pyramid import binned
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images import subjects
-from fem_sibia.io.images.pet import check_pet, read_uptake
+from fem_sibia.io.images.pet import check_pet, pet_observation
 from fem_sibia.io.images.scans import write_mask
 from fem_sibia.io.images.volumes import read_grid, write_image
 from fem_sibia.io.runs.hashes import hashes_of
@@ -80,7 +80,7 @@ class PatientSource:
     def scan(self, lesion: Lesion, settings: TumorSettings) -> Scan:
         if self.pet is None:
             return Scan.of(lesion)
-        return Scan.of(lesion, read_uptake(self.pet, lesion))
+        return replace(Scan.of(lesion), observations={"pet": pet_observation(self.pet, lesion)})
 
     @property
     def folders(self) -> list[str]:

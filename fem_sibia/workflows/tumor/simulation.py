@@ -1,9 +1,9 @@
 """A tumor grown in a whole brain: what `grow` does, and how `couple` and `fit` get their output."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 
@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 from fem_sibia.backends.choice import Backend
 from fem_sibia.errors import InputError, SolverError
 from fem_sibia.growth import front
-from fem_sibia.growth.habitat import Brain, Habitat
+from fem_sibia.growth.brain import Brain
+from fem_sibia.growth.mapped import MappedScan
 from fem_sibia.growth.model import Levels, Seed, Tumor
-from fem_sibia.growth.observation import Observation
 from fem_sibia.growth.push import Mechanics, swelling_parts
 from fem_sibia.growth.scan import Scan
+from fem_sibia.growth.solver import ForwardSolver
 from fem_sibia.imaging import tensors as tensor_fields
 from fem_sibia.imaging.anatomy import TISSUES
 from fem_sibia.imaging.image import Grid, Image
@@ -43,6 +44,8 @@ class Simulation:
     """Concentrations on the growth mesh, on every rank."""
 
     frames: list[tuple[float, Image]]
+    species: Mapping[str, Image] = field(default_factory=dict)
+    """Each one at the end, if there are several."""
 
     @property
     def seed(self) -> Image:
@@ -86,28 +89,34 @@ def simulate(
     tensors: Image | None,
     backend: Backend,
     until: float = 1.0,
-    scan: Scan | None = None,
+    scan: Scan | Image | None = None,
 ) -> Simulation:
-    """From its seed, or from a `scan`. `brain` has to have the tumor's resolution. Collective."""
+    """From its seed, a `scan`, or an image of all species. Collective.
+
+    `brain` has to have the tumor's resolution.
+    """
     model, box = tumor.model, brain.box(tumor.resolution)
-    field = None if tensors is None else tensor_fields.resample(tensors, box.local_grid).data
-    habitat = brain.habitat(box, model, backend, field)
-    start = _seeded(habitat, tumor.seed) if scan is None else _started(habitat, scan, tumor.levels)
+    fibres = None if tensors is None else tensor_fields.resample(tensors, box.local_grid).data
+    solver = ForwardSolver.within(brain, box, model, backend, fibres)
+    start = _seeded(solver, tumor.seed) if scan is None else _started(solver, scan, tumor.levels)
     frames: list[tuple[float, Image]] = []
     shown = until * np.arange(_FRAMES + 1) / _FRAMES
-    for time, state in chain([(0.0, start)], habitat.run(model, start, 0, until) if until else ()):
+    for time, state in chain([(0.0, start)], solver.run(model, start, 0, until) if until else ()):
         if time >= shown[min(len(frames), _FRAMES)] - 1e-9:
             if not np.isfinite(box.vertex_columns.max(abs(state).max())):
-                raise SolverError("the growth diverged: the concentration is not finite")
-            frame = habitat.image(state)
+                raise SolverError(
+                    "the growth diverged: the concentration is not finite; check that the law "
+                    "stays finite and saturates"
+                )
+            frame = solver.image(state)
             frame.data[frame.data < _TRACE * frame.data.max()] = 0
             frames.append((time, frame.cropped()))
-    return Simulation(frames)
+    return Simulation(frames, {name: x.cropped() for name, x in solver.species(state).items()})
 
 
-def _seeded(habitat: Habitat, seed: Seed) -> NDArray:
-    basis = habitat.gaussians(seed.centres, seed.sigmas)
-    outside = basis.shares(np.ones(habitat.inside.shape, "f4")) < 1e-3
+def _seeded(solver: ForwardSolver, seed: Seed) -> NDArray:
+    basis = solver.gaussians(seed.centres, seed.sigmas)
+    outside = basis.shares(np.ones(solver.inside.shape, "f4")) < 1e-3
     if outside.all():
         raise InputError(
             "the seed lies outside the grey and white matter; its centres are RAS millimetres in "
@@ -115,25 +124,36 @@ def _seeded(habitat: Habitat, seed: Seed) -> NDArray:
         )
     if (mass := seed.weights * seed.sigmas**3)[outside].sum() > 0.01 * mass.sum():
         logger.warning("%d of the seed's Gaussians lie outside the tissue", outside.sum())
-    return basis.field(seed.weights)
+    return solver.start()(basis.field(seed.weights), solver.coefficients(solver.model))
 
 
-def _started(habitat: Habitat, scan: Scan, levels: Levels) -> NDArray:
+def _started(solver: ForwardSolver, scan: Scan | Image, levels: Levels) -> NDArray:
     """A concentration as it is. A segmentation gets the model's front."""
-    model, seen = habitat.model, Observation(scan, scan.image)
-    state = seen.on(habitat).shown[0]
-    whole, kept = (habitat.box.vertex_columns.sum(x.sum()) for x in (state, state[habitat.inside]))
+    model, room = solver.model, solver.inside * (1 - solver.cavity(0))
+    if isinstance(scan, Image):
+        return np.ascontiguousarray(
+            room * np.moveaxis(scan.resampled(solver.box.local_grid).data, -1, 0)
+        )
+    state = MappedScan(scan, scan.image).on(solver).shown["tumor"]
+    whole, kept = (solver.box.vertex_columns.sum(x.sum()) for x in (state, state[solver.inside]))
     if kept <= 0.5 * whole:
         raise InputError(
             "the tumor to start from lies outside the grey and white matter; give --atlas the "
             "brain that it is in"
         )
+    coefficients = solver.coefficients(model)
+    start = solver.start()(state, coefficients)
     if not (scan.is_mask and model.rho and model.total_diffusivity):
-        return state * habitat.inside * (1 - habitat.cavity(0))
+        return start * room
     levels = levels if levels.threshold else Levels(threshold=0.5)
-    near = front.nearness(scan.image, habitat.mobility())
-    target = Observation(scan, scan.image, levels, nearness=near).on(habitat)
-    return target.restart(habitat)([0 * state, model.coefficients])
+    distance = front.signed_distance(scan.image, solver.mobility())
+    target = MappedScan(scan, scan.image, levels, distance=distance).on(solver)
+    return target.restart(model)(0 * start, coefficients)
+
+
+def write_species(folder: Path, species: Mapping[str, Image], grid: Grid) -> None:
+    for name, image in species.items():
+        write_image(folder / f"species_{name}.nii.gz", image.resampled(grid))
 
 
 def pushed(image: Image, push: Shift, grid: Grid) -> Image:

@@ -10,7 +10,7 @@ from fem_sibia.anatomy.walls import find_walls
 from fem_sibia.backends.choice import Backend
 from fem_sibia.backends.smoothing import Smoothing
 from fem_sibia.coupling.picard import Picard
-from fem_sibia.growth.habitat import Brain
+from fem_sibia.growth.brain import Brain
 from fem_sibia.growth.model import Tumor
 from fem_sibia.imaging.anatomy import Anatomy
 from fem_sibia.imaging.image import Grid, Image, transform
@@ -55,10 +55,10 @@ class SyntheticPatient:
         exact = self.push.pull(exact) if self.push else exact
         error = columns.sum(np.linalg.norm(mapped - exact, axis=1).sum()) / columns.sum(brain.sum())
         errors = {"map_error_mm": error}
-        habitat, seed = picard.search.problem.habitat, picard.search.tumor().seed
-        true = self.grown.seed.resampled(habitat.box.local_grid).data.astype(np.float64)
-        true = habitat.box.vertex_columns.masked(true)
-        miss, size = (columns.sum(np.sum(x**2)) for x in (habitat.seeded(seed) - true, true))
+        solver, seed = picard.search.problem.solver, picard.search.tumor().seed
+        true = self.grown.seed.resampled(solver.box.local_grid).data.astype(np.float64)
+        true = solver.box.vertex_columns.masked(true)
+        miss, size = (columns.sum(np.sum(x**2)) for x in (solver.seeded(seed) - true, true))
         errors["e_c0"] = (miss / size) ** 0.5
         if len(seed.weights):
             errors["seed_error_mm"] = float(np.linalg.norm(seed.centre - self.tumor.seed.centre))

@@ -126,7 +126,7 @@ def test_interrupted_and_resumed_on_three_ranks(result, folder, tmp_path, mpiexe
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(command.Course, "calibrate", interrupt)
+    monkeypatch.setattr(command.LongitudinalProblem, "calibrate", interrupt)
     settings, out = replace(QUICK, scheme="brats2023"), tmp_path / "out"
     with pytest.raises(KeyboardInterrupt):
         fem_sibia.forecast(folder / "visits.csv", out, settings=settings)

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import fem_sibia
 from fem_sibia import CoupleSettings, FitSettings
-from fem_sibia.growth.habitat import Brain
+from fem_sibia.growth.brain import Brain
 from fem_sibia.growth.push import Mechanics
 from fem_sibia.imaging.anatomy import Anatomy
 from fem_sibia.imaging.image import Image
