@@ -39,9 +39,9 @@ def proliferating(living: Expr, c: Expr, death_rate: Expr) -> Expr:
     return living * (1 - c) - dying(living, c, death_rate)
 
 
-def among_dead_cells(k: Expr, necrotic: Expr) -> Expr:
-    """K(1 − n): living cells do not move through necrosis."""
-    return k * ufl.max_value(1 - necrotic, 0)
+def crowded(tissue: Expr, c: Expr) -> Expr:
+    """K = tissue (1 − c): cells move only where there is room, and so not into necrosis."""
+    return tissue * ufl.max_value(1 - c, 0)
 
 
 def by_tissue(wm: Expr, gm: Expr, grey_ratio: Expr) -> Expr:

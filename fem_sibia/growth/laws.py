@@ -21,7 +21,7 @@ def built_in(name: str) -> Forms:
     if name == "necrosis":
         return Forms(
             species={
-                "living": Species(reaction=growth.proliferating, diffusivity=lambda necrotic, tissue: growth.among_dead_cells(tissue, necrotic)),
+                "living": Species(reaction=growth.proliferating, diffusivity=growth.crowded),
                 "necrotic": Species(reaction=growth.dying, diffusivity=0),
             },
             parameters={"death_rate": Parameter(0.5, bounds=(0.01, 3))},

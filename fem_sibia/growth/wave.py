@@ -139,7 +139,7 @@ class _Line:
             if n % 10:
                 continue
             c = state[law.cells].sum(axis=0)
-            plane, ball = (_crossing(x, x.max() / 2) or 0.0 for x in c)
+            plane, ball = (_crossing(x, min(x.max(), 1) / 2) or 0.0 for x in c)
             places.append(plane)
             heights.append(c[0].max())
             if profile is None and c[1].max() > c[0].max() / 2 and ball * _SPACING >= _RADIUS:

@@ -64,7 +64,7 @@ def test_numbers_survive_exactly(tmp_path):
     ("change", "message"),
     [
         ({"difusivity": 1}, "unknown key 'difusivity'.*did you mean 'diffusivity'"),
-        ({"format_version": 4}, "upgrade"),
+        ({"format_version": 5}, "upgrade"),
         ({"rho": "8"}, "rho must be a number"),
         ({"diffusivity": -1}, "diffusivity must be a number from 0"),
         ({"units": {"diffusivity": "mm^2/day"}}, "unit of diffusivity"),
