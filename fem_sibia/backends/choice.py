@@ -53,7 +53,7 @@ class Backend:
             return AssembledSpace(box, simplices=self.name == "tetrahedra", forms=self.forms)
         from fem_sibia.backends.matrix_free.space import MatrixFreeSpace
 
-        return MatrixFreeSpace(box, self.dtype, support)
+        return MatrixFreeSpace(box, self.dtype, support, misfit=self.forms.misfit)
 
     @cached_property
     def law(self) -> GrowthLaw:

@@ -84,9 +84,10 @@ class GrowthLaw:
 
     @cached_property
     def rates(self) -> Kernel:
-        """Each species' f, and then the eighth root of its row's norm in the Jacobian's eighth power.
+        """Each species' f, and then a slope for each.
 
-        The largest of those is a little above the Jacobian's spectral radius.
+        That is the eighth root of its row's norm in the Jacobian's eighth power. The largest is
+        a little above the Jacobian's spectral radius.
         """
         lifted = {u: u + _TINY for u in symbols(self.species)}
         rows: Any = [
@@ -102,8 +103,8 @@ class GrowthLaw:
         """The state after a step of the classical Runge–Kutta method, from `_start` for `_dt`.
 
         Sparse cells set a front's speed, so the next two terms of their exponential growth are
-        added. Diffusion leaves ripples below zero, where a law need not be defined. They grow as sparse
-        cells do, which keeps the step differentiable at zero.
+        added. Diffusion leaves ripples below zero, where a law need not be defined. They grow as
+        sparse cells do, which keeps the step differentiable at zero.
         """
         state, (rate, rho, start, dt, t) = symbols(self.species), symbols("_rate rho _start _dt t")
         h, first = rate * (rho * dt), [ufl.conditional(ufl.lt(u, 0), 0, u) + _TINY for u in state]

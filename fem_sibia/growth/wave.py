@@ -111,9 +111,9 @@ class _Line:
         return np.linalg.eigvals(growth).real.max(), decays, rates / decays
 
     def simulate(self) -> tuple[float, NDArray]:
-        """The plane wave's late speed, which is 0 if it dies out or does not saturate, and a profile.
+        """The plane wave's late speed, and the ball's profile or, if that dies out, the plane's.
 
-        That is the ball's or, if that dies out, the plane's.
+        The speed is 0 if the wave dies out or does not saturate.
         """
         law, x = self._law, _SPACING * (np.arange(_POINTS) + 0.5)
         state = self._started(np.stack([1.0 * (x < _RADIUS), np.exp(-(x**2) / 2)]))

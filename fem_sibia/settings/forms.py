@@ -19,7 +19,7 @@ GROWTH_FORMS = ("reaction", "diffusivity", "species", "elasticity")
 TUMOR_PARTS = ("species", "parameters", "images", "observations")
 LABELS = ("tumor", "core", "necrosis")
 """The parts of a segmentation that an observation may take as its data."""
-_ASSEMBLED = ("flux", "misfit", "regulariser")
+_ASSEMBLED = ("flux", "regulariser")
 _RESERVED = {"c", "x", "t", "wm", "gm", "rho", "k", "seed", "radiosensitivity", "kill_rate"}
 _RESERVED |= {"threshold", "core_threshold", "sharpness", "model", "data", "total_diffusivity"}
 _RESERVED |= {"log_rho", "log_k", "log_speed", "log_length", "log_radiosensitivity"}

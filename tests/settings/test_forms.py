@@ -93,7 +93,7 @@ def test_a_diffusivity_spreads_a_seed_by_its_tensor(tmp_path):
 def test_what_a_run_would_not_follow_is_refused(tmp_path):
     scan = phantoms.write_scan(tmp_path / "scan.nii")
     for forms, cause in (
-        (Forms(misfit=lambda a, b: a * b), "kernels cannot follow your misfit; set backend"),
+        (Forms(flux=lambda phi, v, n: phi), "kernels cannot follow your flux; set backend"),
         (Forms(reaction=lambda c: c), "reaction would have no effect"),
     ):
         with pytest.raises(InputError, match=cause):
