@@ -1,9 +1,11 @@
 """Run the examples of README.md and docs/ on small generated inputs.
 
-A `bash` or `python` block runs if the line before it is `<!-- runnable -->`. The blocks of a page
-run in order, in one folder that starts with the files of `write_inputs`. Words after the marker,
-as in `<!-- runnable --levels 8 -->`, are added to each `fem-sibia` command of that block, to keep
-it quick. Every `fem-sibia` command, marked or not, must at least parse.
+Every `bash` and `python` block runs, but for the lines that install the package. The blocks of a
+page run in order, in one folder that starts with the files of `write_inputs`. The line
+`<!-- runnable -->` before a block says that it is quick, and words after the marker, as in
+`<!-- runnable --levels 8 -->`, are added to each of its `fem-sibia` commands. A page with any other
+block is a slow test, and the commands of such a block get the words in `COARSE`, unless
+they already have the first of those.
 """
 
 import os
@@ -16,6 +18,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from manual import write_clinic
 
 from fem_sibia import cli
 from fem_sibia.imaging.image import Grid, Image
@@ -27,13 +30,30 @@ ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("README.md"), *ROOT.glob("docs/**/*.md")])
 BLOCK = re.compile(r"(?:<!-- runnable(.*?) ?-->\n+)?```(\w*)\n((?s:.*?))```")
 COMMAND = re.compile(r"^(?:\w+=\S+ )*(?:(?:mpiexec|srun) .*?)?fem-sibia (.*?)(?: +#.*)?$", re.M)
+INSTALLING = re.compile(r"^(make|docker|source) .*\n", re.M)
+COARSE = {
+    "plan": " --resolution 8 --no-estimate",
+    "cohort": " --resolution 8 --no-estimate --strict",
+    "couple": " --resolution 8",
+    "forecast": " --resolution 4 --members 2",
+    "register": " --resolution 8",
+    "mesh": " --size 6",
+}
 SHIFT = np.array([6.0, -4.0, 2.0])
 
 
 def blocks(text):
-    """(extra words, or None if it is not runnable; language; code) of each fenced block."""
+    """(extra words, or None if it has no marker; language; code) of each example."""
     for match in BLOCK.finditer(text):
-        yield match[1], match[2], re.sub(r"\\\n\s*", "", match[3])
+        code = INSTALLING.sub("", re.sub(r"\\\n\s*", "", match[3]))
+        if match[2] in ("bash", "sh", "python") and code:
+            yield match[1], match[2], code
+
+
+def pages_with_examples():
+    for page in PAGES:
+        if extras := [extra for extra, _, _ in blocks(page.read_text())]:
+            yield pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (None in extras))
 
 
 def write_inputs(folder):
@@ -81,31 +101,44 @@ def inputs(tmp_path_factory):
     return folder
 
 
+@pytest.fixture(scope="module")
+def clinic(inputs, tmp_path_factory):
+    """The inputs, and those that only the slow examples need."""
+    folder = shutil.copytree(inputs, tmp_path_factory.mktemp("clinic") / "inputs")
+    write_clinic(folder, SHIFT)
+    return folder
+
+
 def run_examples(text, folder):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    # An example may start more ranks than there are cores, so one that waits must not spin.
+    environment = os.environ | {"PATH": path, "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
     for extra, language, code in blocks(text):
-        if extra is None:
-            continue
+
+        def quickened(match, extra=extra):
+            words = COARSE.get(match[1].split()[0], "") if extra is None else extra
+            is_set = extra is None and words and words.split()[0] in match[1].split()
+            return match.string[match.start() : match.end(1)] + ("" if is_set else words)
+
         if language == "python":
             command = [sys.executable, "-c", code]
         else:
-            code = COMMAND.sub(lambda m, extra=extra: m.string[m.start() : m.end(1)] + extra, code)
-            command = ["bash", "-euo", "pipefail", "-c", code]
-        options = {"cwd": folder, "env": os.environ | {"PATH": path}, "timeout": 400}
+            command = ["bash", "-euo", "pipefail", "-c", code := COMMAND.sub(quickened, code)]
+        options = {"cwd": folder, "env": environment, "timeout": 900}
         done = subprocess.run(command, capture_output=True, text=True, **options)
         assert done.returncode == 0, f"{code}\n{done.stdout}{done.stderr}"
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if "<!-- runnable" in p.read_text()], ids=lambda page: page.name
-)
-def test_examples_run(page, inputs, tmp_path):
-    run_examples(page.read_text(), shutil.copytree(inputs, tmp_path / "work"))
+@pytest.mark.parametrize("page", list(pages_with_examples()))
+def test_examples_run(page, request, tmp_path):
+    given = request.getfixturevalue(
+        "clinic" if request.node.get_closest_marker("slow") else "inputs"
+    )
+    run_examples(page.read_text(), shutil.copytree(given, tmp_path / "work", symlinks=True))
 
 
 def test_a_broken_example_is_noticed(tmp_path):
-    example = "```bash\nfem-sibia warp absent a.nii \\\n  -o b.nii  # why\n```\n"
-    run_examples(example, tmp_path)
+    example = "```bash\nmake absent\nfem-sibia warp absent a.nii \\\n  -o b.nii  # why\n```\n"
     with pytest.raises(AssertionError, match="(?s)b.nii --verbose.*absent is not a finished run"):
         run_examples("<!-- runnable --verbose -->\n" + example, tmp_path)
 
@@ -114,7 +147,7 @@ def test_a_broken_example_is_noticed(tmp_path):
 def test_commands_parse_and_links_lead_somewhere(page):
     text = page.read_text()
     for _, language, code in blocks(text):
-        for line in COMMAND.findall(code) if language in ("bash", "sh") else []:
+        for line in COMMAND.findall(code) if language != "python" else []:
             words = shlex.split(line)
             if not {"--help", "--version"} & set(words):
                 assert cli.build_parser(words[0]).parse_args(words).command == words[0]

@@ -67,6 +67,8 @@ def read_diary(visits: PathLike, treatments: PathLike | None, roi: Sequence[str]
             f"{visits} lists {len(seen)} of the two or more visits that a forecast needs; for one "
             "scan, use `fem-sibia plan`"
         )
+    if undated := next((row for row in given if not row["start"]), None):
+        raise InputError(f"{undated} has no start; give its date, or remove the line")
     files = [_files(row, roi) for row in seen]
     typed = all(row["date"] for row in seen)
     cells = [(x["date"] or _own_date(own[0], x), x) for x, own in zip(seen, files, strict=True)]

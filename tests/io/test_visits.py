@@ -113,6 +113,7 @@ def test_treatments_settle_the_order_of_a_date(diary, tmp_path):
         ("radiotherapy,5,50,30,6000", "total dose"),
         ("radiotherapy,5,50,30,", "dose is empty"),
         ("chemotherapy,5", "needs an end"),
+        ("Total,,,30,60", "line 2 has no start"),
     ],
 )
 def test_bad_treatments(diary, row, cause):
