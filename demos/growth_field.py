@@ -20,6 +20,9 @@ import sphere
 import ufl
 from mpi4py import MPI
 
+# isort: split
+from dolfinx import fem
+
 import fem_sibia as fs
 
 
@@ -28,11 +31,11 @@ def reaction(c: Any, r: Any) -> Any:
 
 
 def h1(r: Any) -> Any:
-    return (1e-2 * ufl.inner(ufl.grad(r), ufl.grad(r)) + 1e-6 * r**2) / 2
+    return (1e-2 * ufl.inner(ufl.grad(r), ufl.grad(r)) + 1e-5 * r**2) / 2
 
 
 def saddle(x: Any) -> Any:
-    return ((x[0] - 8) ** 2 - (x[1] + 4) ** 2) / 1000
+    return ((x[0] - 8) ** 2 - (x[1] + 4) ** 2) / 2500
 
 
 field = fs.Parameter(0, bounds=(-1, 1), prior=h1, spacing=16)
@@ -50,10 +53,9 @@ def experiment(out: Path) -> dict[str, float]:
     order = sphere.taylor_order(problem.objective)
     estimate = problem.solve()
 
-    # 3. The relative error of r in the tumor, by UFL and DOLFINx.
-    from dolfinx import fem
-
-    c, r = estimate.concentration, estimate.fields["r"]
+    # 3. The relative error of r in the tumor. Only the product rho exp(r) can be known.
+    c = estimate.concentration
+    r = estimate.fields["r"] + ufl.ln(estimate.values["rho"] / 7)
     exact = saddle(ufl.SpatialCoordinate(estimate.mesh))
     parts = (fem.assemble_scalar(fem.form(c * x**2 * ufl.dx)) for x in (r - exact, exact))
     error, size = map(MPI.COMM_WORLD.allreduce, parts)

@@ -22,7 +22,7 @@ from fem_sibia.inverse.terms import Linear, squares
 from fem_sibia.parallel.box import Box
 from fem_sibia.settings.forms import Forms, Parameter
 
-_FIELD_SCALE = 4.0
+_FIELD_SCALE = 2.0
 """A vertex of a field moves the tumor far less than a number does, so it takes longer steps."""
 
 Named = Mapping[str, Any]

@@ -167,10 +167,14 @@ def read_patient(
             )
     else:
         lesion = read_lesion(files[-1], scheme=scheme, labels=labels, roi=roi)
-        anatomy = maps.read_maps(files[:-1], (lesion.tumor, files[-1]))
-        assert anatomy.tumor is not None
         if parts := list_parts(path, labelled=scheme is not None or labels is not None):
             lesion = _read_parts(parts, lesion, files[-1])
+        tumor = lesion.tumor
+        if lesion.cavity:  # a tumor that is read alone has taken in what it encloses
+            room = 1 - lesion.cavity.resampled(tumor.grid).data
+            tumor = tumor.with_data(np.minimum(tumor.data, room))
+        anatomy = maps.read_maps(files[:-1], (tumor, files[-1]))
+        assert anatomy.tumor is not None
         anatomy = Anatomy(anatomy.tissues, **_within(lesion, anatomy.tumor).parts())
     intensity.check_anatomy(anatomy, path)
     return Subject(anatomy, files, files[0])

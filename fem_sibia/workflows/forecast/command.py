@@ -57,7 +57,8 @@ def forecast(
     """Calibrate the model on a table of `visits`, and write its forecast to the folder `out`.
 
     The table has the columns date, t1 and seg. That of `treatments` has kind, start, end,
-    fractions, dose and ct. Ranks share the visits and the members of the ensemble.
+    fractions, dose and ct. The images of `forms` lie in the last visit's space.
+    Ranks share the visits and the members of the ensemble.
     """
     settings, comm = settings or ForecastSettings(), comm or MPI.COMM_SELF
     chosen = ChosenModel.of(settings.model, forms, _Solver(), MPI.COMM_SELF)

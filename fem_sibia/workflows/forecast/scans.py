@@ -54,6 +54,7 @@ class Seen:
     has_core: bool
     warp: Image | None = None
     """From the last visit to this one."""
+    necrosis: Image | None = None
 
     @classmethod
     def read(cls, listed: ListedVisit, choice: Mapping[str, Any]) -> "Seen":
@@ -66,11 +67,14 @@ class Seen:
             intensity.check_brain(brain, listed.scan)
         scan, labels = coarsened(brain, lesion)
         scan = scan.cropped(2).canonical()
-        return cls(listed, scan, labels.cropped().canonical(), bool(lesion and lesion.core))
+        dead = lesion and lesion.necrosis
+        necrosis = binned(dead.cropped(2), 1.0) if dead else None
+        labels = labels.cropped().canonical()
+        return cls(listed, scan, labels, bool(lesion and lesion.core), necrosis=necrosis)
 
     @classmethod
     def restored(cls, listed: ListedVisit, arrays: Mapping[str, NDArray]) -> "Seen":
-        names = ("scan", "labels", "warp")
+        names = ("scan", "labels", "warp", "necrosis")
         images: Any = {x: Image(arrays[x], arrays[f"{x}_affine"]) for x in names if x in arrays}
         return cls(listed, has_core=bool(arrays["has_core"]), **images)
 
@@ -100,7 +104,8 @@ class Seen:
         stacked = self.labels.with_data(np.stack([x.data for x in parts], axis=3))
         moved = self.carried(stacked, grid).cropped(3)
         tumor, core, cavity = (moved.with_data(x.round(3)) for x in np.moveaxis(moved.data, 3, 0))
-        return Scan.of(Lesion(tumor, core if self.has_core else None, cavity))
+        scan = Scan.of(Lesion(tumor, core if self.has_core else None, cavity))
+        return replace(scan, necrosis=self.necrosis and self.carried(self.necrosis, moved.grid))
 
     @cached_property
     def tissues(self) -> Image:

@@ -22,6 +22,7 @@ from fem_sibia.meshes import NAMES
 from fem_sibia.runtime import progress
 from fem_sibia.runtime.ranks import on_root
 from fem_sibia.settings.couple import CoupleSettings
+from fem_sibia.settings.forms import Forms
 from fem_sibia.settings.margin import MarginSettings
 from fem_sibia.settings.mesh import MeshSettings
 from fem_sibia.settings.plan import PlanSettings
@@ -36,6 +37,7 @@ from fem_sibia.workflows.plan.steps import Extras, Step
 from fem_sibia.workflows.plan.targets import Targets
 from fem_sibia.workflows.transfer.command import transfer
 from fem_sibia.workflows.tumor.couple import couple
+from fem_sibia.workflows.tumor.models import ChosenModel
 
 logger = logging.getLogger(__name__)
 
@@ -57,6 +59,7 @@ def plan(
     pet: PathLike | None = None,
     barrier: PathLike | Sequence[PathLike] | None = None,
     settings: PlanSettings | None = None,
+    forms: Forms | None = None,
     force: bool = False,
     resume: bool = False,
     comm: MPI.Comm | None = None,
@@ -67,6 +70,7 @@ def plan(
     that map, and the template `meshes` in the patient. A DICOM scan also gets an RTSTRUCT. The
     patient's `tensor` or `dwi` is aligned to the scan, and a `pet` or a `barrier` must be in its
     space. With a planning `ct`, the RTSTRUCT lies on that. `scan` may be a folder of tissue maps.
+    `forms` is a model of your own, as for `couple`.
     """
     settings, comm = settings or PlanSettings(), comm or MPI.COMM_SELF
     extras = Extras(
@@ -79,12 +83,19 @@ def plan(
         barrier=listed(barrier),
         ct=ct,
     ).completed(settings)
+    model = ChosenModel.of(settings.model, forms, CoupleSettings(), comm)
     scan, seg, grid = on_root(comm, partial(first.inputs, scan, seg, settings, ct))
     with RunFolder(
         out,
         command="plan",
         settings=settings,
-        inputs={"scan": first.tissue_maps(scan) or scan, "seg": seg, **vars(extras)},
+        inputs={
+            "scan": first.tissue_maps(scan) or scan,
+            "seg": seg,
+            **vars(extras),
+            **model.inputs,
+        },
+        arguments=model.given.described(),
         force=force,
         resume=resume,
         comm=comm,
@@ -94,7 +105,7 @@ def plan(
         state = saved[0] if saved else {"done": [], "resolution": settings.resolution}
         # A plan that an earlier release began has no such entry, and estimates at 1 mm.
         resolution = state.get("resolution", settings.resolution or 1)
-        listing = partial(_steps, run, scan, seg, extras, settings, resolution, resume, comm)
+        listing = partial(_steps, run, scan, seg, extras, settings, model, resolution, resume, comm)
         steps = listing()
         if run.finished:
             on_root(comm, lambda: _require_unmixed(list(steps.values())))
@@ -133,6 +144,7 @@ def _steps(
     seg: PathLike,
     extras: Extras,
     settings: PlanSettings,
+    model: ChosenModel,
     resolution: float | None,
     resume: bool,
     comm: MPI.Comm,
@@ -141,7 +153,7 @@ def _steps(
     scanned, coupled, planned, meshed = map(run.step, _STEPS)
     brain, labels = scanned / first.BRAIN, scanned / first.SEG
     coupling = CoupleSettings(
-        estimate=settings.estimate, resolution=resolution, labels=first.LABELS
+        model=settings.model, estimate=settings.estimate, resolution=resolution, labels=first.LABELS
     )
     # The intervals say what the misfit's profile would, which takes longer than they do.
     coupling = replace(coupling, profile=not settings.estimate)
@@ -182,9 +194,12 @@ def _steps(
         ),
         "couple": Step(
             coupled,
-            lambda out: couple(out=out, settings=coupling, resume=resume, **patient, **again),
+            lambda out: couple(
+                out=out, settings=coupling, forms=model.given, resume=resume, **patient, **again
+            ),
             coupling.as_dict(),
             [*read, *list_atlas(None).files, *listed(pet)],
+            [x for role in model.inputs for x in run.hashes(role)],
             released=lambda version: (
                 coupling.released(version) | ({"profile": True} if version < 3 else {})
             ),

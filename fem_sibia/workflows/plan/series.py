@@ -39,6 +39,7 @@ class Followed:
         finished = (out / FOLDER / self.name / RECORD).exists()
         words += ["--force"] if force else ["--resume"] if finished else ["--resume", "--force"]
         words += [f"--treatments={self.treatments}"] * bool(self.treatments)
+        words += [f"--model={settings.model}"]
         words += ["--same-patient"] * settings.same_patient
         words += [f"--{n}={x}" for n in ("scheme", "labels") if (x := getattr(settings, n))]
         words += [f"--resolution={max(x, 1)}" for x in [settings.resolution] if x]

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.coupling.mass_effect import MeasuredPush
-from fem_sibia.errors import SolverError
+from fem_sibia.errors import InputError, SolverError
 from fem_sibia.growth import intervals, shapes
 from fem_sibia.growth.controls import bounded_parameters
 from fem_sibia.growth.estimate import OriginSearch
@@ -163,9 +163,12 @@ class Findings:
             state = problem.state(search.control, measured.time)
             r = measured.correlation(state, problem.solver.coefficients(search.model()))
             self.metrics[f"{measured.name}_correlation"] = r
-            if r < _POOR_CORRELATION:
-                text = "the tumor does not follow the %s image (r = %.2f); check its alignment"
-                self._warn(text, measured.name, r)
+            # That a caller's own observation fits poorly is a result, and no fault of the input.
+            if r < _POOR_CORRELATION and measured.name not in search.backend.forms.observations:
+                raise InputError(
+                    f"the tumor cannot follow the image of --{measured.name} (their correlation is "
+                    f"{r:.2f}); register that to the scan first, or leave it out"
+                )
 
     def _add_intervals(
         self, search: SeedSearch, first: intervals.Estimate, varied: list[intervals.Estimate]
