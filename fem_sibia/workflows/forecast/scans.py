@@ -42,6 +42,9 @@ logger = logging.getLogger(__name__)
 _ONE_BRAIN = {False: 0.55, True: 0.25}
 """A correlation of detail after the rigid step that shows one brain even if the folds do not,
 within one contrast and between two."""
+_ONE_CONTRAST = 0.72
+"""Below this correlation, a map that matched intensities would follow contrast agent. Real T1s of
+one person have 0.50 to 0.65 if only one has the agent, and 0.91 to 0.94 if neither has."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,7 +152,7 @@ def _registered(visit: Seen, last: Seen) -> Map:
             f"their detail has a correlation of only {likeness:.2f}, and their folds of {alike:.2f}"
         )
     scans = scans.without_unshared(found.matrix, comm)
-    stages = schedule.between_visits(found.differ)
+    stages = schedule.between_visits(across=found.differ or found.overall < _ONE_CONTRAST)
     domain = Domain(moving, fixed, found.matrix, [x.voxel for x in stages], Backend(), comm)
     deformation = Deformation(domain.box(stages[-1].voxel), ())
     for stage in stages:

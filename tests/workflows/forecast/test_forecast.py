@@ -184,7 +184,11 @@ def test_a_real_visit_with_contrast_agent_aligns_and_another_patient_does_not(da
         read(data / "proteas" / day, {"labels": "core=1+2,oedema=3"})
         for day in ("2020-05-20", "2020-11-10")
     )
-    moved = enhanced.aligned(last).in_last(last.scan.grid).image.resampled(last.scan.grid)
+    enhanced = enhanced.aligned(last)
+    # The visits share a grid on which they were aligned already, so the map has little to do.
+    shifts = enhanced.warp.resampled(last.scan.grid).data[last.scan.data > 0]
+    assert np.percentile(np.linalg.norm(shifts, axis=1), 95) < 4
+    moved = enhanced.in_last(last.scan.grid).image.resampled(last.scan.grid)
     assert np.average(moved.data[..., 0], weights=last.lesion.data) > 0.6
     with pytest.raises(InputError, match="does not align .* their folds"):
         read(data / "ucsf_pdgm_0004", {"scheme": "brats2021"}).aligned(last)
