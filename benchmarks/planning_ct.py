@@ -1,4 +1,4 @@
-"""`plan --ct` on CTs that are made from two real heads and moved by known motions."""
+"""`plan --ct` on a real CT, and on CTs that are made from two heads and moved by known motions."""
 
 import subprocess
 from pathlib import Path
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pydicom
 from measure import FEM_SIBIA, Rows, main, run
+from nibabel.affines import from_matvec
 from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
@@ -14,7 +15,9 @@ from scipy.spatial.transform import Rotation
 from fem_sibia.errors import SolverError
 from fem_sibia.imaging import pyramid
 from fem_sibia.imaging.image import Grid, Image, transform
+from fem_sibia.io.images.scans import read_scan
 from fem_sibia.io.images.volumes import read_image, write_image
+from fem_sibia.registration.seating import Seating
 from fem_sibia.workflows.plan.ct import PlanningCT
 from fem_sibia.workflows.plan.structures import ROIS
 
@@ -94,16 +97,24 @@ def contour_errors(out: Path, motion: NDArray) -> dict[str, float]:
     return errors
 
 
-def aligned(ct: Path, scan: Path, brain: Image, motion: NDArray) -> dict[str, Any]:
-    own = PlanningCT.read(ct)
-    try:
-        matrix = own.placed(scan, brain)
-        dice = own.checked(matrix, brain, brain.with_data(0 * brain.data)).get("ct_dice_csf")
-    except SolverError as error:
-        return {"refused": str(error).partition(": ")[2].partition(";")[0]}
+def aligned(ct: PlanningCT, scan: Path, brain: Image, motion: NDArray) -> dict[str, Any]:
+    """The share that the CT confirms, and the distance from a `motion` or why it is refused."""
+    matrix = ct.placed(scan, brain)
     points = transform(brain.affine, np.argwhere(brain.data > 0))
     errors = np.linalg.norm(transform(matrix - motion, points), axis=1)
-    return {"mean mm": errors.mean(), "worst mm": errors.max(), "Dice of CSF": dice}
+    row = judged(ct, brain, matrix)
+    return row if row["refused"] else row | {"mean mm": errors.mean(), "worst mm": errors.max()}
+
+
+def judged(ct: PlanningCT, brain: Image, matrix: NDArray) -> dict[str, Any]:
+    none = brain.with_data(0 * brain.data)
+    try:
+        return {"confirmed": ct.checked(matrix, brain, none)["ct_confirmed"], "refused": ""}
+    except SolverError as error:
+        found = Seating.of(
+            brain, none, Image(ct.image.data, np.linalg.solve(matrix, ct.image.affine))
+        )
+        return {"confirmed": found.confirmed, "refused": str(error).split(": ")[1].split(";")[0]}
 
 
 def rows(data: Path, head: Path, words: list[Any], out: Path) -> Rows:
@@ -117,11 +128,12 @@ def rows(data: Path, head: Path, words: list[Any], out: Path) -> Rows:
     brain = read_image(stripped := plan / "scan/brain.nii.gz")
     for seed in range(1, 1 + len(SCANNERS)):
         motion = write_ct(other := out / "other_ct", units, seed)
+        own = PlanningCT.read(other)
         for scan in (head, stripped):
-            yield {"scan": f"{scan.name}, CT {seed}"} | aligned(other, scan, brain, motion)
+            yield {"scan": f"{scan.name}, CT {seed}"} | aligned(own, scan, brain, motion)
     write_image(out / "mirrored.nii", brain.with_data(brain.data[::-1]))
     for scan in (out / "mirrored.nii", *(data / name for name in STRANGERS)):
-        yield {"scan": scan.parent.name} | aligned(ct, scan, read_image(scan), motion)
+        yield {"scan": scan.parent.name} | aligned(own, scan, read_scan(scan), motion)
 
 
 def moved(data: Path, out: Path) -> Rows:
@@ -134,11 +146,42 @@ def moved(data: Path, out: Path) -> Rows:
         case / "t1": [case / "t1", "--seg", case / "rtstruct.dcm", "--roi", "TV"],
         colin: [colin.with_name("colin27_t1_brain.nii.gz"), "--seg", out / "ball.nii.gz"],
     }
-    names = "scan", "errors", "worst structure's mean mm", "mean mm", "worst mm", "Dice of CSF"
+    names = "scan", "errors", "worst structure's mean mm", "mean mm", "worst mm", "confirmed"
     for head, words in heads.items():
         for row in rows(data, head, words, out / head.parent.name):
             yield {"head": head.parent.name} | dict.fromkeys((*names, "refused"), "") | row
 
 
+def real(data: Path, _out: Path) -> Rows:
+    """A real CT, with its patient's visits and with wrong brains. Distances are from the first."""
+    ct, visits = PlanningCT.read(data / "proteas/ct"), sorted(data.glob("proteas/*/t1.nii.gz"))
+    brain, blank = (
+        read_scan(visits[0]),
+        dict.fromkeys(("scan", "confirmed", "mean mm", "worst mm"), ""),
+    )
+    matrix = ct.placed(visits[0], brain)
+    for scan in (*visits, *sorted(data.glob("brats2021/*/*_t1.nii.gz"))):
+        yield blank | {"scan": scan.parent.name} | aligned(ct, scan, read_scan(scan), matrix)
+    noise = np.random.default_rng(0).normal(0, 10, ct.image.grid.shape).astype(np.float32)
+    others = {
+        "CT with 10 HU more noise": ct.image.with_data(ct.image.data + noise),
+        "CT with every second slice": ct.image.resampled(
+            Grid(ct.image.data[..., ::2].shape, ct.image.affine @ np.diag([1, 1, 2, 1]))
+        ),
+        "mirrored CT": ct.image.with_data(ct.image.data[::-1]),
+    }
+    for name, image in others.items():
+        yield blank | {"scan": name} | aligned(PlanningCT(ct.path, image), visits[0], brain, matrix)
+    centre = transform(brain.affine, np.argwhere(brain.data > 0).mean(axis=0))
+    for name, axis in zip("xyz", np.eye(3), strict=True):
+        turn = Rotation.from_rotvec(4 * axis, degrees=True).as_matrix()
+        wrong = {
+            f"3 mm along {name}": from_matvec(np.eye(3), 3 * axis),
+            f"4° about {name}": from_matvec(turn, centre - turn @ centre),
+        }
+        for words, motion in wrong.items():
+            yield blank | {"scan": words} | judged(ct, brain, matrix @ motion)
+
+
 if __name__ == "__main__":
-    main(__doc__, moved)
+    main(__doc__, moved, real)
