@@ -75,7 +75,8 @@ def _detail(image: Image, where: NDArray) -> NDArray:
 
 def _as_in_ct(scan: NDArray, ct: NDArray, where: NDArray) -> NDArray:
     """The CT's detail as the scan's predicts it, whether CSF is dark in the scan or bright."""
-    edges = np.linspace(*np.percentile(scan[where], [0.5, 99.5]), _CLASSES - 1)
+    low, high = np.percentile(scan[where], [0.5, 99.5])
+    edges = np.linspace(low, high, _CLASSES - 1)
     classes = np.digitize(scan[where], edges)
     means = np.bincount(classes, ct[where]) / np.maximum(np.bincount(classes), 1)
     expected = np.zeros_like(ct)
