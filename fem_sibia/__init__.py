@@ -37,6 +37,8 @@ _EXPORTS = {
     "ForecastSettings": "settings.forecast",
     "register": "workflows.public",
     "RegisterSettings": "settings.register",
+    "TransportProblem": "workflows.public",
+    "TransportSettings": "settings.transport",
     "warp": "workflows.public",
     "margin": "workflows.public",
     "MarginSettings": "settings.margin",

@@ -10,6 +10,9 @@ from fem_sibia.backends.interface import ImageSpace, Partials
 from fem_sibia.backends.trajectory import Trajectory
 from fem_sibia.errors import SolverError
 
+_FEWEST = 4
+"""The least number of steps of a repeatable transport."""
+
 
 class Runaway(SolverError):
     """The velocity is not finite, or would carry the image across the whole box."""
@@ -19,8 +22,9 @@ class Transport:
     """(state, velocity) → the state after flowing with `factor` × velocity for unit time.
 
     `epsilon` smooths the upwind flux, in millimetres per unit time. The number of steps follows
-    the stability limit, unless `steps` fixes it. `budget` is in bytes for each rank. Operators with
-    as many channels on one space may share a `scratch` list, which starts empty.
+    the stability limit, unless `steps` fixes it. If `repeatable`, it depends on no earlier call and
+    seldom changes. `budget` is in bytes for each rank. Operators with as many channels on one space
+    may share a `scratch` list, which starts empty.
     """
 
     def __init__(
@@ -32,11 +36,12 @@ class Transport:
         factor: float = 1.0,
         budget: float = 1e9,
         steps: int | None = None,
+        repeatable: bool = False,
         scratch: list[NDArray] | None = None,
     ) -> None:
         self._space, self._channels, self._factor = space, channels, factor
         self._scheme = scheme = space.transport_scheme(channels, epsilon)
-        self._fixed_steps = steps
+        self._fixed_steps, self._repeatable = steps, repeatable
         self._scratch = [] if scratch is None else scratch
         self.steps = 0
         size = space.box.cell_columns.max(space.zeros(channels).nbytes)
@@ -92,5 +97,7 @@ class Transport:
         if cells > max(box.cells):
             raise Runaway("the velocity diverged")
         needed = max(math.ceil(cells * self._space.steps_per_cell), 1)
+        if self._repeatable:
+            return max(2 ** math.ceil(math.log2(needed)), _FEWEST)
         # A line search should not see the objective jump as the count flips back and forth.
         return self.steps if self.steps == needed + 1 else needed

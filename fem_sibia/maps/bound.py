@@ -44,14 +44,17 @@ def enforce_bound(u: Slabs, bound: float, suspects: NDArray | None = None) -> No
 
 @serial
 def _smooth(u: NDArray, places: NDArray, smoothed: NDArray, sweep: int) -> NDArray:
-    """A place is a cell and the rings around it. Returns the vertices that have moved."""
+    """A place is a cell and the rings around it. Returns the vertices that have moved.
+
+    A lattice that is one cell thick holds a 2D map, whose two layers move alike.
+    """
     nx, ny, nz = smoothed.shape
-    vertices = []
+    vertices, flat = [], nz == 1
     for n in range(len(places)):
         x, y, z, ring = places[n, 0], places[n, 1], places[n, 2], places[n, 3]
         for i in range(max(x - ring, 1), min(x + 2 + ring, nx)):
             for j in range(max(y - ring, 1), min(y + 2 + ring, ny)):
-                for k in range(max(z - ring, 1), min(z + 2 + ring, nz)):
+                for k in range(0 if flat else max(z - ring, 1), min(z + 2 + ring, nz)):
                     if smoothed[i, j, k] != sweep:
                         smoothed[i, j, k] = sweep
                         vertices.append((i, j, k))
@@ -60,11 +63,11 @@ def _smooth(u: NDArray, places: NDArray, smoothed: NDArray, sweep: int) -> NDArr
     for n, (i, j, k) in enumerate(vertices):
         for c in range(3):
             around = u[i - 1, j, k, c] + u[i + 1, j, k, c] + u[i, j - 1, k, c]
-            around += u[i, j + 1, k, c] + u[i, j, k - 1, c] + u[i, j, k + 1, c]
+            around += u[i, j + 1, k, c] + u[i, j, max(k - 1, 0), c] + u[i, j, k + 1, c]
             targets[n, c] = 0.7 * u[i, j, k, c] + 0.05 * around
     for n, (i, j, k) in enumerate(vertices):
         for c in range(3):
-            u[i, j, k, c] = targets[n, c]
+            u[i, j, k, c] = u[i, j, k + flat, c] = targets[n, c]
     return _rows(vertices)
 
 
@@ -77,7 +80,7 @@ def _below(
     for n in range(len(vertices)):
         x, y, z = vertices[n, 0], vertices[n, 1], vertices[n, 2]
         for corner in range(8):
-            i, j, k = x - (corner >> 2), y - (corner >> 1 & 1), z - (corner & 1)
+            i, j, k = x - (corner >> 2), y - (corner >> 1 & 1), max(z - (corner & 1), 0)
             if owned[i, j] and checked[i, j, k] != sweep:
                 checked[i, j, k] = sweep
                 if cell_determinants(u, i, j, k)[0] < bound:

@@ -27,6 +27,9 @@ class Flow:
 
     @classmethod
     def of(cls, box: Box, velocity: NDArray) -> "Flow":
+        """A 2D velocity is repeated through a box that is one cell thick."""
+        if velocity.ndim == 3:
+            velocity = np.pad(velocity, ((0, 0), (0, 0), (0, 1)))[..., None].repeat(2, axis=3)
         data = np.ascontiguousarray(np.moveaxis(velocity, 2, -1), np.float32)
         field = Slabs(box.vertex_columns, data / np.float32(box.spacing), box.scale)
         return cls(field, box.spacing, box.vertex_columns.max(abs(field.data).max()))

@@ -1,6 +1,7 @@
 """Uniform boxes of cubic cells, whose columns along the last axis are shared among the ranks."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -49,6 +50,14 @@ class Box:
         self.vertex_shape = tuple(n + 1 for n in self.cell_shape)
         self.first = np.pad(self.cell_columns.low, (0, self.dimension - 2))
         """The index of the patch's first cell, and of its first vertex."""
+
+    def base(self) -> "Box":
+        """The 2D box under this one, whose columns have the same owners."""
+        base = copy(self)
+        base.cells, base.cell_shape = self.cells[:2], self.cell_shape[:2]
+        base.vertex_shape, base.first = self.vertex_shape[:2], self.first[:2]
+        base.dimension, base.cell_volume = 2, self.spacing**2
+        return base
 
     @property
     def velocity_shape(self) -> tuple[int, ...]:

@@ -4,7 +4,7 @@
 again and again from the last.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -23,7 +23,7 @@ from fem_sibia.inverse.terms import Offset, squares
 from fem_sibia.maps.flows import Deformation, Flow
 from fem_sibia.parallel.slabs import Slabs
 from fem_sibia.registration.correlation import LocalCorrelation
-from fem_sibia.registration.domain import BLUR, Domain, cell_centres
+from fem_sibia.registration.domain import BLUR, Hierarchy, cell_centres
 from fem_sibia.registration.symmetric import SymmetricTransport
 
 _WINDOW_SIDE = 1 / 3
@@ -51,6 +51,8 @@ class Stage:
     symmetric: bool = False
     time_steps: int | None = None
     """Of each transport, or as many as stability asks for."""
+    repeatable: bool = False
+    """Whether that number must depend on the velocity alone, as a sampler needs it to."""
     band: float = 2.0
     """The highest frequency of the velocity, over that of the mesh along an axis."""
     blur: float = BLUR
@@ -65,12 +67,14 @@ class Stage:
 
 @dataclass(frozen=True, eq=False)
 class Pair:
-    """The images of one level, and their lesions (1 where an image is to be ignored)."""
+    """The images of one level. An image is ignored where its lesion is 1, or its region is 0."""
 
     moving: Slabs
     fixed: Slabs
     moving_lesion: Slabs | None = None
     fixed_lesion: Slabs | None = None
+    moving_region: Slabs | None = None
+    fixed_region: Slabs | None = None
 
 
 class ScalarControl(NamedTuple):
@@ -114,12 +118,12 @@ class Solved(NamedTuple):
 class Registration:
     """The stages of one resolution, which share a space and their buffers."""
 
-    def __init__(self, domain: Domain, voxel: float, pair: Pair) -> None:
+    def __init__(self, domain: Hierarchy, voxel: float, pair: Pair) -> None:
         self.voxel, self._level, self._domain = voxel, domain.level(voxel), domain
         self._pair, self._comm = pair, domain.comm
         space = self._level.space
-        self._fixed = Field(space.state(pair.fixed.sample(space.points)), self._comm)
-        self._transports: dict[tuple[bool, int | None], SymmetricTransport] = {}
+        self._fixed = Field(space.state(pair.fixed.sample(self._level.points)), self._comm)
+        self._transports: dict[tuple[bool, int | None, bool], SymmetricTransport] = {}
 
     def solve(
         self, stage: Stage, before: Deformation, source: Source, start: Flow | None = None
@@ -128,7 +132,7 @@ class Registration:
 
         A velocity that had settled first would leave that control nothing to gain.
         """
-        box, smoothing, scalar = self._level.box, self._smoothing(stage), source.scalar
+        box, smoothing, scalar = self._level.box, self.smoothing(stage), source.scalar
         before = before.on(box)
         control = (
             smoothing.control(start.velocity(box).astype(smoothing.zeros().dtype))
@@ -149,7 +153,8 @@ class Registration:
             velocity, scalar = split(change)
             return max(2 * smoothing.reach(velocity), abs(scalar))
 
-        objective = self.objective(stage, before, source, smoothing, control, joint)
+        terms = self.terms(stage, before, source, smoothing, joint)
+        objective = Objective(terms, Field(control, self._comm))
         optimiser = Optimiser(
             method=stage.method,
             iterations=stage.iterations,
@@ -167,25 +172,29 @@ class Registration:
             before.then(smoothing([control])), outcome, misfit, self._transport(stage).steps
         )
 
-    def objective(
+    def terms(
         self,
         stage: Stage,
         before: Deformation,
         source: Source,
         smoothing: Smoothing,
-        start: NDArray,
         joint: Joint | None = None,
-    ) -> Objective:
-        """The original image is resampled through all earlier flows, so no blur builds up."""
+    ) -> Callable[[Field], list[Term]]:
+        """The function that records a stage's objective for its control.
+
+        The original image is resampled through all earlier flows, so no blur builds up.
+        """
         space, comm, image = self._level.space, self._comm, self._pair.moving
 
         def build(control: Field) -> list[Term]:
             if joint:
                 scalar = apply(joint.scalar, control, comm=MPI.COMM_SELF)
-                operator = source.operator(space, image, before.pull(space.points))
+                operator = source.operator(space, image, before.pull(self._level.points))
                 moving, control = apply(operator, scalar, comm=comm), apply(joint.array, control)
             else:
-                moving = Field(space.state(source.values(image, before.pull(space.points))), comm)
+                moving = Field(
+                    space.state(source.values(image, before.pull(self._level.points))), comm
+                )
             v = apply(smoothing, control)
             moved, fixed = self._transport(stage).record(moving, self._fixed, v)
             terms = [self._misfit(stage, before, [source.compared(space, moved, fixed), fixed])]
@@ -193,64 +202,71 @@ class Registration:
                 terms.append((squares(comm, stage.gamma / stage.voxel**2), [control]))
             return terms + [(penalty, [v]) for penalty in self._penalties(stage, before, source)]
 
-        return Objective(build, Field(start, comm))
+        return build
 
     def _penalties(self, stage: Stage, before: Deformation, source: Source) -> Iterator[Functional]:
         """To first order the map becomes x + u − v, and its log det J falls by div v.
 
         So these weigh the whole map, and a later velocity may undo an earlier one's distortion.
         """
-        box, space, firm = self._level.box, self._level.space, source.firm
+        level, space, firm = self._level, self._level.space, source.firm
         if stage.beta_v and before.flows:
-            u = np.ascontiguousarray(np.moveaxis(before.displacement.data, -1, 2), space.dtype)
-            yield Offset(space.roughness(stage.beta_v), u)
+            yield Offset(space.roughness(stage.beta_v), level.velocity(before.displacement.data))
         elif stage.beta_v:
             yield space.roughness(stage.beta_v)
         if stage.beta_w or firm:
-            log_det = np.log(before.determinants.clip(0.02)) if before.flows else None
-            stiffness = _STIFFNESS * firm.resampled(cell_centres(box)).data if firm else None
+            log_det = (
+                np.log(level.by_cell(before.determinants).clip(0.02)) if before.flows else None
+            )
+            stiffness = _STIFFNESS * firm.resampled(cell_centres(level.box)).data if firm else None
             yield space.compression(stage.beta_w, stage.source_length, log_det, stiffness)
 
     def _transport(self, stage: Stage) -> SymmetricTransport:
-        if (key := (stage.symmetric, stage.time_steps)) not in self._transports:
+        if (key := (stage.symmetric, stage.time_steps, stage.repeatable)) not in self._transports:
             parts = self._level.space, len(stage.channels), self.voxel, self._domain.backend.budget
             self._transports = {key: SymmetricTransport(*parts, *key)}
         return self._transports[key]
 
     @cached_property
-    def _brains(self) -> NDArray:
-        return self._domain.occupied(cell_centres(self._level.box), 4.0)
+    def _occupied(self) -> NDArray:
+        return self._level.by_cell(self._domain.occupied(cell_centres(self._level.box), 4.0))
 
-    def _smoothing(self, stage: Stage) -> Smoothing:
+    def smoothing(self, stage: Stage) -> Smoothing:
+        """The operator from a stage's control to its velocity."""
+
         def response(eigenvalue: NDArray) -> NDArray:
             return 1 / (stage.alpha + stage.beta * stage.voxel**2 * eigenvalue)
 
-        return RoundSmoothing(self._level.box, response, self._level.space.dtype, stage.band)
+        return RoundSmoothing(self._level.space.box, response, self._level.space.dtype, stage.band)
 
     def _misfit(self, stage: Stage, before: Deformation, states: list[Field]) -> Term:
         box, space = self._level.box, self._level.space
         if stage.misfit in _VARIANCE_FLOORS and not self._domain.backend.forms.misfit:
-            weight = self._brains.astype(space.dtype)
-            healthy = self._healthy(cell_centres(box).points().reshape(-1, 3), before)
-            if healthy is not None:
-                weight *= healthy.reshape(weight.shape)
+            weight = self._occupied.astype(space.dtype)
+            compared = self._weight(cell_centres(box).points().reshape(-1, 3), before)
+            if compared is not None:
+                weight *= compared.reshape(weight.shape)
             correlation = LocalCorrelation(
-                box,
+                space.box,
                 weight,
                 _WINDOW_SIDE,
                 _VARIANCE_FLOORS[stage.misfit],
                 stage.misfit == "information",
             )
             return correlation, [apply(space.moments(), *states)]
-        healthy = self._healthy(space.points, before)
+        compared = self._weight(self._level.points, before)
         delta = stage.delta if stage.misfit == "huber" else np.inf
-        weights = None if healthy is None else space.state(healthy)
+        weights = None if compared is None else space.state(compared)
         return space.misfit([x / stage.delta for x in stage.channels], weights, delta), states
 
-    def _healthy(self, points: NDArray, before: Deformation) -> NDArray | None:
+    def _weight(self, points: NDArray, before: Deformation) -> NDArray | None:
         pair, factors = self._pair, []
         if pair.fixed_lesion:
             factors.append(1 - pair.fixed_lesion.sample(points))
         if pair.moving_lesion:
             factors.append(1 - pair.moving_lesion.sample(before.pull(points)))
+        if pair.fixed_region:
+            factors.append(pair.fixed_region.sample(points))
+        if pair.moving_region:
+            factors.append(pair.moving_region.sample(before.pull(points)))
         return np.prod(factors, axis=0) if factors else None

@@ -21,6 +21,7 @@ class SymmetricTransport:
         budget: float,
         symmetric: bool,
         steps: int | None = None,
+        repeatable: bool = False,
     ) -> None:
         factors = (0.5, -0.5) if symmetric else (1.0,)
         share, scratch = budget / len(factors), list[NDArray]()
@@ -32,6 +33,7 @@ class SymmetricTransport:
                 factor=f,
                 budget=share,
                 steps=steps,
+                repeatable=repeatable,
                 scratch=scratch,
             )
             for f in factors

@@ -23,6 +23,7 @@ MODULES = {
     "forecast": "forecast.command",
     "grow": "tumor.grow",
     "register": "register",
+    "TransportProblem": "transport.problem",
     "warp": "warp",
     "margin": "margin.command",
     "mesh": "mesh.command",

@@ -4,7 +4,6 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -24,13 +23,13 @@ from fem_sibia.io.runs.folder import RunFolder, describe_space
 from fem_sibia.io.runs.result import Result
 from fem_sibia.io.runs.settings import resumed
 from fem_sibia.io.xdmf import write_fields
-from fem_sibia.maps.flows import Deformation, Flow
+from fem_sibia.maps.flows import Flow
 from fem_sibia.maps.picture import Picture
 from fem_sibia.maps.whole import Map
 from fem_sibia.parallel.slabs import Slabs
 from fem_sibia.registration import explained
 from fem_sibia.registration.domain import Domain
-from fem_sibia.registration.stages import Pair, Registration, Source, Stage
+from fem_sibia.registration.stages import Pair, Stage
 from fem_sibia.runtime import progress
 from fem_sibia.runtime.ranks import dealt, on_root
 from fem_sibia.settings.forms import Forms
@@ -38,10 +37,11 @@ from fem_sibia.settings.register import RegisterSettings
 from fem_sibia.workflows import outputs, resources, schedule
 from fem_sibia.workflows.match import Match
 from fem_sibia.workflows.pair import Scans
+from fem_sibia.workflows.resources import REGISTRATION_BYTES
+from fem_sibia.workflows.transport.problem import TransportProblem
 
 logger = logging.getLogger(__name__)
 
-_BYTES_PER_VOXEL = 220
 _FINEST = 0.5
 """Millimetres: the least resolution that is taken unasked."""
 _SAME_BRAIN = 0.75
@@ -75,7 +75,7 @@ def register(
     backend = Backend.of(settings, comm, forms)
     if settings.preset == "paper":
         backend = replace(backend, name="tetrahedra")
-    resources.require_room("registration", grids[1], resolution, _BYTES_PER_VOXEL, backend, comm)
+    resources.require_room("registration", grids[1], resolution, REGISTRATION_BYTES, backend, comm)
     inputs = {
         "moving": moving,
         "fixed": fixed,
@@ -176,7 +176,7 @@ def _finer(
     detail = max(round(float(grid.spacing.max()), 3) for grid in grids)
     if settings.resolution or settings.rigid or detail >= 1:
         return None
-    fitting = resources.finest_fitting(grids[1], _BYTES_PER_VOXEL, backend, comm)
+    fitting = resources.finest_fitting(grids[1], REGISTRATION_BYTES, backend, comm)
     return finer if (finer := max(detail, _FINEST, fitting)) < 1 else None
 
 
@@ -243,29 +243,14 @@ def _solve(
     if history:
         logger.info("resuming after velocity %d", len(history))
     costs = [stage.iterations / stage.voxel**3 for stage in stages]
-    deformation = Deformation(domain.box(stages[-1].voxel), flows)
-    for voxel, group in groupby(stages[len(history) :], lambda stage: stage.voxel):
-        level = Registration(domain, voxel, pairs.pop(voxel))
-        for stage in group:
-            deformation, outcome, misfit, steps = level.solve(stage, deformation, Source())
-            row: dict[str, Any] = {"stage": len(history) + 1, "resolution_mm": voxel / scale}
-            row |= {"iterations": outcome.iterations, "objective_before": outcome.values[0]}
-            row |= {"objective_after": outcome.values[-1], "misfit": misfit, "time_steps": steps}
-            row["stopped"] = outcome.stopped
-            history.append(row)
-            progress.reached(0.12 + 0.75 * sum(costs[: len(history)]) / sum(costs))
-            logger.info(
-                "velocity %d of %d, at %g mm: objective down %.1f%% in %d iterations (%s)",
-                *(len(history), len(stages), voxel / scale),
-                100 * (1 - row["objective_after"] / (row["objective_before"] or 1)),
-                *(row["iterations"], row["stopped"]),
-            )
-            if len(history) == len(stages):
-                break  # the largest checkpoint would save the least
+    problem = TransportProblem.prepared(domain, stages, lambda x: pairs.pop(x.voxel), scale)
+    for deformation, row in problem.velocities(flows):
+        history.append(row)
+        progress.reached(0.12 + 0.75 * sum(costs[: len(history)]) / sum(costs))
+        if len(history) < len(stages):  # the largest checkpoint would save the least
             fields = {f"flow_{n}": flow.collect() for n, flow in enumerate(deformation.flows)}
             run.save_checkpoint(state | {"history": history}, fields | {"affine": start.matrix})
             del fields
-        del level, outcome
     return Map.of(start.matrix, deformation, scale), history
 
 

@@ -15,6 +15,8 @@ from fem_sibia.runtime.ranks import on_root
 
 BRAIN_BOX = 160.0 * 200.0 * 168.0
 """Cubic millimetres of the box around an adult's brain: all that a header tells of the solve."""
+REGISTRATION_BYTES = 220
+"""What the matrix-free registration needs for each voxel, in single precision."""
 
 _ASSEMBLED = {"hexahedra": 2_500, "tetrahedra": 45_000}
 """Bytes a voxel, for the mesh and the matrices."""
@@ -44,6 +46,13 @@ def require_room(
     on_root(comm, lambda: machine.require_memory(needed, f"{what} at {resolution:g} mm", remedy))
 
 
+def require_voxels(voxels: float, dimension: int, backend: Backend, comm: MPI.Comm) -> None:
+    """Refuse the registration of a box that has more voxels than there is memory for."""
+    cost = _voxel_cost(REGISTRATION_BYTES, backend) / (1 if dimension == 3 else 4)
+    what, remedy = f"the registration of {voxels:,.0f} voxels", "set a coarser resolution"
+    on_root(comm, lambda: machine.require_memory(cost * voxels / comm.size, what, remedy))
+
+
 def finest_fitting(grid: Grid, per_voxel: float, backend: Backend, comm: MPI.Comm) -> float:
     """The finest resolution for which there is memory, in tenths of a millimetre. Collective."""
     room = on_root(comm, lambda: max(0.9 * machine.available_memory() / machine.local_ranks(), 1))
@@ -53,5 +62,8 @@ def finest_fitting(grid: Grid, per_voxel: float, backend: Backend, comm: MPI.Com
 def _cubic_cost(grid: Grid, per_voxel: float, backend: Backend, comm: MPI.Comm) -> float:
     """Bytes for each rank, at 1 mm."""
     volume = min(math.prod(grid.shape) * grid.voxel_volume, BRAIN_BOX)
-    cost = per_voxel * backend.dtype.itemsize / 4 + _ASSEMBLED.get(backend.name, 0)
-    return cost * volume / comm.size
+    return _voxel_cost(per_voxel, backend) * volume / comm.size
+
+
+def _voxel_cost(per_voxel: float, backend: Backend) -> float:
+    return per_voxel * backend.dtype.itemsize / 4 + _ASSEMBLED.get(backend.name, 0)

@@ -1,4 +1,4 @@
-"""The stages of `register`, from its settings."""
+"""The stages of `register` and of `TransportProblem`, from their settings."""
 
 import math
 from dataclasses import replace
@@ -7,11 +7,14 @@ from typing import Any
 from fem_sibia.imaging.pyramid import COARSE, COARSEST, FINE, resolutions
 from fem_sibia.registration.stages import Stage
 from fem_sibia.settings.register import RegisterSettings
+from fem_sibia.settings.transport import TransportSettings
 
 _SMOOTHING = 30.0
 """Millimetres, between two contrasts."""
 _SHIFT = 20.0
 """The same between two visits."""
+_FEWEST, _AFFORDABLE = 8, 161
+"""Voxels across an image: the fewest on its coarsest level, and the most on a refined one."""
 _PAPER = ((0.0, 1.0, 100), (0.0, 1.0, 151), (0.0, 1.0, 151), (0.5, 0.5, 114))
 """α, β and iterations of the four velocities, as in the authors' code, at 1 mm."""
 
@@ -30,19 +33,7 @@ def stages(
     found = []
     for n, voxel in enumerate(levels):
         velocities, iterations = _effort(voxel, last=voxel == resolution)
-        stage = Stage(
-            voxel=voxel,
-            iterations=settings.iterations or iterations,
-            tolerance=settings.tolerance,
-            misfit=settings.misfit,
-            delta=0.05 if settings.misfit == "huber" else 0.1,
-            alpha=settings.alpha,
-            beta=settings.beta,
-            gamma=settings.gamma,
-            beta_v=settings.beta_v,
-            beta_w=settings.beta_w,
-            symmetric=True,
-        )
+        stage = _stage(settings, voxel, settings.iterations or iterations)
         if settings.misfit == "information":
             stage, velocities = _stiffened(stage, settings), 2 if voxel == resolution else 1
         elif voxel > resolution:
@@ -62,6 +53,40 @@ def between_visits(across: bool) -> list[Stage]:
         replace(x, misfit="correlation", beta=(_SHIFT / x.voxel) ** 2, gamma=x.gamma / 10)
         for x in found
     ]
+
+
+def between_images(settings: TransportSettings, size: float) -> list[Stage]:
+    """For any two images that are about `size` voxels across, where a voxel is the resolution.
+
+    A cube is two voxels wide, which is too coarse for what changes from one voxel to the next. So
+    unless the caller has chosen the levels, small images get finer ones.
+    """
+    if settings.stages:
+        levels = [2.0**n for n in reversed(range(len(settings.stages)))]
+    else:
+        levels = resolutions(1.0, 1.01 * size / _FEWEST)
+        levels += [x for x in (0.5, 0.25) if size / x <= _AFFORDABLE and not settings.resolution]
+    found = []
+    for voxel, count in zip(levels, settings.stages or [2] * len(levels), strict=True):
+        stage = _stage(settings, voxel, settings.iterations)
+        found += [replace(stage, blur=0.7, source_length=3 * voxel)] * count
+    return found
+
+
+def _stage(settings: RegisterSettings | TransportSettings, voxel: float, iterations: int) -> Stage:
+    return Stage(
+        voxel=voxel,
+        iterations=iterations,
+        tolerance=settings.tolerance,
+        misfit=settings.misfit,
+        delta=0.05 if settings.misfit == "huber" else 0.1,
+        alpha=settings.alpha,
+        beta=settings.beta,
+        gamma=settings.gamma,
+        beta_v=settings.beta_v,
+        beta_w=settings.beta_w,
+        symmetric=True,
+    )
 
 
 def _guiding(stage: Stage, first: bool) -> Stage:

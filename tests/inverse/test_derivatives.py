@@ -272,7 +272,8 @@ def test_objective_in_the_strength_of_the_push(atlas, patient):
     smoothing = Smoothing(box, lambda x: 1 / (1 + 100 * x), np.float64)
     joint = Joint(COMM, smoothing.shape, push.scalar.scale)
     start = joint.pack(noise(smoothing.shape, 1), 1.2)
-    objective = level.objective(stage, Deformation(box), push, smoothing, start, joint)
+    terms = level.terms(stage, Deformation(box), push, smoothing, joint)
+    objective = Objective(terms, Field(start, COMM))
     assert_taylor(objective, [joint.pack(smoothing.zeros(), 1.0)], step=0.6)
     assert_taylor(objective, [joint.pack(noise(smoothing.shape, 2), 1.0)], step=0.6)
 
@@ -302,9 +303,8 @@ def test_objective_of_a_later_stage_with_a_lesion(atlas, patient, misfit):
     box = domain.box(8.0)
     smoothing = Smoothing(box, lambda x: 1 / (1 + 100 * x), np.float64)
     before = Deformation(box).then(velocity(box, 1))
-    objective = Registration(domain, 8.0, pair).objective(
-        stage, before, Source(), smoothing, smoothing.zeros()
-    )
+    terms = Registration(domain, 8.0, pair).terms(stage, before, Source(), smoothing)
+    objective = Objective(terms, Field(smoothing.zeros(), COMM))
     assert_taylor(objective, [noise(smoothing.shape, 2)], step=0.5)
 
 

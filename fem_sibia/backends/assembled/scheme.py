@@ -46,7 +46,9 @@ class TimeScheme:
         # The mass matrix has the same block for every cell, since all have the same volume.
         self._cells = images.dofmap.list[: self._x.local_size // images.dofmap.list.shape[1]]
         mass = fem.assemble_matrix(compiled(forms.mass(trial, test, mesh.dx))).to_scipy()
-        self._inverse_mass = np.linalg.inv(mass[self._cells[0]][:, self._cells[0]].toarray())
+        blocks = [mass[cell][:, cell].toarray() for cell in self._cells[:1]]
+        # On a coarse box, a rank may have no cell.
+        self._inverse_mass = np.linalg.inv(mesh.box.comm.allreduce(blocks)[0])
 
         self._pending: list[tuple[NDArray, NDArray]] = []
         self._sum: Any = 0.0

@@ -1,0 +1,1 @@
+"""`TransportProblem`: the registration of any two images, in memory."""
