@@ -15,7 +15,8 @@ smooth, the unknown is not v but a source ṽ, with
 
 and we minimise ½‖φ(1) − target‖² + ½γ‖ṽ‖². One stationary velocity cannot do everything, so the
 result is registered again, a few times. DOLFINx assembles the forms on triangles, UFL derives the
-adjoint's, and TAO minimises. `fem_sibia.register` does this in three dimensions, with kernels.
+adjoint's, and TAO minimises. `fem_sibia.TransportProblem` does all this for any two images, in
+2D or 3D.
 """
 
 import argparse

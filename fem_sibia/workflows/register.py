@@ -29,6 +29,7 @@ from fem_sibia.maps.whole import Map
 from fem_sibia.parallel.slabs import Slabs
 from fem_sibia.registration import explained
 from fem_sibia.registration.domain import Domain
+from fem_sibia.registration.plainness import refuse_plain_shapes
 from fem_sibia.registration.stages import Pair, Stage
 from fem_sibia.runtime import progress
 from fem_sibia.runtime.ranks import dealt, on_root
@@ -214,6 +215,7 @@ class _Start:
     def set_up(
         self, scans: Scans, stages: list[Stage], backend: Backend, comm: MPI.Comm
     ) -> tuple[Domain, dict[float, Pair]]:
+        on_root(comm, partial(refuse_plain_shapes, scans.moving, scans.fixed, self.matrix))
         zoom = np.diag([*[self.scale] * 3, 1])
         matrix = zoom @ self.matrix @ np.linalg.inv(zoom)
         scans = scans.scaled(self.scale).without_unshared(matrix, comm)

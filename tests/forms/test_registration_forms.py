@@ -61,7 +61,10 @@ EDITS = {
 }
 
 
-@pytest.mark.parametrize("name", EDITS)
+# The whole transport is compiled again for another flux weight.
+@pytest.mark.parametrize(
+    "name", [*list(EDITS)[:-1], pytest.param("smoothed_maximum", marks=pytest.mark.slow)]
+)
 def test_editing_a_form_changes_a_default_run(name, monkeypatch):
     module, run, edited = EDITS[name]
     before = run()
@@ -71,3 +74,26 @@ def test_editing_a_form_changes_a_default_run(name, monkeypatch):
     assert np.isfinite(after).all()
     assert abs(after - before).max() > 1e-3 * abs(before).max()
     np.testing.assert_array_equal(run(), before)
+
+
+def test_a_callers_misfit_runs_on_the_default_back_end():
+    same = registered(forms=fs.Forms(misfit=lambda b, a: 0.5 * (b - a) * (b - a)))
+    np.testing.assert_allclose(same, registered(), atol=1e-3)
+    brighter = registered(forms=fs.Forms(misfit=lambda moved, fixed: -moved))
+    assert brighter.sum() > 1.1 * same.sum()
+
+
+@pytest.mark.parametrize(
+    ("cause", "density"),
+    [
+        ("takes a gradient", lambda a, b: ufl.inner(ufl.grad(a - b), ufl.grad(a - b))),
+        (
+            "depends on the place",
+            lambda a, b: a * ufl.SpatialCoordinate(a.ufl_function_space().ufl_domain())[0],
+        ),
+        ("must return a number", lambda a, b: ufl.as_vector([a, b])),
+    ],
+)
+def test_a_misfit_that_is_not_pointwise_is_refused_there(cause, density):
+    with pytest.raises(fs.InputError, match=f"your misfit {cause}.*set backend to hexahedra"):
+        registered(forms=fs.Forms(misfit=density))

@@ -166,6 +166,16 @@ if MPI.COMM_WORLD.rank == 0:
     assert results[1][0] > 1.9
 
 
+@pytest.mark.slow
+def test_register_sends_plain_shapes_here(tmp_path):
+    x = np.indices((64, 64, 64)) - 31.5
+    distance = np.linalg.norm(x, axis=0)
+    wave = np.cos(3 * np.arctan2(x[1], x[0])) * np.hypot(x[0], x[1]) / distance
+    pair = [1 / (1 + np.exp(distance - 16 * (1 + lobes * wave))) for lobes in (0, 0.4)]
+    with pytest.raises(InputError, match="plain shapes.*TransportProblem"):
+        fs.register(*(nib.Nifti1Image(x, np.eye(4)) for x in pair), tmp_path / "out")
+
+
 def test_what_cannot_be_registered_is_refused():
     moving, fixed = shapes(8)
     far = np.eye(4) + 99 * np.eye(4, k=3)

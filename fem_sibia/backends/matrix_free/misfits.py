@@ -5,17 +5,20 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import ufl
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
 from fem_sibia.backends.matrix_free.layout import EDGE, Layout
+from fem_sibia.backends.pointwise.binding import traced
 from fem_sibia.backends.pointwise.operators import (
     Packing,
     PointwiseFunctional,
     PointwiseOperator,
     Rows,
 )
-from fem_sibia.backends.pointwise.symbols import symbol, symbols
+from fem_sibia.backends.pointwise.symbols import names_in, symbol, symbols
+from fem_sibia.errors import InputError
 from fem_sibia.forms import misfit as forms
 
 
@@ -34,6 +37,22 @@ def misfit(
         total, given["weight"] = symbol("weight") * total, _channels(weight)[0]
     rows = _unknowns(layout, [len(scales)] * 2)
     return PointwiseFunctional(total, [first, second], given, layout.box.comm, rows)
+
+
+def pointwise_density(function: Callable[..., Any]) -> Callable[[Expr, Expr], Expr]:
+    """A caller's misfit, once it is known to depend on the two values at one point alone."""
+    pair = symbols("a b")
+    try:
+        density = traced(lambda: function(*pair), "your misfit", {})
+        if not set(names_in(density)) <= {"a", "b"}:
+            raise InputError("your misfit depends on the place")
+    except InputError as error:
+        cause = str(error).partition("; ")[0]
+        raise InputError(
+            f"{cause}; write it as a UFL function of the two values, or set backend to hexahedra "
+            "or tetrahedra, where DOLFINx assembles it"
+        ) from error
+    return lambda *values: ufl.replace(density, dict(zip(pair, values, strict=True)))
 
 
 def pointwise(

@@ -35,7 +35,8 @@ class MatrixFreeSpace:
     ) -> None:
         if box.dimension != 3:
             raise InputError("the matrix-free back end is three-dimensional; use the assembled one")
-        self.box, self.dtype, self._misfit = box, np.dtype(dtype), misfit
+        self.box, self.dtype = box, np.dtype(dtype)
+        self._own_misfit = misfit and misfits.pointwise_density(misfit)
         support = np.ones(box.cell_shape, bool) if support is None else support
         self.layout = Layout(box, self.dtype, support)
         self._spans = self.layout.owned_spans
@@ -83,7 +84,7 @@ class MatrixFreeSpace:
         self, scales: Sequence[float], weight: NDArray | None = None, delta: float = np.inf
     ) -> Functional:
         ours = forms.squared if np.isinf(delta) else partial(forms.huber, delta=delta)
-        return misfits.misfit(self.layout, scales, weight, self._misfit or ours)
+        return misfits.misfit(self.layout, scales, weight, self._own_misfit or ours)
 
     def moments(self) -> Operator:
         return misfits.moments(self.layout)

@@ -76,15 +76,16 @@ class ImagePair:
     @property
     def size(self) -> float:
         """The geometric mean of the fixed image's sides."""
-        sides = (self.fixed.grid.shape * self.fixed.grid.spacing)[: self.dimension]
+        sides = (self.fixed.grid.spacing * self.fixed.grid.shape)[: self.dimension]
         return float(sides.prod() ** (1 / self.dimension))
 
     def level(self, domain: ImageDomain, voxel: float, blur: float) -> Pair:
         """The normalised images at a resolution. Their edges go on, but are not compared."""
-        moving, fixed = (
-            _continued(image.with_data(self._normalised(image.data, side).clip(*_KEPT)), domain.reach)
+        scaled = (
+            image.with_data(self._normalised(image.data, side).clip(*_KEPT))
             for side, image in enumerate((self.moving, self.fixed))
         )
+        moving, fixed = (_continued(image, domain.reach) for image in scaled)
         return Pair(
             domain.moving(moving, voxel, blur),
             domain.fixed(fixed, voxel, blur),
@@ -96,7 +97,7 @@ class ImagePair:
         """The moving image at each fixed voxel plus its displacement, or else at its own edge."""
         points = self.fixed.grid.points() + displacement
         index = transform(np.linalg.inv(self.moving.affine).astype(np.float32), points)
-        last = np.float32(self.moving.grid.shape) - 1
+        last = np.array(self.moving.grid.shape, np.float32) - 1
         return Image(self.moving.data, np.eye(4)).sample(index.clip(0, last))
 
     def distance(self, warped: NDArray) -> float:
