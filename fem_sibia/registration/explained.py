@@ -51,11 +51,9 @@ def check(
         return
     finding = (
         f"the map moves the brain by {moved:.2g} mm on average beyond the affine step, yet leaves "
-        f"{left:.0%} of the scans' difference, so it may follow their contrast, not their anatomy"
+        f"{left:.0%} of the scans' difference, so it may follow their contrast; "
+        "give --contrasts different if they differ, as with contrast agent in one of them"
     )
     if guessed:
-        raise SolverError(
-            f"{finding}; give --contrasts different if they differ, as with contrast agent in one "
-            "of them, or --contrasts same to keep this map"
-        )
+        raise SolverError(f"{finding}, or --contrasts same to keep this map")
     logger.warning("%s", finding)
