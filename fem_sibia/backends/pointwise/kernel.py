@@ -21,7 +21,9 @@ from fem_sibia.runtime.native import Generated, Library, address
 Values = Mapping[str, Any]
 """For each symbol's name, an array with an entry for each point, or one number for all."""
 
-_DECLARATION = "void run(long, long, const void *, long, const long *, const double *, void *);"
+_DECLARATION = (
+    "void run(long, long, const void *, long, void **, const long *, const double *, void *);"
+)
 _BLOCK = 2048
 """As in loop.c."""
 FLAGS = (
@@ -124,29 +126,29 @@ class Kernel:
         contiguous, or with `spans` (X, Y, 2) they are views (X, Y, Z), of which each row is
         evaluated from its span's start up to its end. With no array at all there is one point.
         """
-        given = [values[name] for name in self.names]
-        is_array = tuple([getattr(x, "ndim", 0) > 0 for x in given])
-        variant = np.dtype(dtype), is_array, tuple([x is not None for x in out])
-        if variant not in self._compiled:
-            self._compiled[variant] = self._compile(*variant)
-        run = self._compiled[variant].run
-        arrays = [x for x, flag in zip(given, is_array, strict=True) if flag]
-        numbers = [float(x) for x, flag in zip(given, is_array, strict=True) if not flag]
+        arrays, numbers, is_array = [], [], []
+        for name in self.names:
+            value = values[name]
+            is_array.append(getattr(value, "ndim", 0) > 0)
+            if is_array[-1]:
+                arrays.append(value)
+            else:
+                numbers.append(float(value))
+        stored = [x is not None for x in out]
         arrays += [x for x in out if x is not None]
-        table, summed = _table(arrays, variant[0], spans), variant[2].count(False)
-        if spans is None:
-            size = arrays[0].size if arrays else 1
-            rows, work = -(-size // _BLOCK), size * len(arrays)
-        else:
-            size, rows = spans.shape[1], spans.size // 2
-            work = sum(x.size for x in arrays)
+        dtype, summed = np.dtype(dtype), stored.count(False)
+        if (variant := (dtype, *is_array, *stored)) not in self._compiled:
+            self._compiled[variant] = self._compile(dtype, tuple(is_array), tuple(stored))
+        run, layout = self._compiled[variant].run, _layout(arrays, dtype, spans)
 
-        def part(ends: tuple[int, int]) -> Any:
+        def part(ends: tuple[int, int]) -> NDArray:
             sums = np.zeros(summed)
-            run(*ends, address(spans), size, table, numbers, address(sums))
+            run(*ends, address(spans), *layout, numbers, address(sums))
             return sums
 
-        return sum(pool.spread(part, rows, work), np.zeros(summed)).tolist()
+        rows = -(-layout[0] // _BLOCK) if spans is None else spans.size // 2
+        first, *others = pool.spread(part, rows, len(arrays) and len(arrays) * arrays[0].size)
+        return sum(others, first).tolist()
 
     def _derive(
         self,
@@ -179,17 +181,18 @@ def derivative(output: Expr, by: Symbol) -> Expr:
     return expand_derivatives(ufl.diff(output, by)) if by.name in names_in(output) else ufl.zero()
 
 
-def _table(arrays: Sequence[NDArray], dtype: np.dtype, spans: NDArray | None) -> list[int]:
-    """The addresses and strides of loop.c, which would read out of bounds of any other arrays."""
-    table: list[int] = []
-    strides: tuple[int, ...]
+def _layout(
+    arrays: Sequence[NDArray], dtype: np.dtype, spans: NDArray | None
+) -> tuple[int, list[Any], list[int]]:
+    """The size, addresses and strides of loop.c, which would read out of bounds of other arrays."""
     for x in arrays:
         if spans is None:
-            fits, strides = x.flags.c_contiguous and x.size == arrays[0].size, (0, 0)
+            fits = x.size == arrays[0].size
         else:
             fits = x.shape[:2] == spans.shape[:2] and x.strides[2:] == (x.itemsize,)
-            strides = x.strides[:2]
         if not fits or x.dtype != dtype:
             raise ValueError(f"a kernel in {dtype} cannot take an array {x.shape} of {x.dtype}")
-        table += x.__array_interface__["data"][0], *strides
-    return table
+    if spans is None:
+        return arrays[0].size if arrays else 1, [address(x) for x in arrays], []
+    strides = [stride for x in arrays for stride in x.strides[:2]]
+    return spans.shape[1], [address(x[0, 0]) for x in arrays], strides

@@ -18,11 +18,11 @@ static const REAL negligible = 1e-30;
 
 /* Evaluate the rows from `first` up to `last`, and add to `sums`.
  *
- * `table` has three entries for each array: its address, and the bytes from one layer and from one
- * row to the next. `spans` has the first and last entry of each row, with `size` rows in a layer.
- * If it is null, the arrays are contiguous and have `size` entries. */
-void run(long first, long last, const int *spans, long size, const long *table,
-         const double *numbers, double *sums) {
+ * `spans` has the first and last entry of each row, with `size` rows in a layer, and `strides` has
+ * each array's bytes from one layer and from one row to the next. If `spans` is null, the arrays
+ * are contiguous and have `size` entries. */
+void run(long first, long last, const int *spans, long size, char *const *addresses,
+         const long *strides, const double *numbers, double *sums) {
 #ifdef __SSE__
     const unsigned flags = _mm_getcsr();
     _mm_setcsr(flags | 0x8040); /* denormals count as zero */
@@ -35,8 +35,10 @@ void run(long first, long last, const int *spans, long size, const long *table,
         if (start >= stop) continue;
         const long i = spans ? row / size : 0, j = spans ? row % size : 0;
         REAL *array[ARRAYS + STORED + 1], total[SUMMED + 1] = {0};
-        UNROLLED (int n = 0; n < ARRAYS + STORED; n++)
-            array[n] = (REAL *)(table[3 * n] + i * table[3 * n + 1] + j * table[3 * n + 2]);
+        UNROLLED (int n = 0; n < ARRAYS + STORED; n++) {
+            const long offset = spans ? i * strides[2 * n] + j * strides[2 * n + 1] : 0;
+            array[n] = (REAL *)(addresses[n] + offset);
+        }
         _Pragma("GCC ivdep") for (long k = start; k < stop; k++) {
             REAL in[ARRAYS + NUMBERS + 1], out[STORED + SUMMED] = {0};
             UNROLLED (int n = 0; n < ARRAYS; n++) in[n] = array[n][k];
