@@ -44,6 +44,7 @@ class GrowthLaw:
         self._known: dict[str, Any] = {name: symbol(name) for name in names}
         self._known |= {"x": PLACE, "c": sum(symbol(n) for n, x in species.items() if x.cells)}
         self._known["tissue"] = growth.by_tissue(*symbols("wm gm _grey_diffusion"))
+        self._traced: dict[Any, tuple[Any, Expr]] = {}
         self._of = {name: f" of {name}" * (len(species) > 1) for name in species}
         self.reactions = [self._reaction(*pair) for pair in species.items()]
         """f for each species."""
@@ -62,7 +63,10 @@ class GrowthLaw:
 
     def traced(self, function: Callable[..., Any], what: str, **more: Any) -> Expr:
         """The expression of a function of the state, which may take `more` arguments."""
-        return traced(function, what, self._known | more, self._declared)
+        # An objective is recorded many times. The function is kept so that its id stays its own.
+        if (key := (id(function), *more.items())) not in self._traced:
+            self._traced[key] = function, traced(function, what, self._known | more, self._declared)
+        return self._traced[key][1]
 
     def coefficients(self, *expressions: Expr) -> tuple[str, ...]:
         """The names in some expressions by which a solve may be differentiated."""

@@ -107,11 +107,8 @@ class MappedScan:
             return np.ascontiguousarray(masked, solver.dtype)
 
         values = image.sample(there)
-        for channel, margin in enumerate(self.margins):
-            outermost = np.maximum if margin > 0 else np.minimum
-            for offset in margin * np.vstack([np.eye(3), -np.eye(3)]) if margin else ():
-                moved = image.sample(there + offset.astype(there.dtype))[:, channel]
-                values[:, channel] = outermost(values[:, channel], moved)
+        if any(self.margins):
+            self._move_outlines(values, there)
         tumor, core, cavity = values.T
         shown = {"tumor": at_vertices(tumor), "core": at_vertices(core)}
         # Nobody knows what was in a cavity.
@@ -144,6 +141,22 @@ class MappedScan:
             return target
         distance = self.distance.sample(there, self.margins[0]).astype(solver.dtype)
         return replace(target, distance=distance.reshape(weight.shape), hidden=self.hidden)
+
+    def _move_outlines(self, values: NDArray, points: NDArray) -> None:
+        """Dilate or erode the tumor's and the core's channel by their `margins`, in place."""
+        reach = np.ceil(max(map(abs, self.margins)) / self.image.grid.spacing) + 1
+        wide = self.image.grid.part(-reach, self.image.grid.shape + reach)
+        near = np.flatnonzero(Image(np.ones(wide.shape, np.float32), wide.affine).sample(points))
+        points = points[near]
+        for channel, margin in enumerate(self.margins):
+            part, found = (
+                self.image.with_data(self.image.data[..., channel].copy()),
+                values[near, channel],
+            )
+            for offset in margin * np.vstack([np.eye(3), -np.eye(3)]):
+                moved = part.sample(points + offset.astype(points.dtype))
+                found = np.maximum(found, moved) if margin > 0 else np.minimum(found, moved)
+            values[near, channel] = found
 
     def _observations(self, solver: ForwardSolver) -> dict[str, Observation]:
         """Those with an image belong to one scan, and those of a segmentation to every scan."""

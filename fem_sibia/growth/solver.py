@@ -1,7 +1,7 @@
 """The forward solver: the model in the tissue, on a box around the place of interest."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -183,11 +183,12 @@ class ForwardSolver:
         """The sum of the species that are the tumor's cells."""
         return state[0] if len(state) == 1 else state[self.law.cells].sum(axis=0)
 
-    def typical(self, model: Model, names: Iterable[str], weight: NDArray) -> dict[str, float]:
+    def typical(self, model: Model, names: Collection[str], weight: NDArray) -> dict[str, float]:
         """Symbols' values. One that varies from place to place has its mean under `weight`."""
         values, columns = self._given | self.coefficients(model), self.box.vertex_columns
-        weight = weight * self.inside if columns.sum(weight[self.inside].sum()) else self.inside
-        total = columns.sum(weight.sum(dtype=float))
+        if any(np.ndim(values.get(name, 0)) for name in names):
+            weight = weight * self.inside if columns.sum(weight[self.inside].sum()) else self.inside
+            total = columns.sum(weight.sum(dtype=float))
         return {
             name: columns.sum((x * weight).sum(dtype=float)) / total if np.ndim(x) else float(x)
             for name in names
@@ -196,9 +197,9 @@ class ForwardSolver:
 
     def wave(self, model: Model, weight: NDArray, time: float) -> TravellingWave | None:
         """The law's in white matter, at a time and with `typical` values."""
-        names = names_in(*self.law.expressions)
-        values = self.typical(model, [x for x in names if x not in ("wm", "gm")], weight)
-        values |= {name: x for name, x in {"wm": 1, "gm": 0, "t": time}.items() if name in names}
+        names, white = names_in(*self.law.expressions), {"wm": 1, "gm": 0, "_grey_diffusion": 0}
+        values = self.typical(model, [x for x in names if x not in white], weight)
+        values |= {name: x for name, x in (white | {"t": time}).items() if name in names}
         return TravellingWave.of(self.law, tuple((n, float(f"{x:.6g}")) for n, x in values.items()))
 
     def cavity(self, time: float) -> NDArray:

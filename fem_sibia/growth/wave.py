@@ -5,7 +5,7 @@ Lengths are in units of √(k/ρ) and times in units of 1/ρ, so one wave serves
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
@@ -22,6 +22,7 @@ _RADIUS = 16.0
 """In those units: the size of the tumor, grown from a point, whose front a restart lays down."""
 _HIGHEST = 10.0
 """A concentration above this shows a law that does not saturate."""
+_WAVES: WeakKeyDictionary[GrowthLaw, dict] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +40,20 @@ class TravellingWave:
     cells: NDArray
 
     @staticmethod
-    @lru_cache(64)
     def of(law: GrowthLaw, values: tuple[tuple[str, float], ...]) -> "TravellingWave | None":
-        """For the `values` of the law's symbols. None if the law has no front that advances.
+        """For the `values` of the law's symbols. None if the law has no front that advances."""
+        known = _WAVES.setdefault(law, {})
+        if values not in known:
+            known[values] = TravellingWave._derived(law, dict(values))
+        return known[values]
 
-        Sparse cells set a least speed, which is the speed of a pulled front. A pushed front is
-        faster, and its speed is measured in a simulation.
+    @staticmethod
+    def _derived(law: GrowthLaw, values: Mapping[str, float]) -> "TravellingWave | None":
+        """Sparse cells set a least speed, which is the speed of a pulled front.
+
+        A pushed front is faster, and its speed is measured in a simulation.
         """
-        line = _Line(law, dict(values))
+        line = _Line(law, values)
         if not (line.rate > 0 and line.diffusivity > 0):
             return None
         with np.errstate(all="ignore"):

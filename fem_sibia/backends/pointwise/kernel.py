@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -66,8 +66,7 @@ class Kernel:
     def of(*outputs: Expr | float) -> "Kernel":
         """The one kernel of these expressions in this process."""
         expressions, names = [ufl.as_ufl(x) for x in outputs], names_in(*outputs)
-        numbering = {DOMAIN: 0} | {symbol(name): name for name in names}
-        key = " ".join(compute_expression_signature(x, numbering) for x in expressions)
+        key = " ".join(map(_signature, expressions))
         if key not in _KERNELS:
             _KERNELS[key] = Kernel(
                 key, names, len(outputs), lambda: list(map(expand_derivatives, expressions))
@@ -175,6 +174,12 @@ class Kernel:
 
 
 _KERNELS: dict[str, Kernel] = {}
+
+
+@lru_cache(1024)
+def _signature(expression: Expr) -> str:
+    numbering = {DOMAIN: 0} | {symbol(name): name for name in names_in(expression)}
+    return compute_expression_signature(expression, numbering)
 
 
 def derivative(output: Expr, by: Symbol) -> Expr:

@@ -3,7 +3,7 @@
 import atexit
 import hashlib
 from collections.abc import Iterable
-from functools import cache
+from functools import cache, lru_cache
 
 import basix.ufl
 import ufl
@@ -53,8 +53,12 @@ def symbols(names: str | Iterable[str]) -> list[Symbol]:
 
 def names_in(*expressions: Expr | float) -> list[str]:
     """The sorted names of the symbols that the expressions depend on."""
-    nodes = (node for x in expressions for node in unique_pre_traversal(ufl.as_ufl(x)))
-    return sorted({node.name for node in nodes if isinstance(node, Symbol)})
+    return sorted(set().union(*(_names_in(ufl.as_ufl(x)) for x in expressions)))
+
+
+@lru_cache(1024)
+def _names_in(expression: Expr) -> frozenset[str]:
+    return frozenset(x.name for x in unique_pre_traversal(expression) if isinstance(x, Symbol))
 
 
 PLACE = ufl.as_vector(symbols("_x _y _z"))

@@ -162,6 +162,7 @@ def _steps(
         tensor_format=settings.tensor_format,
         barrier_labels=settings.barrier_labels,
         labels=first.LABELS,
+        same_patient=settings.same_patient,
     )
     tensor, shared = None, [brain, labels]
     pet = scanned / first.PET if extras.pet else None

@@ -291,3 +291,47 @@ def test_an_rtdose_in_its_planning_ct_and_a_visit_with_no_tumor(folder, tmp_path
     (dose,) = doses.delivered(diary, seen, scans.in_last(seen)).values()
     middle = np.average(dose.grid.points().reshape(-1, 3), 0, dose.data.ravel())
     assert np.linalg.norm(middle - transform(pose(2), [22, 6, 30])) < 1.5
+
+
+def test_a_callers_logistic_law_gives_the_built_in_forecast(result, folder, tmp_path):
+    forms = fem_sibia.Forms(reaction=lambda u: u - u * u)
+    settings = replace(QUICK, scheme="brats2023", members=2)
+    own = fem_sibia.forecast(
+        folder / "visits.csv", tmp_path / "out", settings=settings, forms=forms
+    )
+    for name in ("speed_mm_per_year", "infiltration_mm", "doubling_days", "forecast_ml"):
+        assert own.metrics[name] == pytest.approx(result.metrics[name], rel=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["gompertz", "allee", "two species"])
+def test_another_law_finds_the_same_speed_by_its_own_front(result, folder, tmp_path, model):
+    settings, forms = replace(QUICK, scheme="brats2023", members=2), None
+    if model == "two species":
+        species = {
+            "young": fem_sibia.Species(reaction=lambda young, c, s: young * (1 - c - s * c)),
+            "old": fem_sibia.Species(reaction=lambda young, c, s: s * young * c),
+        }
+        forms = fem_sibia.Forms(
+            species=species, parameters={"s": fem_sibia.Parameter(0.2, bounds=(0, 1))}
+        )
+    else:
+        settings = replace(settings, model=model)
+    own = fem_sibia.forecast(
+        folder / "visits.csv", tmp_path / "out", settings=settings, forms=forms
+    )
+    for name in ("speed_mm_per_year", "forecast_ml"):
+        assert own.metrics[name] == pytest.approx(result.metrics[name], rel=0.2)
+    assert own.metrics["parameters"].keys() - {"rho", "k"} <= own.metrics["intervals"].keys()
+    days = GrowSettings(days=AHEAD)
+    grown = fem_sibia.grow(own, tmp_path / "grown", settings=days, forms=forms)
+    sums = [x.image("tumor").get_fdata().sum() for x in (own, grown)]
+    assert sums[0] == pytest.approx(sums[1], rel=0.02)
+
+
+def test_a_law_without_a_front_is_refused(folder, tmp_path):
+    with pytest.raises(InputError, match="has no front that advances and saturates"):
+        visits, forms = folder / "visits.csv", fem_sibia.Forms(reaction=lambda c: c)
+        fem_sibia.forecast(
+            visits, tmp_path / "out", settings=replace(QUICK, scheme="brats2023"), forms=forms
+        )
