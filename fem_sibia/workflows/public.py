@@ -113,6 +113,11 @@ class Problem(Function):
     def _arguments(self, given: dict[str, Any], comm: Any, call: ExitStack) -> dict[str, Any]:
         return given | {"comm": several(comm) and _lasting_duplicate(comm)}
 
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self.__wrapped__, name)
+
     def __instancecheck__(self, instance: object) -> bool:
         return isinstance(instance, cast(type, self.__wrapped__))
 

@@ -58,7 +58,7 @@ def between_visits(across: bool) -> list[Stage]:
 def between_images(settings: TransportSettings, size: float) -> list[Stage]:
     """For any two images that are about `size` voxels across, where a voxel is the resolution.
 
-    A cube is two voxels wide, which is too coarse for what changes from one voxel to the next. So
+    A cell is two voxels wide, which is too coarse for what changes from one voxel to the next. So
     unless the caller has chosen the levels, small images get finer ones.
     """
     if settings.stages:

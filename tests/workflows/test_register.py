@@ -96,7 +96,7 @@ def test_a_map_that_follows_the_contrast_is_warned_of(result, tmp_path):
     settings = RegisterSettings(contrasts="same", resolution=4)
     found = fem_sibia.register(*paths, tmp_path / "out", settings=settings)
     assert error(mapped(found.folder), INNER) > 1
-    assert "--contrasts different" in found.warnings[-1] and not result.warnings
+    assert "may follow their contrast" in found.warnings[-1] and not result.warnings
 
 
 def test_the_rigid_mode_only_turns_and_shifts(scans, tmp_path):

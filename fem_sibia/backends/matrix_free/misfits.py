@@ -1,4 +1,4 @@
-"""`forms.misfit` by Gauss collocation: every unknown has an eighth of its cube's volume."""
+"""`forms.misfit` by Gauss collocation: every unknown has an eighth of its cell's volume."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -65,7 +65,7 @@ def pointwise(
 
 
 def moments(layout: Layout) -> PointwiseOperator:
-    """See `ImageSpace.moments`. A cube is one point, whose symbols are its eight unknowns."""
+    """See `ImageSpace.moments`. A cell is one point, whose symbols are its eight unknowns."""
     first, second = _numbered("a", 8), _numbered("b", 8)
     products = map(forms.moments, symbols(first), symbols(second))
     means: list[Any] = [sum(values) / 8 for values in zip(*products, strict=True)]
@@ -83,7 +83,7 @@ def _unknowns(layout: Layout, channels: Sequence[int]) -> Rows:
 
 
 def _channels(state: NDArray) -> NDArray:
-    """A view (C, X, 8 Y, Z), with a row for each Gauss point of a row of cubes."""
+    """A view (C, X, 8 Y, Z), with a row for each Gauss point of a row of cells."""
     return state.reshape(*state.shape[:2], -1, state.shape[-1])[:, EDGE:-EDGE]
 
 

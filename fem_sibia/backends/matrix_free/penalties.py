@@ -90,7 +90,7 @@ class Compression:
 
 
 def _incompressibility(box: Box, stiffness: NDArray) -> PointwiseFunctional:
-    """`forms.regularisation.incompressibility` of a value in each cube."""
+    """`forms.regularisation.incompressibility` of a value in each cell."""
     w, m, volume = symbols("w stiffness volume")
     owned = box.cell_columns.masked(np.full_like(stiffness, box.cell_volume))
     density = volume * regularisation.incompressibility(w, m)

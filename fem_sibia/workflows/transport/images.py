@@ -2,6 +2,7 @@
 
 import logging
 import os
+import zlib
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +11,7 @@ from typing import Any
 import nibabel
 import numpy as np
 from nibabel.filebasedimages import ImageFileError
-from nibabel.spatialimages import SpatialImage
+from nibabel.spatialimages import HeaderDataError, SpatialImage
 from numpy.typing import ArrayLike, NDArray
 
 from fem_sibia.errors import InputError
@@ -156,7 +157,7 @@ def _is_scalar_image(shape: tuple[int, ...]) -> bool:
 
 def _load(path: str | os.PathLike) -> SpatialImage | Image:
     """Our own reader knows more formats than nibabel does, but it refuses a single slice."""
-    with suppress(ImageFileError, OSError):
+    with suppress(ImageFileError, HeaderDataError, OSError, EOFError, zlib.error):
         image = nibabel.load(path)
         if isinstance(image, SpatialImage) and sum(n > 1 for n in image.shape) == 2:
             return image
