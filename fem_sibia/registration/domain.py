@@ -129,6 +129,7 @@ class ImageDomain(Hierarchy):
         size = step * np.ceil((length + 2 * margin) / step - 1e-3).clip(2)
         self.reach = float((size - length)[:dimension].max() / 2 + 1)
         low -= np.floor((size - length) / 2 + 1e-3)
+        low += 0.5 * (min(resolutions) < 1)  # cells finer than two voxels have vertices on them
         if dimension == 2:  # the image lies midway through the finest box's one layer of cells
             size[2] = min(resolutions) * backend.voxels_per_cell
             low[2] = -size[2] / 2
