@@ -26,7 +26,7 @@ def check(
     lesions: Sequence[Image],
     resolution: float,
     scale: float,
-    guessed: bool = False,
+    guessed: bool,
 ) -> None:
     """The moving scan is given `before` the velocities and `after` them.
 

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from fem_sibia.backends.choice import Backend
 from fem_sibia.errors import InputError
-from fem_sibia.imaging.image import Grid, Image
+from fem_sibia.imaging import coverage
+from fem_sibia.imaging.image import Grid, Image, scaled
 from fem_sibia.imaging.pyramid import binned, padded
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.fields import rounded
@@ -121,7 +122,7 @@ def register(
             used = replace(settings, misfit="information") if start.across else settings
             first = saved[0]["history"][0]["resolution_mm"] * scale if saved else None
             stages = schedule.stages(used, round(resolution * scale, 6), first)
-            domain, pairs = start.set_up(scans, stages, backend, comm)
+            domain, pairs, ignored = start.set_up(scans, stages, backend, comm)
             del scans
             whole, history = _solve(run, start, domain, stages, pairs, saved)
             del domain
@@ -145,7 +146,8 @@ def register(
             match.check()
             # The default atlas is an average, which no map makes as sharp as a scan.
             if history and not start.across and Path(moving) != list_atlas(None).files[-1]:
-                explained.check(picture, before, after, target, lesions, resolution, scale)
+                guessed = settings.contrasts == "auto"
+                explained.check(picture, before, after, target, ignored, resolution, scale, guessed)
             record = run.record(
                 metrics=({} if start.across else _misfits(before, after, target, grids[1]))
                 | regularity
@@ -214,16 +216,24 @@ class _Start:
 
     def set_up(
         self, scans: Scans, stages: list[Stage], backend: Backend, comm: MPI.Comm
-    ) -> tuple[Domain, dict[float, Pair]]:
+    ) -> tuple[Domain, dict[float, Pair], list[Image]]:
+        """The boxes, the images of each level, and what the misfit ignores in the fixed world."""
         on_root(comm, partial(refuse_plain_shapes, scans.moving, scans.fixed, self.matrix))
         zoom = np.diag([*[self.scale] * 3, 1])
         matrix = zoom @ self.matrix @ np.linalg.inv(zoom)
         scans = scans.scaled(self.scale).without_unshared(matrix, comm)
+        cuts = replace(
+            scans,
+            moving_lesion=coverage.unseen(scans.moving),
+            fixed_lesion=coverage.unseen(scans.fixed),
+        )
+        ignored = [scaled(x, 1 / self.scale) for own in (scans, cuts) for x in own.lesions(matrix)]
         levels = {stage.voxel: stage for stage in stages}
         domain = Domain(scans.moving, scans.fixed, matrix, list(levels), backend, comm)
         if self.strangers and stages[0].misfit == "correlation":
             scans = scans.stepped(comm)
-        return domain, {voxel: scans.pair(domain, stage) for voxel, stage in levels.items()}
+        pairs = {voxel: scans.pair(domain, stage) for voxel, stage in levels.items()}
+        return domain, pairs, ignored
 
 
 def _solve(
