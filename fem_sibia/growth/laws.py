@@ -24,7 +24,7 @@ def built_in(name: str) -> Forms:
                 "living": Species(reaction=growth.proliferating, diffusivity=growth.crowded),
                 "necrotic": Species(reaction=growth.dying, diffusivity=0),
             },
-            parameters={"death_rate": Parameter(0.5, bounds=(0.01, 3))},
+            parameters={"death_rate": Parameter(1, bounds=(0.01, 6))},
             observations={"necrosis": Observation(observation.necrosis_outline, "necrosis")},
         )
     return Forms()

@@ -34,11 +34,9 @@ def sentences(metrics: Mapping[str, Any], said: Mapping[str, str]) -> Iterator[s
         f"The tumor measures {said['last_visit_ml']} at the last visit. The model expects "
         f"{said['forecast_ml']} {metrics['forecast_days']:g} days later."
     )
-    yield (
-        f"In white matter its front tends to {said['speed_mm_per_year']}, and sparse cells double "
-        f"in {said['doubling_days']}."
-    )
-    if vague := [NAMES[key][0].lower() for key in metrics["undetermined"]]:
+    doubling = f", and sparse cells double in {x}" if (x := said.get("doubling_days")) else ""
+    yield f"In white matter its front tends to {said['speed_mm_per_year']}{doubling}."
+    if vague := [NAMES[x][0].lower() if x in NAMES else x for x in metrics["undetermined"]]:
         yield f"The visits do not determine these, which are mostly assumed: {'; '.join(vague)}."
 
 
