@@ -52,25 +52,25 @@ def _by_label(labels: NDArray, density: NDArray, dead: NDArray, suffix: str) -> 
 
 
 def recovery(data: Path, out: Path) -> Rows:
-    """Allee's θ, from concentrations that were grown at 1 mm in three real brains."""
-    for brain, theta in ("abby", 0.05), ("ernie", 0.3), ("bert", 0.6):
+    """Allee's θ, from concentrations in three real brains: grown on the fit's mesh, or a finer."""
+    for brain, theta in ("abby", 0.15), ("ernie", 0.3), ("bert", 0.6):
         tissues = read_atlas(data / brain / "wmparc.mgz").anatomy.tissues.cropped()
         write_anatomy(folder := out / brain, Anatomy(tissues))
-        depth = ndimage.distance_transform_edt(tissues.data[..., 1] > 0.5)
-        centre = tissues.grid.points()[np.unravel_index(depth.argmax(), depth.shape)].tolist()
+        depth, points = ndimage.distance_transform_edt(tissues.data[..., 1]), tissues.grid.points()
+        upper = points[..., 2] > np.median(points[depth > 0, 2])
+        centre = points.reshape(-1, 3)[(depth * upper).argmax()].tolist()
         true = {"format_version": 4, "model": "allee", "parameters": {"theta": theta}}
-        true |= {"rho": 12 / (theta + 0.2), "diffusivity": 40, "atlas": brain}
+        true |= {"rho": 12 / (theta + 0.3), "diffusivity": 40, "atlas": brain}
         true |= {"grey_growth": 1, "grey_diffusion": 0.25, "sulci": 0.7}
         true |= {"seed": [{"centre": centre, "sigma": 2, "weight": 1}]}
         (out / "true.json").write_text(json.dumps(true))
-        ours(out / "grown", "grow", out / "true.json")
-        (out / "grown/tumor.nii.gz").replace(folder / "tumor.nii.gz")
-        ours(out / "run", "fit", folder, "--model", "allee", *QUICK)
-        (folder / "tumor.nii.gz").unlink()
-        found = metrics(out / "run")
-        yield {"case": brain, "true theta": theta, "mL": found["observed_tumor_ml"]} | found[
-            "parameters"
-        ]
+        for mesh in 2, 1:
+            ours(out / "grown", "grow", out / "true.json", "--resolution", mesh)
+            (out / "grown/tumor.nii.gz").replace(folder / "tumor.nii.gz")
+            ours(out / "run", "fit", folder, "--model", "allee", *QUICK)
+            (folder / "tumor.nii.gz").unlink()
+            row = {"case": f"{brain}, {mesh} mm", "true rho": true["rho"], "true theta": theta}
+            yield row | metrics(out / "run")["parameters"]
 
 
 def cost(data: Path, out: Path) -> Rows:

@@ -21,6 +21,19 @@ def with_open_sulci(tissues: Image) -> Image:
     return tissues.with_data(data)
 
 
+def without_concentration(patient: Anatomy) -> Anatomy:
+    """Undo the thinning m(1 − c) of the tissues by a concentration, wherever some tissue is left.
+
+    The rest stays tumor, for `fill_under_tumor`.
+    """
+    tumor, tissues = patient.lesion.tumor, patient.tissues.data
+    room = 1 - tumor.data
+    known = tissues.sum(axis=3) > np.maximum(room, 1e-6) / 2
+    healthy = tissues / np.where(known, np.maximum(room, tissues.sum(axis=3)), 1)[..., None]
+    rest = tumor.with_data(tumor.data * ~known)
+    return Anatomy(patient.tissues.with_data(healthy), rest, cavity=patient.cavity)
+
+
 def fill_under_tumor(patient: Anatomy) -> Anatomy:
     """The patient without a tumor: its share of each voxel becomes grey and white matter.
 

@@ -22,6 +22,9 @@ _FIRST_WIDTH = 2.5
 """Millimetres: the infiltration length that the weights of the starts are chosen for."""
 _ASTRAY = 1.4
 """A misfit that grows so much on a finer mesh has lost a small core, and with it the gradient."""
+_POLISHES = 8
+"""Further solves, while each gains a tenth. A law's parameter often trades against ρ and k along a
+curved valley, in which the usual tolerance stops too soon."""
 _PROFILE_FACTORS = (2**0.5, 2.0)
 
 
@@ -66,6 +69,12 @@ class OriginSearch(SeedSearch[Origins]):
             if outcomes[0].values[-1] > limit:
                 outcomes.append(problem.approach(self.control, optimiser))
             outcome = self._keep(problem, min(outcomes, key=lambda x: x.values[-1]))
+        for _ in range(_POLISHES * bool(self.problem.controls.own)):
+            optimiser = self.optimiser(self.problem.solver)
+            tight = replace(optimiser, tolerance=optimiser.tolerance / 1000, gradient_tolerance=0)
+            outcome = self._keep(self.problem, self.problem.solve(self.control, tight))
+            if outcome.values[-1] > 0.9 * outcome.values[0]:
+                break
         return outcome
 
     def first(self, seen: MappedScan, tensors: Tensors | None) -> tuple[Problem[Origins], NDArray]:
