@@ -1,4 +1,4 @@
-"""Models other than the default: what they cost, what they recover, and how they fit real labels."""
+"""Other models than the default: their cost, what they recover, and their fit to real labels."""
 
 import json
 from pathlib import Path
