@@ -15,8 +15,8 @@ from fem_sibia.anatomy.walls import find_walls
 from fem_sibia.backends.choice import Backend
 from fem_sibia.growth import members
 from fem_sibia.growth.brain import Brain
-from fem_sibia.growth.course import LongitudinalProblem, Prediction, Visit
 from fem_sibia.growth.intervals import smooth_noise
+from fem_sibia.growth.longitudinal import LongitudinalProblem, Prediction, Visit
 from fem_sibia.growth.model import Levels, Model, Seed
 from fem_sibia.growth.scan import Scan
 from fem_sibia.growth.solver import ForwardSolver

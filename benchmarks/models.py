@@ -18,6 +18,10 @@ from fem_sibia.workflows.tumor.patients import write_anatomy
 QUICK = "--estimate", "--no-intervals", "--no-profile"
 LABELS = {"oedema": 2, "enhancing": 4, "necrosis": 1}
 LOGISTIC = "import fem_sibia\nforms = fem_sibia.Forms(reaction=lambda u: u - u * u)\n"
+RICHARDS = """import fem_sibia as fs
+theta = fs.Parameter(1, bounds=(0.2, 5))
+forms = fs.Forms(reaction=lambda c, theta: c * (1 - c**theta), parameters={"theta": theta})
+"""
 
 
 def necrosis(data: Path, out: Path) -> Rows:
@@ -51,26 +55,51 @@ def _by_label(labels: NDArray, density: NDArray, dead: NDArray, suffix: str) -> 
     return {name + suffix: dice(part, labels == LABELS[name]) for name, part in parts.items()}
 
 
-def recovery(data: Path, out: Path) -> Rows:
-    """Allee's θ, from concentrations in three real brains: grown on the fit's mesh, or a finer."""
-    for brain, theta in ("abby", 0.15), ("ernie", 0.3), ("bert", 0.6):
+def richards(data: Path, out: Path) -> Rows:
+    """The exponent θ of c(1 − c^θ), which shapes the front."""
+    (file := out / "richards.py").write_text(RICHARDS)
+    return _recovered(data, out, file, [(10, 0.5), (10, 1.5), (10, 3)])
+
+
+def allee(data: Path, out: Path) -> Rows:
+    """Allee's θ, which a front hardly tells from ρ and k."""
+    return _recovered(data, out, "allee", [(12 / (x + 0.3), x) for x in (0.15, 0.3, 0.6)])
+
+
+def _recovered(data: Path, out: Path, model: object, truths: list[tuple[float, float]]) -> Rows:
+    """From concentrations in three real brains, grown on the fit's mesh or on a finer one."""
+    for brain, (rho, theta) in zip(("abby", "ernie", "bert"), truths, strict=True):
         tissues = read_atlas(data / brain / "wmparc.mgz").anatomy.tissues.cropped()
         write_anatomy(folder := out / brain, Anatomy(tissues))
         depth, points = ndimage.distance_transform_edt(tissues.data[..., 1]), tissues.grid.points()
         upper = points[..., 2] > np.median(points[depth > 0, 2])
         centre = points.reshape(-1, 3)[(depth * upper).argmax()].tolist()
-        true = {"format_version": 4, "model": "allee", "parameters": {"theta": theta}}
-        true |= {"rho": 12 / (theta + 0.3), "diffusivity": 40, "atlas": brain}
+        true = {"format_version": 4, "parameters": {"theta": theta}}
+        true |= {"rho": rho, "diffusivity": 40, "atlas": brain}
         true |= {"grey_growth": 1, "grey_diffusion": 0.25, "sulci": 0.7}
         true |= {"seed": [{"centre": centre, "sigma": 2, "weight": 1}]}
         (out / "true.json").write_text(json.dumps(true))
         for mesh in 2, 1:
-            ours(out / "grown", "grow", out / "true.json", "--resolution", mesh)
+            ours(out / "grown", "grow", out / "true.json", "--model", model, "--resolution", mesh)
             (out / "grown/tumor.nii.gz").replace(folder / "tumor.nii.gz")
-            ours(out / "run", "fit", folder, "--model", "allee", *QUICK)
+            ours(out / "run", "fit", folder, "--model", model, *QUICK)
             (folder / "tumor.nii.gz").unlink()
-            row = {"case": f"{brain}, {mesh} mm", "true rho": true["rho"], "true theta": theta}
+            row = {"case": f"{brain}, {mesh} mm", "true rho": rho, "true theta": theta}
             yield row | metrics(out / "run")["parameters"]
+
+
+def meshes(data: Path, out: Path) -> Rows:
+    """How far the default model's ρ and k are from those on a mesh half as wide."""
+    for case in (next(data.glob(f"gliomas/{x}")) for x in UNSEEN):
+        (t1, seg), run, fine = scans(case), out / f"{case.name}_default", out / "fine"
+        ours(run, "fit", "--t1", t1, "--seg", seg, "--scheme", "brats2021", *QUICK)
+        mesh = json.loads((run / "parameters.json").read_text())["resolution"]
+        words = "--resolution", mesh / 2, "--tumor-iterations", 150
+        ours(fine, "fit", run / "patient", *words, *QUICK)
+        found, finer = metrics(run), metrics(fine)
+        row = {"case": case.name, "mesh": mesh, "length": found["infiltration_length_mm"]}
+        row |= {x: found[x] / finer[x] - 1 for x in ("rho", "total_diffusivity")}
+        yield row | {"bounds": str("bounds" in found)}
 
 
 def cost(data: Path, out: Path) -> Rows:
@@ -85,4 +114,4 @@ def cost(data: Path, out: Path) -> Rows:
 
 
 if __name__ == "__main__":
-    main(__doc__, necrosis, recovery, cost)
+    main(__doc__, necrosis, richards, allee, meshes, cost)

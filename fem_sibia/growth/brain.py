@@ -41,6 +41,11 @@ class Brain:
         own, images, walls = on_root(comm, prepare)
         return cls(own, {voxel: Slabs.share(x, comm) for voxel, x in images.items()}, walls, comm)
 
+    def add_level(self, voxel: float) -> None:
+        """Collective."""
+        image = on_root(self.comm, lambda: binned(self.tissues, voxel))
+        self.levels[voxel] = Slabs.share(image, self.comm)
+
     @cached_property
     def frame(self) -> NDArray:
         return lattice_frame(self.tissues)

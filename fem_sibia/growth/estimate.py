@@ -8,9 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.growth.mapped import MappedScan
+from fem_sibia.growth.model import Model
 from fem_sibia.growth.origins import RHO_RANGE, Origins
 from fem_sibia.growth.problem import Problem
 from fem_sibia.growth.search import SeedSearch, Tensors
+from fem_sibia.growth.wave import TravellingWave
 from fem_sibia.inverse.minimise import Outcome
 from fem_sibia.settings.fit import TumorSettings
 
@@ -22,6 +24,8 @@ _FIRST_WIDTH = 2.5
 """Millimetres: the infiltration length that the weights of the starts are chosen for."""
 _ASTRAY = 1.4
 """A misfit that grows so much on a finer mesh has lost a small core, and with it the gradient."""
+_RESOLVED = 0.4
+"""The least infiltration length, in spacings, at which halving the mesh moves ρ and k under 15%."""
 _POLISHES = 8
 """Further solves, while each gains a tenth. A law's parameter often trades against ρ and k along a
 curved valley, in which the usual tolerance stops too soon."""
@@ -69,6 +73,12 @@ class OriginSearch(SeedSearch[Origins]):
             if outcomes[0].values[-1] > limit:
                 outcomes.append(problem.approach(self.control, optimiser))
             outcome = self._keep(problem, min(outcomes, key=lambda x: x.values[-1]))
+        spacing = self.problem.solver.box.spacing
+        if not self.settings.resolution and voxel < spacing and self.unresolved() > 1:
+            logger.info("the front is too narrow for a mesh of %g mm; refining it", spacing)
+            self.brain.add_level(mesh := max(voxel, spacing / 2))
+            problem = self._problem(self.solver(mesh, seen), self.problem.unknowns, seen)
+            outcome = self._keep(problem, problem.solve(self.control, optimiser))
         for _ in range(_POLISHES * bool(self.problem.controls.own)):
             optimiser = self.optimiser(self.problem.solver)
             tight = replace(optimiser, tolerance=optimiser.tolerance / 1000, gradient_tolerance=0)
@@ -81,6 +91,20 @@ class OriginSearch(SeedSearch[Origins]):
         self._tensors, (starts, spread) = tensors, self._starts(seen)
         problem = self._problem(self.solver(min(self.brain.levels), seen), starts[0], seen)
         return problem, self._start(problem, spread, first=True)
+
+    def wave(self, model: Model) -> TravellingWave | None:
+        """The law's, in the observed tumor and at the time of the scan."""
+        target = self.problem.targets[-1]
+        return target.solver.wave(model, target.shown["tumor"], 1.0)
+
+    def unresolved(self) -> float:
+        """The narrowest infiltration length that the mesh resolves, over the estimate's.
+
+        It is 0 for a law whose front has no tail.
+        """
+        wave = self.wave(model := self.model())
+        length = wave.infiltration_length(model) if wave else 0
+        return length and _RESOLVED * self.problem.solver.box.spacing / length
 
     def origins(self) -> NDArray:
         return self.problem.unknowns.points(self.problem.controls.split(self.control))

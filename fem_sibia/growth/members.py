@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from fem_sibia.growth import rates
-from fem_sibia.growth.course import Fit, LongitudinalProblem, Prediction
 from fem_sibia.growth.intervals import smooth_noise
+from fem_sibia.growth.longitudinal import Fit, LongitudinalProblem, Prediction
 from fem_sibia.growth.mapped import MappedScan
 from fem_sibia.growth.model import Model
 from fem_sibia.imaging.image import Image

@@ -50,8 +50,10 @@ NAMES = {
 
 
 def figure(metrics: Mapping[str, Any], key: str) -> str:
-    """With its unit and its range."""
+    """With its unit and its range, or its bound if only that is known."""
     unit, value = NAMES[key][1], metrics[key]
+    for side, bound in metrics.get("bounds", {}).get(key, {}).items():
+        return f"{side} {amount(bound, unit)} {unit}".strip()
     ends = metrics.get("intervals", {}).get(key)
     interval = f" (range {amount(ends[0], unit)} to {amount(ends[1], unit)})" if ends else ""
     return f"{amount(value, unit)} {unit}".strip() + interval
@@ -120,7 +122,7 @@ def _model(record: Mapping[str, Any]) -> Iterator[str]:
         yield _origin(record)
         yield (
             "In the model, the density of tumor cells beyond the visible edge falls to about a "
-            f"third with every {said['infiltration_length_mm']}. This is the infiltration length."
+            f"third over {said['infiltration_length_mm']}. This is the infiltration length."
         )
     if metrics.get("displaced_ml"):
         yield (

@@ -1,6 +1,6 @@
 """Whether the files that a run is given belong together, by their headers."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import combinations
 from pathlib import Path
 
@@ -14,6 +14,13 @@ _ORIENT = (
     "save it again with its orientation in the header, as by converting its DICOM with dcm2niix, "
     "or by copying the header of the scan that it was drawn on"
 )
+
+
+def require_agreement(paths: Sequence[Path], same_patient: bool) -> None:
+    """Refuse a patient's files that do not belong together. With `same_patient`, IDs may differ."""
+    require_one_convention(paths)
+    if not same_patient:
+        require_one_patient(paths)
 
 
 def require_one_patient(paths: Iterable[Path]) -> None:

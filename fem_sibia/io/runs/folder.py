@@ -113,9 +113,7 @@ class RunFolder:
         self._identity["inputs"] = described
         if isinstance(self._settings, PatientSettings):
             own = [Path(x["path"]) for r, xs in described.items() if "atlas" not in r for x in xs]
-            agreement.require_one_convention(own)
-            if not self._settings.same_patient:
-                agreement.require_one_patient(own)
+            agreement.require_agreement(own, self._settings.same_patient)
         try:
             staging = self._staging = Staging(self.out)
             self._cleanup.callback(staging.release)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from fem_sibia.geodesic.plans import lowest
-from fem_sibia.growth.course import LongitudinalProblem, Prediction, Visit
+from fem_sibia.growth.longitudinal import LongitudinalProblem, Prediction, Visit
 from fem_sibia.imaging.image import Grid, Image
 
 

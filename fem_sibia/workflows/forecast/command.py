@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from fem_sibia.anatomy.walls import find_walls
 from fem_sibia.growth.brain import Brain
-from fem_sibia.growth.course import Fit, LongitudinalProblem, Prediction
+from fem_sibia.growth.longitudinal import Fit, LongitudinalProblem, Prediction
 from fem_sibia.growth.members import Member
 from fem_sibia.growth.model import Levels, Model
 from fem_sibia.imaging.image import Image

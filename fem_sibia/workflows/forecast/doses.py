@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from fem_sibia.errors import InputError, SibiaError
 from fem_sibia.geodesic.plans import straight_distance
-from fem_sibia.growth.course import Visit
+from fem_sibia.growth.longitudinal import Visit
 from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.imaging.pyramid import binned, padded
 from fem_sibia.io.courses import ListedTreatment, require_counted_once

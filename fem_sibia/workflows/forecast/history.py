@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from fem_sibia.errors import InputError
-from fem_sibia.growth.course import Visit
+from fem_sibia.growth.longitudinal import Visit
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.volumes import read_grid
 from fem_sibia.io.visits import UNIT_ADVICE, Diary, ListedVisit, read_diary

@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 
 from fem_sibia.growth import rates
 from fem_sibia.growth.controls import bounded_parameters
-from fem_sibia.growth.course import LongitudinalProblem, Prediction
+from fem_sibia.growth.longitudinal import LongitudinalProblem, Prediction
 from fem_sibia.growth.members import Future, Member
 from fem_sibia.growth.model import Model
 from fem_sibia.imaging.image import Image

@@ -15,7 +15,7 @@ from fem_sibia.anatomy.filling import fill_under_tumor, with_open_sulci
 from fem_sibia.anatomy.tissues import estimate_tissues
 from fem_sibia.backends.choice import Backend
 from fem_sibia.errors import InputError, SibiaError
-from fem_sibia.growth.course import Visit
+from fem_sibia.growth.longitudinal import Visit
 from fem_sibia.growth.scan import Scan
 from fem_sibia.imaging import intensity
 from fem_sibia.imaging.anatomy import Anatomy, Lesion

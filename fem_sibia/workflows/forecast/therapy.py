@@ -8,7 +8,7 @@ import numpy as np
 from fem_sibia.geodesic.plans import straight_distance
 from fem_sibia.geodesic.targets import Expansion
 from fem_sibia.growth.brain import Brain
-from fem_sibia.growth.course import Visit
+from fem_sibia.growth.longitudinal import Visit
 from fem_sibia.growth.treatment import Treatment
 from fem_sibia.imaging import background
 from fem_sibia.imaging.image import Image

@@ -196,8 +196,10 @@ def _figures(metrics: dict[str, Any]) -> dict[str, float]:
     for key in filter(metrics.__contains__, NAMES):
         figures[key] = metrics[key]
         ends = metrics.get("intervals", {}).get(key, ())
+        for side, bound in metrics.get("bounds", {}).get(key, {}).items():
+            figures[f"{key}_{side.replace(' ', '_')}"] = bound
         figures |= dict(zip((f"{key}_low", f"{key}_high"), ends, strict=False))
-    if "infiltration_length_mm" in metrics:
+    if "rho" in metrics:
         figures |= {
             f"origin_mni_{a}_mm": x for a, x in zip("xyz", metrics["seed_mm"][0], strict=True)
         }

@@ -70,6 +70,7 @@ class CoupledProblem(SearchedProblem):
                 files.pop("tensor"),
             )
             source, model = self.check(**files, settings=settings, forms=forms, comm=comm)
+            source.require_agreement(settings, tensor)
             (case,) = read_pairings(source, atlases, tensor, settings, model, comm)
         self._pose(case, settings, model, comm)
 

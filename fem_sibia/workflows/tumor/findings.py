@@ -171,7 +171,7 @@ class Findings:
                 )
 
     def _add_intervals(
-        self, search: SeedSearch, first: intervals.Estimate, varied: list[intervals.Estimate]
+        self, search: OriginSearch, first: intervals.Estimate, varied: list[intervals.Estimate]
     ) -> None:
         models, ends = [search.model(), first.model, *(x.model for x in varied)], {}
         sides = _DEVIATIONS * np.array([-1, 1])
@@ -249,13 +249,21 @@ class Findings:
         self.metrics["on_bound"] = bounded
         if profile:
             self.metrics["not_identified"] = flat
-        length = self.metrics.get("infiltration_length_mm")
-        if length and length < 0.75 * self.tumor.resolution:
-            self._warn(
-                "the infiltration length, %.2g mm, is well below the mesh's spacing: the front is "
-                "not resolved, and the rates of growth and spread are uncertain",
-                length,
-            )
+        if (factor := search.unresolved()) > 1:
+            self._add_bounds(factor)
+
+    def _add_bounds(self, factor: float) -> None:
+        """A front narrower than the mesh resolves is known only by its travel, 2√(kρ)."""
+        values = self.metrics
+        values["bounds"] = {
+            "rho": {"at least": values["rho"] / factor},
+            "total_diffusivity": {"at most": values["total_diffusivity"] * factor},
+            "infiltration_length_mm": {"at most": values["infiltration_length_mm"] * factor},
+        }
+        self.notes.append(
+            f"The tumor's front is narrower than a mesh of {self.tumor.resolution:g} mm resolves, "
+            "so the infiltration length and the rates of growth and spread are only bounds."
+        )
 
     def _warn(self, message: str, *values: object) -> None:
         logger.warning(self.label + message, *values)
@@ -266,13 +274,10 @@ def _deviation(value: float, coarse: float, *varied: float) -> float:
     return float(np.sqrt(np.mean(np.square(np.subtract(varied, coarse))) + (coarse - value) ** 2))
 
 
-def _coefficients(search: SeedSearch, model: Model) -> dict[str, float]:
+def _coefficients(search: OriginSearch, model: Model) -> dict[str, float]:
     """ρ and k, and the figures of the law's own front if it has one. Collective."""
-    found, target = (
-        {"rho": model.rho, "total_diffusivity": model.total_diffusivity},
-        search.problem.targets[-1],
-    )
-    if wave := target.solver.wave(model, target.shown["tumor"], 1.0):
+    found = {"rho": model.rho, "total_diffusivity": model.total_diffusivity}
+    if wave := search.wave(model):
         found["infiltration_length_mm"] = wave.infiltration_length(model)
         found["front_travel_mm"] = wave.travel(model)
     return found

@@ -21,7 +21,7 @@ from fem_sibia.imaging.anatomy import T1_CONTRAST, TISSUES, Anatomy, Lesion
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.imaging.pyramid import binned
 from fem_sibia.io.files import PathLike
-from fem_sibia.io.images import subjects
+from fem_sibia.io.images import agreement, subjects
 from fem_sibia.io.images.pet import check_pet, pet_observation
 from fem_sibia.io.images.scans import write_mask
 from fem_sibia.io.images.volumes import read_grid, write_image
@@ -71,6 +71,11 @@ class PatientSource:
         if pet is not None:
             check_pet(pet, self.files[0])
         return replace(self, pet=pet)
+
+    def require_agreement(self, settings: TumorSettings, tensor: PathLike | None) -> None:
+        """For a problem, which has no run folder to check that its files belong together."""
+        others = [Path(x) for x in (self.pet, tensor) if x is not None]
+        agreement.require_agreement([*self.files, *self.parts, *others], settings.same_patient)
 
     @property
     def inputs(self) -> dict[str, Any]:

@@ -101,12 +101,9 @@ class TumorProblem(SearchedProblem):
         given = {"patient": patient, "t1": t1, "seg": seg, "tensor": tensor, "pet": pet}
         with as_files(given) as files:
             tensor = files.pop("tensor")
-            self._read(
-                *self.check(**files, settings=settings, forms=forms, comm=comm),
-                tensor,
-                settings,
-                comm,
-            )
+            source, model = self.check(**files, settings=settings, forms=forms, comm=comm)
+            source.require_agreement(settings, tensor)
+            self._read(source, model, tensor, settings, comm)
 
     @staticmethod
     def check(

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from fem_sibia.backends.choice import Backend
 from fem_sibia.growth import front
 from fem_sibia.growth.brain import Brain
-from fem_sibia.growth.course import LongitudinalProblem, Visit
+from fem_sibia.growth.longitudinal import LongitudinalProblem, Visit
 from fem_sibia.growth.mapped import MappedScan
 from fem_sibia.growth.model import Levels, Model, Seed
 from fem_sibia.growth.problem import Problem
