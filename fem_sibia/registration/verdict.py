@@ -21,6 +21,9 @@ _USUAL_STRETCH = 1.35
 _LEAST_COVERAGE = 0.45
 _LARGEST_TURN = 55.0
 """Degrees. No head lies more askew in a scanner."""
+_SWAPPED_AXES, _REAL_MATCH = 75.0, 0.4
+"""A wrong header turns by a right angle or more. A smaller turn shows one only in a match with
+this correlation, since a phantom that resembles no brain fits about as well at any angle."""
 _MIRRORED = 0.78
 """The share of the loss below which a mirror image is the true match. One person's scans give 0.4
 to 0.71, in any two contrasts, and two people's 0.85 or more."""
@@ -82,7 +85,8 @@ class Verdict:
                 f"{self.names[0]}"
             )
             # A reversed axis looks like a half turn, unless the two are one person's brain.
-            if self.mirrored_loss < 1 / _MIRRORED:
+            is_header = turn > _SWAPPED_AXES or self.correlation > _REAL_MATCH
+            if is_header and self.mirrored_loss < 1 / _MIRRORED:
                 raise SolverError(
                     f"{_FAILED}: {turned}, so one header is wrong, and may also swap left and "
                     f"right; {_REORIENT}"

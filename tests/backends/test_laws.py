@@ -73,7 +73,7 @@ def test_species_react_as_their_differential_equations():
     found = final(own, np.stack([0.3 * own.inside, 0 * own.inside]))[:, 2, 2, 2]
 
     def rates(_, u):
-        dying = 0.5 * u[0] * u.sum() ** 12
+        dying = u[0] * u.sum() ** 12
         return [6 * (u[0] * (1 - u.sum()) - dying), 6 * dying]
 
     exact = solve_ivp(rates, (0, 1), [0.3, 0], rtol=1e-10, atol=1e-12).y[:, -1]
