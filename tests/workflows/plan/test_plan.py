@@ -15,6 +15,7 @@ from scipy.spatial.transform import Rotation
 
 import fem_sibia
 from fem_sibia import InputError, MarginSettings, PlanSettings
+from fem_sibia.cli import main
 from fem_sibia.imaging import pyramid, tensors
 from fem_sibia.imaging.anatomy import T1_CONTRAST
 from fem_sibia.imaging.image import Grid, Image
@@ -349,3 +350,16 @@ def test_patients_are_found_in_bids(tmp_path):
     assert (first.name, first.scan.name) == ("sub-01_ses-a", "sub-01_ses-a_T1w.nii.gz")
     assert first.seg.name.endswith("tumor_mask.nii.gz")
     assert "segmentation" in second.failure and "no T1w" in third.failure
+
+
+def test_a_model_file_reaches_the_inversion_and_counts_as_an_input(folder, tmp_path, capsys):
+    law = "import fem_sibia\nforms = fem_sibia.Forms(reaction=lambda c: c * (1 - c / {}))\n"
+    (file := tmp_path / "law.py").write_text(law.format(0.7))
+    words = ["plan", f"{folder}/=007/t1.nii.gz", f"--seg={folder}/=007/seg.nii.gz", "--quiet"]
+    words += ["--resolution=8", "--no-estimate", f"--model={file}", f"--out={tmp_path / 'out'}"]
+    assert not main(words)
+    assert 0.55 < read_image(tmp_path / "out/couple/tumor_atlas.nii.gz").data.max() < 0.71
+    assert not main([*words, "--resume"])
+    file.write_text(law.format(0.8))
+    assert main([*words, "--resume"])
+    assert "law.py has changed" in capsys.readouterr().err
