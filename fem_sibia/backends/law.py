@@ -23,6 +23,8 @@ AXES = [f"_axes_{n}" for n in range(9)]
 """The symbols of the matrix whose columns are the box's axes."""
 _TINY = 1e-32
 """Added to each species, so that a law such as c(1 − c^θ) has derivatives where there is none."""
+_SPARSE = 1e-12
+"""Where the growth of sparse cells is taken. At less, its derivatives overflow single precision."""
 
 
 class GrowthLaw:
@@ -123,7 +125,7 @@ class GrowthLaw:
             stages.append([at(f, values, share) for f in self.reactions])
         after = []
         for n, (u, (a, b, c, d)) in enumerate(zip(state, zip(*stages, strict=True), strict=True)):
-            sparse = [*first[:n], ufl.as_ufl(_TINY), *first[n + 1 :]]
+            sparse = [*first[:n], ufl.as_ufl(_SPARSE), *first[n + 1 :]]
             z = h * at(derivative(self.reactions[n], u), sparse, 0.5)
             gain = 1 + z * (1 + z / 2 * (1 + z / 3 * (1 + z / 4)))
             step = first[n] + h / 6 * (a * (1 + z**4 * (1 / 20 + z / 120)) + 2 * (b + c) + d)

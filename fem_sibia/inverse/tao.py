@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from fem_sibia.errors import SolverError
+
 _UNPREFIXED = "tao_lmvm_mat_"
 """The matrix of lmvm does not take its solver's prefix, as those of the other types do."""
 
@@ -25,6 +27,11 @@ def solve(tao: Any, prefix: str, options: dict[str, Any]) -> int:
     except PETSc.Error as error:
         if cause := error.__cause__ or error.__context__:
             raise cause from None
+        if "NaN" in str(error):
+            raise SolverError(
+                "the objective's gradient is not finite; if the model is your own, check that its "
+                "functions have finite derivatives within the bounds of its parameters"
+            ) from error
         if "TaoLineSearchApply" not in str(error):
             raise
         # At a bound, rounding can break an assumption of Moré and Thuente's search.

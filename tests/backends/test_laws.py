@@ -22,11 +22,11 @@ def noise(seed, *shape):
     return np.random.default_rng(seed).uniform(0.1, 0.9, shape)
 
 
-def solver(forms, box=BOX, **model):
+def solver(forms, box=BOX, precision="float64", **model):
     values = {name: x.value for name, x in forms.free.items()}
     given = Model(**{"rho": 1, "diffusivity": 0, "parameters": values} | model)
     white = np.tile([0.0, 1, 0], (*box.vertex_shape, 1))
-    return ForwardSolver(box, white, given, Backend(precision="float64", forms=forms))
+    return ForwardSolver(box, white, given, Backend(precision=precision, forms=forms))
 
 
 def final(own, state, start=0, end=1):
@@ -179,3 +179,18 @@ def test_its_sweeps_agree_with_the_assembled_form(linearised):
 def test_a_law_that_cannot_be_solved_is_refused_in_its_own_terms(forms, cause):
     with pytest.raises(InputError, match=cause):
         solver(Forms(**forms))
+
+
+def test_an_exponent_has_its_gradient_in_single_precision_where_there_are_no_cells():
+    forms = Forms(
+        reaction=lambda c, theta: c * (1 - c**theta), parameters={"theta": Parameter(0.3)}
+    )
+    found = []
+    for precision in ("float32", "float64"):
+        own = solver(forms, precision=precision, rho=3)
+        c = (noise(1, 1, *BOX.vertex_shape) - 0.5).clip(0) * own.inside
+        step = own.growth(own.model)
+        step(c, own.coefficients(own.model))
+        by = step.operator.adjoint(np.ones_like(c), [True] * 4)[1:]
+        found.append(by[step.names.index("theta")])
+    assert found[0] == pytest.approx(found[1], rel=1e-4)
