@@ -1,5 +1,6 @@
-"""The tumor model and its push, on real patients and on brains pushed by a known map."""
+"""The tumor model and its mass effect, on real patients and on brains displaced by a known map."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import simulated
 from measure import Rows, main, metrics, ours, scans
 from scipy import ndimage
-from scores import maps
+from scores import maps, midlines
 from scores.tumors import Patient
 
 from fem_sibia.imaging.anatomy import T1_CONTRAST
@@ -20,7 +21,9 @@ PUSHED = {"ernie": 4027, "abby": 3029, "bert": 4015}
 PLACES = {"abby": (7, 4028, 3011, 49, 3030), "bert": (46, 3027, 4029, 3024, 4015)}
 """FreeSurfer's labels: the cerebellum's white matter, the thalamus, and that of every lobe."""
 UNSEEN = ("*00006", "*00008", "*01148", "*00055*", "*00285*", "../ucsf_pdgm_0004")
-PUSH = ("displaced_ml", "largest_push_mm", "midline_shift_mm")
+MASS_EFFECT = ("displaced_ml", "largest_push_mm", "midline_shift_mm", "simulated_midline_shift_mm")
+SHIFTED = (*UNSEEN, "../brats2021/*01477", "../brats2021/*01481")
+"""The herniation's force was chosen on none of these, but its fit to the shift on three."""
 
 
 def estimate(data: Path, out: Path) -> Rows:
@@ -37,6 +40,26 @@ def estimate(data: Path, out: Path) -> Rows:
         yield {"case": case.name} | found["couple"] | alone
 
 
+def midline(data: Path, out: Path) -> Rows:
+    """The midline shift, which the herniation is fitted to, and the ventricles, which it is not.
+
+    The last two columns are the ventricles' simulated ratio, and that ratio without herniation.
+    """
+    for case in (next(data.glob(f"gliomas/{x}")) for x in SHIFTED):
+        (t1, seg), run = scans(case), out / case.name
+        ours(run, "couple", "--t1", t1, "--seg", seg, "--scheme", "brats2021")
+        found = metrics(run)
+        row = {"case": case.name, "reported": found["midline_shift_mm"]} | midlines.shift(run)
+        row |= {"share": row["simulated_mm"] / row["shift_mm"], "herniation": found["herniation"]}
+        row["ventricles"] = midlines.seen_ventricles(run)
+        parameters = json.loads((run / "parameters.json").read_text())
+        for name, change in ("simulated", {}), ("by swelling", {"herniation": 0}):
+            (out / "parameters.json").write_text(json.dumps(parameters | change))
+            ours(out / "grown", "grow", out / "parameters.json", "--resolution", 2)
+            row[name] = midlines.simulated_ventricles(out / "grown")
+        yield row
+
+
 def pushed(data: Path, out: Path) -> Rows:
     """The map's error in and around a tumor that pushed by another law than ours.
 
@@ -51,7 +74,9 @@ def pushed(data: Path, out: Path) -> Rows:
                 ours(run := case / "run", "couple", case / "patient", "--atlas", atlas, flag)
                 errors = maps.pushed(run, case) if atlas == case / "healthy" else _in_atlas(case)
                 row = {"case": f"{subject}, {atlas.name}, {flag}"} | errors
-                yield row | {name: metrics(run).get(name, "") for name in (*PUSH, "dice_tumor")}
+                yield row | {
+                    name: metrics(run).get(name, "") for name in (*MASS_EFFECT, "dice_tumor")
+                }
 
 
 def _in_atlas(case: Path) -> dict[str, float]:
@@ -81,7 +106,7 @@ def _load(path: Path) -> Any:
 
 
 def still(data: Path, out: Path) -> Rows:
-    """The push that is found of a ball painted into a healthy brain, where nothing has moved."""
+    """The mass effect found of a ball painted into a healthy brain, where nothing has moved."""
     for subject, places in PLACES.items():
         image = _load(data / subject / "wmparc.mgz")
         labels = np.asarray(image.dataobj)
@@ -97,9 +122,9 @@ def still(data: Path, out: Path) -> Rows:
             folder = out / f"{subject}_{place}"
             ours(folder, "couple", *words, "--scheme", "brats2023", "--resolution", 2)
             found = metrics(folder)
-            row = {"case": folder.name} | {name: found[name] for name in PUSH}
+            row = {"case": folder.name} | {name: found[name] for name in MASS_EFFECT}
             yield row | {"interval": np.round(found["intervals"]["displaced_ml"], 1)}
 
 
 if __name__ == "__main__":
-    main(__doc__, estimate, pushed, still)
+    main(__doc__, estimate, midline, pushed, still)

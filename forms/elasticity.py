@@ -1,7 +1,8 @@
-"""Mass effect, −div σ(v) = −∇(Mg): the velocity of elastic tissue in which a tumor swells.
+"""Mass effect, −div σ(v) = −∇(Mg) + f: the velocity of elastic tissue in which a tumor swells.
 
 g is the rate of swelling and M = λ + 2μ, so that div v = g in a uniform medium. The force is that
-of Hogea et al., −γ∇g(c), with the strength γ taken into g.
+of Hogea et al., −γ∇g(c), with the strength γ taken into g. The force f is that of subfalcine
+herniation: the pressure rises more in the hemisphere that holds the tumor than in the other.
 """
 
 from collections.abc import Callable
@@ -29,3 +30,14 @@ def own_stiffness(v: Expr, q: Expr, stress: Callable[[Expr], Expr], dx: ufl.Meas
 def swelling(g: Expr, q: Expr, mu: Expr, lam: Expr, dx: ufl.Measure) -> ufl.Form:
     """∫ (λ + 2μ) g div q dx: the force, integrated by parts."""
     return (lam + 2 * mu) * g * ufl.div(q) * dx
+
+
+def herniation(opening: Expr, ventricles: Expr, q: Expr, dx: ufl.Measure) -> ufl.Form:
+    """−∫ a·q + b div q dx: the force of a unit of excess pressure in the right hemisphere.
+
+    The falx bears that pressure where it lies, and the tissue below its free edge bears the rest.
+    The vector a, `opening`, is the midplane's normal times the area of that tissue in a unit of
+    volume. The ventricles communicate, so the excess also squeezes the right one and relieves the
+    left one: b, `ventricles`, is the share of ventricular CSF, and negative on the left.
+    """
+    return -(ufl.dot(opening, q) + ventricles * ufl.div(q)) * dx

@@ -7,9 +7,10 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import phantoms
 import pytest
 from scipy import ndimage
-from scores import maps, targets, tumors
+from scores import maps, midlines, targets, tumors
 
 from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.io.images.fields import write_field
@@ -64,6 +65,18 @@ def test_a_map_between_labelled_brains(agree):
     ours = maps.labelled(Path(), *labels)
     assert ours["folded_voxels"]
     agree(ours, "score.py", "register", "warp.nii.gz", *labels, "--inverse", "inverse_warp.nii.gz")
+
+
+def test_a_midline_shift(agree):
+    grid = phantoms.grid(4.0, 220.0)
+    for name, size in ("inverse_warp", 7.0), ("push", 3.0):
+
+        def bulge(part, size=size):
+            away = np.linalg.norm(part.points() - [0, 5, 10], axis=3, keepdims=True)
+            return size * np.exp(-((away / 30) ** 2)) * [-1, 0.3, 0.2]
+
+        write_field(f"{name}.nii.gz", grid, bulge)
+    agree(midlines.shift(Path()), "score_growth.py", "midline", ".", atol=0.05)
 
 
 def test_a_map_between_tissues(agree):

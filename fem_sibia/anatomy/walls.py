@@ -14,7 +14,7 @@ from fem_sibia.anatomy.regions import Region, regions_at
 from fem_sibia.backends.choice import Backend
 from fem_sibia.errors import InputError
 from fem_sibia.imaging.anatomy import T1_CONTRAST
-from fem_sibia.imaging.image import Grid, Image
+from fem_sibia.imaging.image import Grid, Image, transform
 from fem_sibia.imaging.pyramid import binned, padded
 from fem_sibia.imaging.walls import Walls
 from fem_sibia.io.images.subjects import read_atlas
@@ -50,6 +50,16 @@ class Dura:
 
     def regions(self, points: NDArray) -> NDArray:
         return regions_at(points + _NUDGE + (self.warp.sample(points) if self.warp else 0))
+
+    def placement(self, hull: NDArray) -> NDArray:
+        """The affine map nearest to the inverse of `warp`, within a mask of the brain on `grid`."""
+        if self.warp is None:
+            return np.eye(4)
+        own = transform(self.grid.affine, np.argwhere(hull))
+        known, own = (
+            np.column_stack([x, np.ones(len(x))]) for x in (own + self.warp.sample(own), own)
+        )
+        return np.linalg.lstsq(known, own)[0].T
 
     def __call__(self, points: NDArray, spacing: float) -> NDArray:
         """Of each edge that crosses a wall, the vertex nearer to it."""
@@ -91,7 +101,8 @@ def find_walls(tissues: Image) -> Walls:
     labelled = abs(dura.regions(walls.zones.grid.points())) == Region.VENTRICLES
     # A map this smooth falls short of large ventricles, which the tissues show themselves.
     zones[..., 0] = ndimage.binary_dilation(labelled) | ((zones[..., 0] > 0) & bool(dura.warp))
-    return replace(walls, zones=walls.zones.with_data(zones), dura=dura)
+    placement = dura.placement(zones[..., 2] > 0.5)
+    return replace(walls, zones=walls.zones.with_data(zones), dura=dura, placement=placement)
 
 
 def _agreement(tissues: Image, dura: Dura) -> float:

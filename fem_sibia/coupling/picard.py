@@ -9,14 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.coupling.agreement import agreement, distance
-from fem_sibia.coupling.influence import Influence
 from fem_sibia.coupling.schedule import Schedule, Step
+from fem_sibia.coupling.strategy import CouplingStrategy
 from fem_sibia.growth.mapped import MappedScan
+from fem_sibia.growth.mechanics import LoadStep
 from fem_sibia.growth.observation import shown
-from fem_sibia.growth.push import Push
 from fem_sibia.growth.search import SeedSearch, Tensors
 from fem_sibia.imaging import tensors as tensor_fields
 from fem_sibia.imaging.image import Image, transform
+from fem_sibia.imaging.midline import MidlineShift
 from fem_sibia.inverse.minimise import Outcome
 from fem_sibia.maps.flows import Deformation, Flow, Shifted
 from fem_sibia.maps.whole import Map
@@ -43,14 +44,14 @@ class Picard:
         domain: Domain,
         pairs: dict[float, Pair],
         search: SeedSearch,
-        influence: Influence,
+        strategy: CouplingStrategy,
         seen: MappedScan,
         settings: CoupleSettings,
         probes: NDArray,
         tensors: Image | None = None,
     ) -> None:
         self._domain, self._pairs, self._settings, self._seen = domain, pairs, settings, seen
-        self.search, self.influence = search, influence
+        self.search, self.strategy = search, strategy
         self._probes, self._given_tensors = probes, tensors
         self._atlas, self._patient = (
             pairs[min(pairs)].moving,
@@ -61,7 +62,7 @@ class Picard:
         self._to_atlas = domain.affine @ domain.frame
         self._schedule = Schedule(list(pairs), settings)
         self.anatomy = Deformation(domain.box(max(pairs)))
-        """The map without the push."""
+        """The map without the mass effect."""
         self._level: Registration | None = None
         self._first_slopes = np.zeros(2)
         self.history: list[dict[str, Any]] = [{"iteration": 0} | self._agreement()]
@@ -70,15 +71,18 @@ class Picard:
         steps = self._schedule
         while steps.steps:
             step = steps.steps.pop(0)
-            # 1. The tumor pushes the atlas, or lies in it.
-            self.influence.prepare(self.anatomy, steps.seeks_push(step))
+            # 1. The tumor displaces the atlas, or lies in it.
+            self.strategy.prepare(self.anatomy, steps.seeks_mass_effect(step))
             # 2. Register that atlas with the patient, from the last velocity.
             step, registered = self._register(step)
             # 3. Carry the patient's tumor to the atlas.
             seen = self.mapped_scan()
             # 4. Find a better seed for it, from the last one, and grow that.
             inverted = self.search.follow(seen, step.voxel, self.tensors(), last=not steps.steps)
-            self.influence.follow(self.search)
+            if not steps.is_closing:
+                shift = self.midline_shift()
+                self.anatomy = self.strategy.explain(shift, self.anatomy, steps.closes_next)
+            self.strategy.follow(self.search)
             # 5. Measure; the schedule says when to stop.
             yield self._record(step, inverted, registered)
         self._level = None
@@ -90,14 +94,14 @@ class Picard:
         costs = [1 + 2 / voxel**3 for voxel in (*done, *(x.voxel for x in self._schedule.steps))]
         return sum(costs[: len(done)]) / sum(costs)
 
-    def deformation(self, push: Push | None = None) -> Deformation:
-        """The whole map but for its affine step, with the push that was found or with another."""
-        push = push or self.influence.push
-        return Shifted(push.shift.seen_from(self._to_atlas), self.anatomy) if push else self.anatomy
+    def deformation(self, load: LoadStep | None = None) -> Deformation:
+        """The whole map but for its affine step, with the mass effect found or with another."""
+        load = load or self.strategy.load
+        return Shifted(load.shift.seen_from(self._to_atlas), self.anatomy) if load else self.anatomy
 
-    def mapped_scan(self, push: Push | None = None) -> MappedScan:
+    def mapped_scan(self, load: LoadStep | None = None) -> MappedScan:
         """The patient's tumor, through that map."""
-        deformation, push = self.deformation(push), push or self.influence.push
+        deformation, load = self.deformation(load), load or self.strategy.load
         frames = self._domain.frame, self._to_atlas
         patient, atlas = (frame.astype(np.float32) for frame in frames)
         from_patient, from_atlas = (np.linalg.inv(frame).astype(np.float32) for frame in frames)
@@ -105,7 +109,14 @@ class Picard:
             self._seen,
             to_scan=lambda x: transform(patient, deformation.push(transform(from_atlas, x))),
             from_scan=lambda x: transform(atlas, deformation.pull(transform(from_patient, x))),
-            swelling=push.shift.swelling if push else self._seen.swelling,
+            swelling=load.shift.swelling if load else self._seen.swelling,
+        )
+
+    def midline_shift(self) -> MidlineShift:
+        """In the patient's world, by the whole map."""
+        deformation, into = self.deformation(), np.linalg.inv(self._to_atlas).astype(np.float32)
+        return self.search.brain.walls.midline.shift(
+            lambda x: transform(self._domain.frame, deformation.push(transform(into, x)))
         )
 
     def tensors(self) -> Tensors | None:
@@ -124,7 +135,7 @@ class Picard:
         state["voxels"] = [flow.spacing / per_cell for flow in flows]
         arrays = {f"flow_{n}": flow.collect() for n, flow in enumerate(flows)}
         arrays |= {"affine": self.affine, "first_slopes": self._first_slopes}
-        return state, arrays | self.influence.arrays() | self.search.arrays()
+        return state, arrays | self.strategy.arrays() | self.search.arrays()
 
     def restore(self, state: dict[str, Any], arrays: dict[str, NDArray]) -> None:
         self.history, self.stopped, voxels = (state[n] for n in ("history", "stopped", "voxels"))
@@ -135,11 +146,11 @@ class Picard:
         flows = tuple(Flow.restored(box, arrays[f"flow_{n}"]) for n, box in enumerate(boxes))
         self.anatomy = Deformation(boxes[-1], flows)
         self._first_slopes = arrays.get("first_slopes", self._first_slopes)
-        # The seed's problem needs a map, and the push needs the seed: the outline's comes first.
-        self.influence.restore(arrays, self.anatomy)
+        # The seed's problem needs a map, and the mass effect the seed: the outline's comes first.
+        self.strategy.restore(arrays, self.anatomy)
         self.search.restore(arrays, self.mapped_scan(), voxels[-1], self.tensors())
         if self.search.begun:
-            self.influence.follow(self.search)
+            self.strategy.follow(self.search)
 
     def _register(self, step: Step) -> tuple[Step, Outcome]:
         """In the continuation, β_v backs off half way to its last value if det J gets too low."""
@@ -153,8 +164,8 @@ class Picard:
         last = self.history[-1].get("beta_v", 0.0)
         last = last if last > step.beta_v else 10 * step.beta_v
         for attempt in range(_BACK_OFFS + 1):
-            stage = schedule.stage(step, pushing=self.influence.scalar is not None)
-            found, outcome, *_ = self._level.solve(stage, before, self.influence, start)
+            stage = schedule.stage(step, pushing=self.strategy.scalar is not None)
+            found, outcome, *_ = self._level.solve(stage, before, self.strategy, start)
             if schedule.is_closing or found.share_below(self._settings.min_determinant) <= _STRAYS:
                 self.anatomy = found
                 break
@@ -172,7 +183,7 @@ class Picard:
         first, slopes = np.transpose([inverted.slopes, registered.slopes])
         self._first_slopes = np.where(self._first_slopes > 0, self._first_slopes, first)
         relative = slopes / np.maximum(self._first_slopes, 1e-300)
-        model, push = self.search.model(), self.influence.push
+        model, load = self.search.model(), self.strategy.load
         row = {"iteration": len(self.history), "beta_v": step.beta_v, "resolution_mm": step.voxel}
         row |= self._agreement() | {
             "relative_gradient": float(relative.max()),
@@ -182,7 +193,7 @@ class Picard:
             "tumor_iterations": inverted.iterations,
             "rho": model.rho,
             "total_diffusivity": model.total_diffusivity,
-            "mass_effect": push.strength if push else 0.0,
+            "mass_effect": load.strength if load else 0.0,
         }
         self.history.append(row)
         return row

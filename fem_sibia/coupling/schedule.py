@@ -7,8 +7,8 @@ from fem_sibia.imaging.pyramid import COARSE, FINE
 from fem_sibia.registration.stages import Stage
 from fem_sibia.settings.couple import CoupleSettings
 
-_LEAST_PUSH_BETA = 0.1
-"""Below this β_v the anatomical map mimics a push for next to nothing, so none is sought."""
+_LEAST_SEEKING_BETA = 0.1
+"""Below this β_v the anatomical map mimics a mass effect for next to nothing, so none is sought."""
 
 
 class Step(NamedTuple):
@@ -35,6 +35,11 @@ class Schedule:
         """Of the step that was taken last."""
         return len(self.steps) < self._settings.closing_iterations
 
+    @property
+    def closes_next(self) -> bool:
+        """Whether only the closing steps are left."""
+        return len(self.steps) == self._settings.closing_iterations
+
     def closing(self, beta_v: float) -> list[Step]:
         finer = [voxel for voxel in self._levels[::-1] if voxel < self.continued[-1]]
         levels, count = finer or self._levels[-1:], self._settings.closing_iterations
@@ -44,12 +49,12 @@ class Schedule:
         finer = [Step(step.beta_v, voxel) for voxel in self.continued[-1:] if voxel < step.voxel]
         self.steps = finer + self.closing(step.beta_v)
 
-    def seeks_push(self, step: Step) -> bool:
-        """It is smooth, so the finest levels add nothing."""
-        return step.beta_v >= _LEAST_PUSH_BETA and step.voxel in self.continued
+    def seeks_mass_effect(self, step: Step) -> bool:
+        """A mass effect is smooth, so the finest levels add nothing."""
+        return step.beta_v >= _LEAST_SEEKING_BETA and step.voxel in self.continued
 
     def stage(self, step: Step, pushing: bool) -> Stage:
-        """With too few time steps a velocity falls short, and a push would take what it leaves."""
+        """With too few time steps a velocity falls short, and mass effect would take the rest."""
         settings, voxel = self._settings, step.voxel
         fine, full = voxel < FINE, voxel == self._levels[-1] or voxel > COARSE
         steps, beta, band = (1, 2, 0.85) if fine else (None, 4, 2.0) if full else (2, 4, 1.0)

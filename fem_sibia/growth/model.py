@@ -24,7 +24,7 @@ _OEDEMA_SWELLING = 0.25
 
 
 def volume_changes(strength: float) -> NDArray:
-    """What a push of strength γ does: rows for core and oedema, columns for two changes.
+    """What a mass effect of strength γ does: rows for core and oedema, columns for two changes.
 
     The first is the logarithm of the swelling. A scan shows only the sum of the new volumes, which
     is put down to the core until that has grown tenfold, and then to the oedema. The second is the
@@ -69,7 +69,9 @@ class Model:
     grey_diffusion: float = tissues.GREY_DIFFUSION
     sulci: float = tissues.SULCI
     mass_effect: float = 0.0
-    """γ, the strength of the push."""
+    """γ, the strength of the mass effect."""
+    herniation: float = 0.0
+    """η: the share of one hemisphere's excess of swelling that its pressure drives to the other."""
     treatments: tuple[Treatment, ...] = ()
     radiosensitivity: float = 0.0
     """α of the linear-quadratic law, in 1/Gy."""

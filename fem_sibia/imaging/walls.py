@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_sibia.imaging.image import Image, transform
+from fem_sibia.imaging.midline import Midline
 from fem_sibia.imaging.pyramid import binned, padded
 
 LEAST_TISSUE = 0.25
@@ -23,6 +24,8 @@ _SPREAD = 10.0
 """Millimetres that a ventricle reaches beyond where white matter lines it."""
 _LEAST_VOLUME = 200.0
 """Cubic millimetres of CSF against white matter: less is a vessel's space, or noise."""
+_DEFAULT_BOX = np.array([[-72.0, -106.0, -72.0], [72.0, 74.0, 82.0]])
+"""The lowest and the highest corner of the default atlas's brain."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,8 @@ class Walls:
     """(4): a point's distance from it is `midplane @ (x, y, z, 1)`, positive on the right."""
     dura: Callable[[NDArray, float], NDArray] | None = None
     """Which points of a lattice with some spacing are falx or tentorium. Else the fissure is."""
+    placement: NDArray | None = None
+    """An affine map of the default atlas into this brain. Else their bounding boxes give one."""
 
     @classmethod
     def of(cls, tissues: Image) -> "Walls":
@@ -42,6 +47,16 @@ class Walls:
         fissure = (coarse.data[..., 1] < 0.25) & (near[..., 0] + near[..., 1] < 0.9)
         zones = np.stack([_ventricles(coarse, near, hull), fissure, hull], axis=-1)
         return cls(coarse.with_data(zones.astype(np.float32)), _midplane(coarse))
+
+    @property
+    def midline(self) -> Midline:
+        placement = self.placement
+        if placement is None:
+            hull = transform(self.zones.affine, np.argwhere(self.zones.data[..., 2] > 0.5))
+            scales = np.ptp(hull, axis=0) / np.ptp(_DEFAULT_BOX, axis=0)
+            placement = np.diag([*scales, 1])
+            placement[:3, 3] = hull.min(axis=0) - scales * _DEFAULT_BOX[0]
+        return Midline.of(placement, self.midplane)
 
     def side(self, points: NDArray) -> NDArray:
         """The signed distance from the midplane."""

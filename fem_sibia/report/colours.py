@@ -52,6 +52,9 @@ INKS = {
     "later tumor": Ink((255, 0, 140), 2.2),
     "forecast": Ink((0, 220, 255), dashed=True),
     "recurrence": Ink((0, 255, 170), 2.2),
+    "plane of the falx's rim": Ink((255, 255, 255), 1),
+    "midline in the scan": Ink((255, 70, 70), 2),
+    "simulated midline": Ink((0, 220, 255), 2, dashed=True),
     "barriers": Ink((0, 150, 170)),
     "unmatched": Ink((200, 255, 140)),
     "origin": Ink((255, 255, 255)),
@@ -85,7 +88,7 @@ RAMPS: dict[str, Ramp] = {
     "simulated density": ((90, 20, 110), (190, 55, 80), (245, 140, 20), (252, 250, 170)),
     "segmented tumor": ((110, 100, 20), (255, 240, 60)),
     "probability of tumor": ((120, 30, 30), (230, 70, 40), (255, 170, 120)),
-    "push": ((20, 50, 150), (20, 130, 200), (60, 210, 220), (210, 255, 250)),
+    "mass effect": ((20, 50, 150), (20, 130, 200), (60, 210, 220), (210, 255, 250)),
     "difference": ((130, 0, 170), (240, 30, 200), (255, 220, 60)),
     "nearness": ((10, 80, 50), (50, 160, 60), (170, 220, 60), (245, 255, 200)),
 }

@@ -42,6 +42,10 @@ class Panel:
     """What the overlay is. As for a `Layer`, the name decides its colours and its scale."""
     unit: str = ""
     cells: Cells | None = None
+    curves: Mapping[str, Sequence[NDArray]] = field(default_factory=dict)
+    """By a label of `colours.INKS`: the points (N, 3) of a line in each of the first planes."""
+    focus: NDArray | None = None
+    """The point that its planes go through, if that is not the page's."""
 
     @property
     def layers(self) -> list[Layer]:
@@ -103,8 +107,10 @@ def draw(panels: Sequence[Panel], focus: NDArray, palette: Palette) -> list[Pict
     """Draw every panel with the same field of view."""
     if not panels:
         return []
-    view = _View(*_field_of_view(panels, focus), focus, WIDTH)
-    return [_draw(panel, view, palette) for panel in panels]
+    box = _field_of_view(panels, focus)
+    shared = _View(*box, focus, WIDTH)
+    views = (shared if x.focus is None else _View(*box, x.focus, WIDTH) for x in panels)
+    return [_draw(panel, view, palette) for panel, view in zip(panels, views, strict=True)]
 
 
 def _field_of_view(panels: Sequence[Panel], focus: NDArray) -> tuple[NDArray, NDArray]:
@@ -157,8 +163,20 @@ def _draw(panel: Panel, view: _View, palette: Palette) -> Picture:
         legend |= panel.cells.legend
         for n, (*_, out) in enumerate(_PLANES):
             panel.cells.draw(pixels, out, view.focus[out], partial(view.pixels, n))
+    for name, lines in panel.curves.items():
+        legend[name] = colours.INKS[name]
+        for n, line in enumerate(lines):
+            _stroke(pixels, view.pixels(n, line), colours.INKS[name])
     _annotate(pixels, view)
     return Picture(panel, pixels, scale, legend)
+
+
+def _stroke(pixels: PIL.Image.Image, line: NDArray, ink: Ink) -> None:
+    """Draw a line through its points (N, 2), which are a few pixels apart."""
+    pen = ImageDraw.Draw(pixels)
+    for n, ends in enumerate(np.rint(np.hstack([line[:-1], line[1:]])).tolist()):
+        if not ink.dashed or n % 4 < 2:
+            pen.line(ends, ink.colour, round(ink.width))
 
 
 def _outline(rgb: NDArray, regions: Sequence[tuple[NDArray, Ink]]) -> None:

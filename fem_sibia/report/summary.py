@@ -25,8 +25,9 @@ NAMES = {
     "rho": ("Growth rate × the tumor's age", ""),
     "total_diffusivity": ("Rate of spread × the tumor's age", "mm²"),
     "displaced_ml": ("Brain displaced, in the model", "mL"),
-    "largest_push_mm": ("Largest push, in the model", "mm"),
-    "midline_shift_mm": ("Midline shift, in the model", "mm"),
+    "largest_push_mm": ("Largest displacement, in the model", "mm"),
+    "midline_shift_mm": ("Midline shift, in the scan", "mm"),
+    "simulated_midline_shift_mm": ("Midline shift, in the model", "mm"),
     "geodesic_ml": ("Tumor and margin", "mL"),
     "euclidean_no_barriers_ml": ("Tumor and a uniform margin, without barriers", "mL"),
     "spared_ml": ("In the uniform margin alone", "mL"),
@@ -79,11 +80,11 @@ def sentences(record: Mapping[str, Any]) -> list[str]:
 
 def findings(record: Mapping[str, Any]) -> tuple[list[str], list[str]]:
     """What a page opens with, and what may wait: the model, where there are targets."""
-    if drawn := list(targets.sentences(record)):
-        return [*drawn, *_ct(record.get("metrics") or {})], list(_model(record))
     metrics = record.get("metrics") or {}
+    if drawn := list(targets.sentences(record)):
+        return [*drawn, *_midline(metrics), *_ct(metrics)], list(_model(record))
     scores = [*coverage.sentences(metrics), *forecast.sentences(metrics, _said(metrics))]
-    return [*scores, *_tumor(record), *_model(record), *_map(record)], []
+    return [*scores, *_tumor(record), *_midline(metrics), *_model(record), *_map(record)], []
 
 
 def _said(metrics: Mapping[str, Any]) -> dict[str, str]:
@@ -102,6 +103,14 @@ def _tumor(record: Mapping[str, Any]) -> Iterator[str]:
             f"With its margin the tumor measures {said['geodesic_ml']}, as with a uniform "
             f"one{width} that goes around the barriers. The margin spares {said['spared_ml']} of "
             f"that, and takes in {said['added_ml']} elsewhere."
+        )
+
+
+def _midline(metrics: Mapping[str, Any]) -> Iterator[str]:
+    if "midline_shift_mm" in metrics:
+        yield (
+            f"The scan shows a midline shift of {figure(metrics, 'midline_shift_mm')}, at the "
+            "septum or the third ventricle. In healthy brains this measure is up to 2 mm."
         )
 
 
@@ -125,11 +134,11 @@ def _model(record: Mapping[str, Any]) -> Iterator[str]:
             f"third over {said['infiltration_length_mm']}. This is the infiltration length."
         )
     if metrics.get("displaced_ml"):
+        shift = metrics["simulated_midline_shift_mm"]
         yield (
             f"In the model, the tumor displaces {said['displaced_ml']} of brain, and shifts the "
-            f"midline by {said['midline_shift_mm']}. That shift is simulated, and was not "
-            "measured on the scan."
-        )
+            f"midline by {amount(abs(shift), 'mm')} mm{' the other way' * (shift < 0)}."
+        ) + bool(metrics.get("herniation")) * " That shift was fitted to the scan's."
     elif "displaced_ml" in said:
         yield f"The model finds no mass effect: {said['displaced_ml']} of brain are displaced."
     if "dice_whole_ball" in said:

@@ -27,6 +27,18 @@ def test_second_order_against_an_exact_solution(lam):
     assert errors[-1] < 0.01
 
 
+def test_herniation_against_an_exact_solution():
+    """A force −∇p moves as the swelling p / M does, and so does the load of ventricles −p."""
+    ones = np.ones((20, 20, 20))
+    x = np.moveaxis(np.indices(ones.shape) + 0.5, 0, -1) / 20 - 0.5
+    p = np.exp(-40 * (x**2).sum(axis=3))
+    body = Elasticity(MPI.COMM_SELF, 1 / 20, ones > 0, ones, 2 * ones)
+    expected = body.velocity(p / 4)
+    for found in body.herniation(-80 * x * p[..., None], 0 * p), body.herniation(0 * x, -p):
+        assert np.linalg.norm(found - expected) < 0.05 * np.linalg.norm(expected)
+    body.close()
+
+
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_several_ranks_agree_with_one(mpiexec, ranks):
     assert float(mpiexec(ranks, __file__).stdout) == pytest.approx(error(8, 5.0), rel=1e-5)

@@ -9,8 +9,8 @@ from mpi4py import MPI
 
 import fem_sibia as fs
 from fem_sibia.backends.choice import Backend
-from fem_sibia.coupling.influence import Influence
 from fem_sibia.coupling.schedule import Schedule, Step
+from fem_sibia.coupling.strategy import CouplingStrategy
 from fem_sibia.imaging.image import Image
 from fem_sibia.maps.flows import Deformation
 from fem_sibia.registration import affine
@@ -37,7 +37,10 @@ def coupled():
     c = np.float32(phantoms.ball([20, 10, 15], 20)(GRID.points()))[..., None]
     atlas = ATLAS.with_data(np.concatenate([ATLAS.data, ATLAS.data[..., 1:2]], axis=3))
     patient = BENT.with_data(np.concatenate([BENT.data * (1 - c), c], axis=3))
-    domain, source = Domain(atlas, patient, np.eye(4), [8.0], Backend(), MPI.COMM_SELF), Influence()
+    domain, source = (
+        Domain(atlas, patient, np.eye(4), [8.0], Backend(), MPI.COMM_SELF),
+        CouplingStrategy(),
+    )
     source.firm = Image(c[..., 0], np.linalg.solve(domain.frame, GRID.affine))
     level = Registration(domain, 8.0, Pair(domain.moving(atlas, 8.0), domain.fixed(patient, 8.0)))
     stage = Schedule([8.0], fs.CoupleSettings()).stage(Step(0.1, 8.0), pushing=False)

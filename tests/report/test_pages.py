@@ -16,7 +16,7 @@ from fem_sibia.workflows.outputs import link_back
 
 NAME = 'Li "Smith" é #1 <b>'
 METRICS = {"observed_tumor_ml": 1271.2, "infiltration_length_mm": 1.44, "mu_brain": 0.5}
-METRICS |= {"displaced_ml": 31.0, "midline_shift_mm": 2.2, "total_diffusivity": 1320.0}
+METRICS |= {"displaced_ml": 31.0, "simulated_midline_shift_mm": 2.2, "total_diffusivity": 1320.0}
 METRICS |= {"seed_patient_mm": [[-30, 24, 20]], "seed_patient_spread_mm": [4.0]}
 METRICS |= {"intervals": {"infiltration_length_mm": [0.9, 2.3], "displaced_ml": [12.0, 1040.0]}}
 BROKEN = """() => {

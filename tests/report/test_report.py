@@ -107,12 +107,12 @@ def test_on_one_page_a_name_has_one_colour_and_a_colour_one_name():
     names = [f"outline {n}" for n in range(25)] + ["GTV", "margin", "outline 3", "uniform margin"]
     layers = [Layer(name, spot) for name in names]
     layers += [Layer(name, spot, "heat") for name in ("seed", "simulated density")]
-    layers += [Layer("push", spot.with_data(x * spot.data), "heat", "mm") for x in (3, 7)]
+    layers += [Layer("mass effect", spot.with_data(x * spot.data), "heat", "mm") for x in (3, 7)]
     palette = colours.Palette.of(layers)
     assert len({ink.colour for ink in palette.inks.values()}) == len(set(names))
     assert len({wash.ramp for wash in palette.washes.values()}) == 3
     assert palette.inks["margin"] == colours.Palette.of([Layer("margin", spot)]).inks["margin"]
-    assert palette.washes["push"].scale.ticks == ("0", "3.5", "7 mm")
+    assert palette.washes["mass effect"].scale.ticks == ("0", "3.5", "7 mm")
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,8 @@
+from pathlib import Path
+
 import pytest
 
+from fem_sibia.io.runs.folder import open_run
 from fem_sibia.report.summary import sentences
 
 
@@ -17,3 +20,17 @@ def test_an_organ_inside_the_gtv_is_not_merely_in_contact():
         "Inside the GTV: all of the left hippocampus and 12% of the brainstem.",
         "Also within 18 mm of it: the optic chiasm (in contact).",
     ]
+
+
+def test_the_scans_midline_shift_is_told_from_the_simulated_one():
+    metrics = {"midline_shift_mm": 2.3, "displaced_ml": 30, "simulated_midline_shift_mm": -1.1}
+    seen, simulated = sentences({"metrics": metrics})
+    assert "scan shows a midline shift of 2.3 mm" in seen
+    assert simulated.startswith("In the model") and simulated.endswith("1.1 mm the other way.")
+
+
+def test_the_shift_of_a_released_run_is_still_called_simulated():
+    record = open_run(Path(__file__).parents[1] / "formats/2/plan").record
+    assert "midline_shift_mm" not in record["metrics"] | record["metrics"]["intervals"]
+    assert record["metrics"]["simulated_midline_shift_mm"] == pytest.approx(0.44, abs=0.01)
+    assert "scan shows a midline shift" not in " ".join(sentences(record))

@@ -30,7 +30,7 @@ def opened(visit, tmp_path_factory):
         Layer("margin", spot),
         Layer("</script> the same", spot),
         Layer("uniform margin", spot, shown=False),
-        Layer("push", spot.with_data(7 * spot.data), "heat", "mm", False),
+        Layer("mass effect", spot.with_data(7 * spot.data), "heat", "mm", False),
         Layer("a blank scan", spot.with_data(0 * spot.data), "scan", shown=False),
     ]
     viewer = Viewer(Image(phantoms.scan(points), flipped), layers)
@@ -71,7 +71,7 @@ def test_a_spot_is_drawn_where_it_is_and_read_out(page):
         assert min(right, up) > 0.15 * middle  # right, anterior and superior
         canvas(page, n).click(position={"x": middle + right, "y": middle - up})
         assert cross(page) == pytest.approx(SPOT, abs=1.1)
-    assert page.inner_text("output").endswith("in margin, </script> the same · push: 7.0 mm")
+    assert page.inner_text("output").endswith("in margin, </script> the same · mass effect: 7.0 mm")
     page.get_by_label("right on the left").check()
     assert pixels(page, 0)[:, 0].max() < 0 < pixels(page, 2)[:, 0].min()
     canvas(page, 0).click(position={"x": middle / 2, "y": middle})

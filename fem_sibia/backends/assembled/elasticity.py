@@ -55,6 +55,9 @@ class Elasticity:
         held = fem.locate_dofs_topological(velocities, 2, surface)
         self._skull = fem.dirichletbc(np.zeros(3), held, velocities)
         self._force = compiled(elasticity.swelling(self._g, q, shear, dilation, centre_dx))
+        self._opening = fem.Function(fem.functionspace(body, ("DG", 0, (3,))))
+        self._ventricles = fem.Function(cubes)
+        self._pressure = elasticity.herniation(self._opening, self._ventricles, q, centre_dx)
         form = elasticity.stiffness(v, q, shear, dilation, dx, centre_dx)
         if law:
             form = elasticity.own_stiffness(v, q, lambda strain: law(strain, shear, dilation), dx)
@@ -67,7 +70,16 @@ class Elasticity:
     def velocity(self, swelling: NDArray) -> NDArray:
         """(X, Y, Z, 3) at the lattice's vertices, for a rate of swelling in each cube."""
         self._g.x.array[:] = swelling[self._cubes]
-        load = owned_vector(self._force)
+        return self._solve(self._force)
+
+    def herniation(self, opening: NDArray, ventricles: NDArray) -> NDArray:
+        """The same for `forms.elasticity.herniation`, with its two coefficients in each cube."""
+        self._opening.x.array[:] = opening[self._cubes].ravel()
+        self._ventricles.x.array[:] = ventricles[self._cubes]
+        return self._solve(compiled(self._pressure))
+
+    def _solve(self, force: fem.Form) -> NDArray:
+        load = owned_vector(force)
         held, owned = self._skull.dof_indices()
         load[held[:owned]] = 0
         self._load.array_w[:] = load

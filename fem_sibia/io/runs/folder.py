@@ -368,6 +368,12 @@ def read_record(path: PathLike) -> dict[str, Any]:
             f"{path} has format_version {record.get('format_version')}, and this fem-sibia reads "
             f"1 to {FORMAT_VERSION}; upgrade fem-sibia"
         )
+    metrics = record.get("metrics") or {}
+    if "displaced_ml" in metrics and "simulated_midline_shift_mm" not in metrics:
+        # Before the shift was measured on the scan, the simulated one had its name.
+        for figures in (metrics, metrics.get("intervals", {})):
+            for name in [x for x in figures if x.startswith("midline_shift_mm")]:
+                figures[f"simulated_{name}"] = figures.pop(name)
     return record
 
 

@@ -20,8 +20,8 @@ from fem_sibia.settings.forms import GROWTH_FORMS, LAWS
 
 FORMAT_VERSION = 4
 """Version 1 lacks sulci, mass_effect and the thresholds, whose defaults mean what it did. Version 2
-lacks days, the start and the treatments, and version 3 the model and its parameters. A file is
-written in the earliest of the versions from 2 on that holds it."""
+lacks days, the start and the treatments, and version 3 the model, its parameters and herniation.
+A file is written in the earliest of the versions from 2 on that holds it."""
 
 UNITS = {
     "time": "the tumor's age at the scan",
@@ -40,13 +40,14 @@ UNITS = {
     "weight": "concentration",
 }
 _IN_DAYS = {"time": "day", "radiosensitivity": "1/Gy", "kill_rate": "1/time"}
+_HERNIATION = {"herniation": "share of a hemisphere's excess of swelling"}
 _LARGEST: dict[str, float] = {
     "rho": 100,
     "diffusivity": 1e4,
     "anisotropic_diffusivity": 1e4,
     "resolution": 16,
 }
-_LARGEST |= {"sulci": 1, "mass_effect": 12, "threshold": 1, "core_threshold": 1}
+_LARGEST |= {"sulci": 1, "mass_effect": 12, "herniation": 1, "threshold": 1, "core_threshold": 1}
 _MODEL = [item.name for item in fields(Model) if item.name not in ("treatments", "parameters")]
 _ABSENT = {"grey_growth": 0.2, "grey_diffusion": 0.1, "sulci": 0.0}
 """What a file without these keys has always meant."""
@@ -86,7 +87,7 @@ def write_parameters(path: PathLike, parameters: Parameters) -> None:
     content |= {name: getattr(tumor.model, name) for name in _MODEL if name in UNITS}
     if parameters.in_days:
         content |= {"format_version": 3, "units": UNITS | _IN_DAYS}
-        content |= {name: getattr(tumor.model, name) for name in _MODEL}
+        content |= {name: getattr(tumor.model, name) for name in _MODEL if name in _IN_DAYS}
         content |= {"start": parameters.start, "treatments": []}
     for n, course in enumerate(tumor.model.treatments, 1):
         name = course.image and f"treatment_{n}.nii.gz"
@@ -97,6 +98,9 @@ def write_parameters(path: PathLike, parameters: Parameters) -> None:
     content |= {"own_forms": tumor.own_forms} if tumor.own_forms else {}
     if tumor.law != LAWS[0] or tumor.model.parameters or "species" in tumor.own_forms:
         content |= {"format_version": FORMAT_VERSION, "model": tumor.law, "parameters": {}}
+    if tumor.model.herniation:
+        content |= {"format_version": FORMAT_VERSION, "units": content["units"] | _HERNIATION}
+        content["herniation"] = tumor.model.herniation
     for name, value in tumor.model.parameters.items():
         content["parameters"][name] = value
         if isinstance(value, Image):
@@ -124,9 +128,9 @@ def _parse(content: dict[str, Any], folder: Path) -> Parameters:
         )
     _check_keys(content, "the file", _KEYS, ["format_version", "rho", "diffusivity"])
     units = content.get("units", {})
-    _check_keys(units, "units", list(UNITS | _IN_DAYS), [])
+    _check_keys(units, "units", list(UNITS | _IN_DAYS | _HERNIATION), [])
     in_days = units.get("time") == "day"
-    known = _IN_DAYS | UNITS | (_IN_DAYS if in_days else {})
+    known = _HERNIATION | _IN_DAYS | UNITS | (_IN_DAYS if in_days else {})
     for name, unit in units.items():
         if unit != known[name]:
             raise InputError(f"the unit of {name} must be '{known[name]}'; convert the value")

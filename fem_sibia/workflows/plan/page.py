@@ -65,7 +65,9 @@ def write_page(
         push = read_field(steps["couple"].folder / "push.nii.gz")
         moved = push.with_data(np.linalg.norm(push.data, axis=3)).resampled(scan.grid).data
         layers.append(Layer("simulated density", simulated, "heat", shown=False, top=1))
-        layers.append(Layer("push", scan.with_data(moved * (scan.data > 0)), "heat", "mm", False))
+        layers.append(
+            Layer("mass effect", scan.with_data(moved * (scan.data > 0)), "heat", "mm", False)
+        )
         outline = {"segmented tumor": lesion}
         panels.append(Panel("Simulated density", scan, "gray", simulated, outline, maximum=1))
     write_report(

@@ -180,7 +180,7 @@ class _Checkpoint:
 
 def _described(row: dict[str, Any]) -> str:
     text = "iteration {iteration} at {resolution_mm:g} mm: β_v {beta_v:.2g}, μ_B {mu_brain:.3f}"
-    text += ", push γ {mass_effect:.2f}" if row["mass_effect"] else ""
+    text += ", mass effect γ {mass_effect:.2f}" if row["mass_effect"] else ""
     text += ", μ_T {mu_tumor:.3f}, Dice {dice_brain:.3f} brain and {dice_tumor:.3f} tumor"
     return (text + ", gradient {relative_gradient:.1e}").format_map(row)
 

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from fem_sibia.backends.choice import Backend
 from fem_sibia.coupling.agreement import agreement, distance
-from fem_sibia.coupling.influence import Influence, Seeding
-from fem_sibia.coupling.mass_effect import MassEffect, MeasuredPush
+from fem_sibia.coupling.mass_effect import MassEffect, MeasuredMassEffect
 from fem_sibia.coupling.picard import Picard
+from fem_sibia.coupling.strategy import CouplingStrategy, Seeding
 from fem_sibia.errors import InputError
 from fem_sibia.growth.mapped import MappedScan
 from fem_sibia.growth.scan import Scan
@@ -38,6 +38,7 @@ from fem_sibia.settings.couple import CoupleSettings
 from fem_sibia.workflows import outputs
 from fem_sibia.workflows.tumor import simulation
 from fem_sibia.workflows.tumor.findings import Findings
+from fem_sibia.workflows.tumor.midline import MidlineView, measured_shift
 from fem_sibia.workflows.tumor.models import ChosenModel
 from fem_sibia.workflows.tumor.patients import channel, levels, seed_search, volumes
 
@@ -106,15 +107,15 @@ def set_up(
     image = binned(padded(case.scan.image, resolution), resolution)
     seen = MappedScan(case.scan, image, levels(settings, case.scan))
     # A map that may reshape the tumor would explain away the front that ρ and k are read from.
-    influence = Influence() if settings.estimate else Seeding(domain.affine @ domain.frame)
+    strategy = CouplingStrategy() if settings.estimate else Seeding(domain.affine @ domain.frame)
     if settings.mass_effect:
-        influence = MassEffect(domain, search.brain, case.scan, settings)
+        strategy = MassEffect(domain, search.brain, case.scan, settings)
 
     stride = np.maximum(np.floor(_PROBE_SPACING / patient.grid.spacing + 0.01), 1).astype(int)
     nx, ny, nz = (-(-np.array(patient.grid.shape) // stride)).tolist()
     to_box = np.linalg.solve(domain.frame, patient.affine) @ np.diag([*stride, 1])
     points = share_of(Grid((nx, ny, nz), to_box), comm).points().reshape(-1, 3)
-    return Picard(domain, brains, search, influence, seen, settings, points, case.tensors)
+    return Picard(domain, brains, search, strategy, seen, settings, points, case.tensors)
 
 
 def _with_room(atlas: Image, walls: Walls) -> Image:
@@ -150,7 +151,8 @@ class Coupled:
     case: Pairing
     whole: Map
     found: Findings
-    push: MeasuredPush | None
+    mass_effect: MeasuredMassEffect | None
+    midline: MidlineView
     grown: simulation.Simulation
     tensors: Image | None
     patient: Image
@@ -167,19 +169,22 @@ class Coupled:
         model: ChosenModel,
         comm: MPI.Comm,
     ) -> "Coupled":
-        influence, backend = picard.influence, model.backend
-        push = influence.finish(picard.anatomy) if isinstance(influence, MassEffect) else None
-        varied = push.varied if push else {}
+        strategy, backend = picard.strategy, model.backend
+        whole, patient = Map.of(picard.affine, picard.deformation()), case.patient.gather()
+        brain, walls = patient.with_data(patient.support()), picard.search.brain.walls
+        regularity = whole.unfold(settings.min_determinant, brain)
+        shift = measured_shift(whole, walls)
+        effect = (
+            strategy.finish(picard.anatomy, shift) if isinstance(strategy, MassEffect) else None
+        )
+        varied = effect.varied if effect else {}
         found = Findings.of(
             picard.search, lambda n: picard.mapped_scan(varied.get(n)), settings, model, case.label
         )
-        if push:
-            found.add_push(push)
-        whole, in_atlas = Map.of(picard.affine, picard.deformation()), picard.tensors()
-        patient, atlas = case.patient.gather(), case.atlas.gather()
+        if effect:
+            found.add_mass_effect(effect)
+        in_atlas, atlas = picard.tensors(), case.atlas.gather()
         tensors = in_shares(atlas.grid, comm, lambda x: in_atlas(x).data) if in_atlas else None
-        brain = patient.with_data(patient.support())
-        regularity = whole.unfold(settings.min_determinant, brain)
         logger.info("growing the tumor in the whole atlas")
         grown = simulation.simulate(found.tumor, picard.search.brain, tensors, backend)
 
@@ -194,16 +199,19 @@ class Coupled:
         found.compare(tumor, brain, metrics["dice_tumor"])
         last = picard.history[-1]
         metrics |= {name: last[name] for name in ("relative_gradient", "beta_v")}
-        metrics |= regularity | found.metrics | volumes(patient)
-        return cls(case, whole, found, push, grown, tensors, patient, atlas, pulled, metrics)
+        metrics |= regularity | found.metrics | volumes(patient) | {"midline_shift_mm": shift.size}
+        midline = MidlineView.of(shift, whole, walls, brain, effect)
+        return cls(
+            case, whole, found, effect, midline, grown, tensors, patient, atlas, pulled, metrics
+        )
 
     def write(self, folder: Path, record: dict[str, Any], comm: MPI.Comm) -> None:
         """Collective: everything but result.json."""
         case, whole, grown = self.case, self.whole, self.grown
         logger.info("writing the map and the tumor")
         outputs.write_map(folder, whole, case.atlas_grid, case.patient_grid, comm)
-        if self.push:
-            outputs.write_push(folder, self.push.field, case.patient_grid, comm)
+        if self.mass_effect:
+            outputs.write_push(folder, self.mass_effect.field, case.patient_grid, comm)
         tumor, observed = whole.pull(grown.final, case.patient_grid), channel(self.patient, 3)
         tumor = simulation.stored(tumor)
         brain = self.patient.with_data(self.patient.support().astype(np.float32))
@@ -213,7 +221,7 @@ class Coupled:
         )
         fields = {"tumor": tumor, "observed_tumor": observed}
         fields |= {"patient_wm": channel(self.patient, 1), "atlas_wm": channel(self.pulled, 1)}
-        fields |= {"push": self.push.field} if self.push else {}
+        fields |= {"push": self.mass_effect.field} if self.mass_effect else {}
         species = {name: whole.pull(x, case.patient_grid) for name, x in grown.species.items()}
         tasks: list[Callable[[], object]] = [
             lambda: write_report(
@@ -241,14 +249,20 @@ class Coupled:
             tasks.append(lambda: write_image(folder / "tensors.nii.gz", tensors))
         dealt(comm, tasks)
 
+    def _distance_moved(self) -> Image | None:
+        """The length of the mass effect's displacement, if there is any."""
+        if not (self.mass_effect and self.mass_effect.metrics["displaced_ml"]):
+            return None
+        field = self.mass_effect.field
+        return field.with_data(np.linalg.norm(field.data, axis=3))
+
     def _viewer(self, tumor: Image, brain: Image) -> Viewer:
         layers = [*self.case.viewer.layers, *outputs.origin_layers(self.metrics, brain.grid)]
         layers.append(Layer("the atlas's white matter", channel(self.pulled, 1), shown=False))
         layers.append(Layer("simulated density", tumor, "heat"))
-        if self.push and self.push.metrics["displaced_ml"]:
-            moved = self.push.field.with_data(np.linalg.norm(self.push.field.data, axis=3))
+        if moved := self._distance_moved():
             moved = brain.with_data(moved.resampled(brain.grid).data * brain.data)
-            layers.append(Layer("push", moved, "heat", "mm", shown=False))
+            layers.append(Layer("mass effect", moved, "heat", "mm", shown=False))
         return replace(self.case.viewer, layers=layers)
 
     def _panels(self, tumor: Image, seed: Image, picture: Picture, brain: Image) -> list[Panel]:
@@ -265,8 +279,7 @@ class Coupled:
             Panel("Seed", self.pulled, "tissue", seed, outline, quantity="seed"),
             Panel("det J", picture.determinant_in(brain), "jacobian"),
         ]
-        if self.push and self.push.metrics["displaced_ml"]:
-            moved = self.push.field.with_data(np.linalg.norm(self.push.field.data, axis=3))
-            push = Panel("Push", self.pulled, "tissue", moved, outline, quantity="push", unit="mm")
-            panels.insert(4, push)
-        return panels
+        if moved := self._distance_moved():
+            panel = Panel("Mass effect", self.pulled, "tissue", moved, outline, unit="mm")
+            panels.insert(4, replace(panel, quantity="mass effect"))
+        return [*panels, self.midline.panel(self.case.viewer.scan, outline)]

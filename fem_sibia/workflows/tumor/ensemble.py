@@ -28,6 +28,7 @@ _COMPARED = (
     "displaced_ml",
     "largest_push_mm",
     "midline_shift_mm",
+    "simulated_midline_shift_mm",
 )
 _FLAGS = ("on_bound", "not_identified")
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sibia.coupling.mass_effect import MeasuredPush
+from fem_sibia.coupling.mass_effect import MeasuredMassEffect
 from fem_sibia.errors import InputError, SolverError
 from fem_sibia.growth import intervals, shapes
 from fem_sibia.growth.controls import bounded_parameters
@@ -102,20 +102,23 @@ class Findings:
             "Coefficients along the profile": self.profile,
         }
 
-    def add_push(self, push: MeasuredPush) -> None:
-        model = replace(self.tumor.model, mass_effect=push.metrics["mass_effect"])
-        self.tumor = replace(self.tumor, model=model)
-        self.metrics |= push.metrics
-        self.metrics["intervals"] = self.metrics.pop("intervals", {}) | push.intervals
-        if push.on_bound:
+    def add_mass_effect(self, effect: MeasuredMassEffect) -> None:
+        found = {name: effect.metrics[name] for name in ("mass_effect", "herniation")}
+        self.tumor = replace(self.tumor, model=self.tumor.model.with_coefficients(found))
+        self.metrics |= effect.metrics
+        self.metrics["intervals"] = self.metrics.pop("intervals", {}) | effect.intervals
+        if effect.on_bound:
             self.metrics["on_bound"] = [*self.metrics.get("on_bound", []), "mass_effect"]
-            self._warn("mass_effect ended on a bound: the push is at least what is reported")
-        if not push.intervals["displaced_ml"][0]:
-            self.notes.append("The scan shows no push beyond what healthy brains differ by.")
+            self._warn("mass_effect ended on a bound: the mass effect is at least what is reported")
+        if not effect.intervals["displaced_ml"][0]:
+            self.notes.append(
+                "The range of the displaced volume reaches zero: this scan does not fix how much "
+                "of the tumor is new volume."
+            )
         elif not self.scan.has_core:
             self.notes.append(
                 "With no core to go by, all of the tumor was taken to swell evenly. That leaves "
-                "the map inside the tumor more uncertain than the push around it."
+                "the map inside the tumor more uncertain than the mass effect around it."
             )
 
     def compare(self, concentration: Image, brain: Image, dice: float) -> None:

@@ -15,8 +15,8 @@ from fem_sibia.errors import InputError, SolverError
 from fem_sibia.growth import front
 from fem_sibia.growth.brain import Brain
 from fem_sibia.growth.mapped import MappedScan
+from fem_sibia.growth.mechanics import Mechanics, swelling_parts
 from fem_sibia.growth.model import Levels, Seed, Tumor
-from fem_sibia.growth.push import Mechanics, swelling_parts
 from fem_sibia.growth.scan import Scan
 from fem_sibia.growth.solver import ForwardSolver
 from fem_sibia.imaging import tensors as tensor_fields
@@ -78,7 +78,8 @@ class Simulation:
         """The push at each frame, or at the `last` few. Collective."""
         with closing(Mechanics(brain, backend.forms.elasticity)) as mechanics:
             paths = (
-                mechanics.play(swelling_parts(x, tumor.levels)) for _, x in self.frames[-last:]
+                mechanics.play(swelling_parts(x, tumor.levels), tumor.model.herniation)
+                for _, x in self.frames[-last:]
             )
             return [path.of_strength(tumor.model.mass_effect).shift for path in paths]
 

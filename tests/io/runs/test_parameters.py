@@ -61,10 +61,25 @@ def test_numbers_survive_exactly(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("herniation", "in_days", "version"),
+    [(0, False, 2), (0, True, 3), (0.4, False, 4), (0.4, True, 4)],
+)
+def test_only_a_herniation_needs_the_version_that_has_one(tmp_path, herniation, in_days, version):
+    model = Model(rho=1, diffusivity=2, mass_effect=1, herniation=herniation)
+    given = Parameters(Tumor(model, Seed.none(), 1.0), AtlasReference(), in_days=in_days)
+    write_parameters(tmp_path / "p.json", given)
+    text = (tmp_path / "p.json").read_text()
+    assert json.loads(text)["format_version"] == version
+    assert ("herniation" in text) == bool(herniation)
+    assert read_parameters(tmp_path / "p.json").tumor.model == model
+
+
+@pytest.mark.parametrize(
     ("change", "message"),
     [
         ({"difusivity": 1}, "unknown key 'difusivity'.*did you mean 'diffusivity'"),
         ({"format_version": 5}, "upgrade"),
+        ({"herniation": 1.5}, "herniation must be a number from 0 to 1"),
         ({"rho": "8"}, "rho must be a number"),
         ({"diffusivity": -1}, "diffusivity must be a number from 0"),
         ({"units": {"diffusivity": "mm^2/day"}}, "unit of diffusivity"),

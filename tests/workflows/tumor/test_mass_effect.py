@@ -11,9 +11,10 @@ from mpi4py import MPI
 import fem_sibia
 from fem_sibia import CoupleSettings, FitSettings
 from fem_sibia.growth.brain import Brain
-from fem_sibia.growth.push import Mechanics
+from fem_sibia.growth.mechanics import Mechanics
 from fem_sibia.imaging.anatomy import Anatomy
 from fem_sibia.imaging.image import Image
+from fem_sibia.imaging.midline import Midline
 from fem_sibia.io.images.fields import read_field
 from fem_sibia.io.images.volumes import read_image
 from fem_sibia.io.runs.folder import open_run
@@ -94,8 +95,28 @@ def test_the_push_is_written_outwards_on_the_patients_grid(result, push):
     assert np.linalg.norm(field.sample(points) - true) < 0.2 * np.linalg.norm(true)
     largest = np.linalg.norm(field.data, axis=3).max()
     assert result.metrics["largest_push_mm"] == pytest.approx(largest, rel=0.1)
-    midline = push.forth.sample(GRID.points()[0] * [0, 1, 1])[..., 0]
-    assert result.metrics["midline_shift_mm"] == pytest.approx(abs(midline).max(), rel=0.3)
+    midline = push.forth.sample(Midline(np.eye(4)).landmarks)[:, 0]
+    for name in ("midline_shift_mm", "simulated_midline_shift_mm"):
+        assert result.metrics[name] == pytest.approx(abs(midline).max(), rel=0.3)
+    assert result.metrics["herniation"] < 0.1
+    page = (result.folder / "report.html").read_text()
+    assert "midline in the scan" in page and "simulated midline" in page
+
+
+@pytest.mark.slow
+def test_the_estimated_tumor_moves_the_map(folder, tmp_path):
+    settings = CoupleSettings(estimate=True, profile=False, intervals=False, affine=False)
+    rough, fitted = (
+        fem_sibia.couple(
+            folder / "patient",
+            tmp_path / str(n),
+            atlas=folder / "atlas",
+            settings=replace(settings, tumor_iterations=n, seed_sigma=4, seed_gaussians=1),
+        )
+        for n in (1, 40)
+    )
+    first, second = (open_run(run.folder).warp().data for run in (rough, fitted))
+    assert np.linalg.norm(first - second, axis=3).max() > 0.5
 
 
 def test_other_rates_give_another_push(result, folder, tmp_path):

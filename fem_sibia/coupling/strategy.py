@@ -1,4 +1,4 @@
-"""How the tumor acts on the map: each way is a source for the registration.
+"""How the tumor acts on the map: each coupling strategy is a source for the registration.
 
 The atlas and the patient have three tissues and a fourth channel. That is the patient's tumor, and
 for the atlas the room where a tumor can be.
@@ -10,25 +10,34 @@ from numpy.typing import NDArray
 from fem_sibia.backends.interface import ImageSpace
 from fem_sibia.backends.pointwise.symbols import symbol, symbols
 from fem_sibia.forms import misfit
-from fem_sibia.growth.push import Push
+from fem_sibia.growth.mechanics import LoadStep
 from fem_sibia.growth.search import SeedSearch
 from fem_sibia.imaging.image import Image
+from fem_sibia.imaging.midline import MidlineShift
 from fem_sibia.inverse.tape import Field, apply
 from fem_sibia.maps.flows import Deformation
 from fem_sibia.parallel.slabs import Slabs
 from fem_sibia.registration.stages import Source
 
 
-class Influence(Source):
-    """None: the patient's own tumor is laid over the atlas, and the map rests on healthy tissue.
+class CouplingStrategy(Source):
+    """The plainest strategy: the patient's own tumor is laid over the atlas, and acts on nothing.
 
-    Methods are collective.
+    The map then rests on healthy tissue. Methods are collective.
     """
 
-    push: Push | None = None
+    load: LoadStep | None = None
+    """The mass effect, if the strategy has one."""
 
     def prepare(self, anatomy: Deformation, seeking: bool) -> None:
-        """Before a registration, which may be `seeking` the influence's strength too."""
+        """Before a registration, which may be `seeking` the mass effect's strength too."""
+
+    def explain(self, shift: MidlineShift, anatomy: Deformation, last: bool) -> Deformation:
+        """Take over what the tumor explains of a midline shift, and return the anatomical map.
+
+        It follows each registration of the continuation in β_v, of which this may be the `last`.
+        """
+        return anatomy
 
     def follow(self, search: SeedSearch) -> None:
         """After a new seed."""
@@ -46,7 +55,7 @@ class Influence(Source):
         """From `arrays`, as far as that goes with no seed."""
 
 
-class Seeding(Influence):
+class Seeding(CouplingStrategy):
     """The paper's, G of its (15): the simulated tumor is registered with the patient's."""
 
     def __init__(self, to_atlas: NDArray) -> None:
