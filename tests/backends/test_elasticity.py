@@ -21,6 +21,7 @@ def error(cells, lam, comm=MPI.COMM_SELF):
 
 
 @pytest.mark.parametrize("lam", [1.0, 20.0])
+@pytest.mark.slow
 def test_second_order_against_an_exact_solution(lam):
     errors = np.array([error(cells, lam) for cells in (13, 26)])
     assert np.log2(errors[:-1] / errors[1:]) == pytest.approx(2, abs=0.25)

@@ -20,6 +20,8 @@ from fem_sibia.io import hdf5  # noqa: F401  # dolfinx-adjoint imports h5py
 from fem_sibia.parallel.box import Box
 from fem_sibia.runtime import caches
 
+pytestmark = pytest.mark.slow
+
 BOX = Box(MPI.COMM_SELF, (3, 4, 4), 1.7)
 # A stage takes y to a u + (1 − a) y + b Δt f(y), where the step started from u.
 MIDPOINT = [(1, 1 / 2), (1, 1)]

@@ -5,6 +5,8 @@ import fem_sibia
 from fem_sibia.io.images.volumes import read_image
 from fem_sibia.io.meshes.formats import read_mesh
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_demo_recovers_its_patient_and_is_a_run_like_any_other(tmp_path):
     result = fem_sibia.demo(tmp_path / "demo")

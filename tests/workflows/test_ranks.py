@@ -30,6 +30,8 @@ CALLS = (
 PROGRAM = """
 import sys
 from fem_sibia.cli import main
+
+pytestmark = pytest.mark.slow
 for call in sys.argv[1:]:
     assert not main(call.split())
 """

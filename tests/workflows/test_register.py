@@ -206,6 +206,7 @@ def test_two_ranks_write_what_one_does(result, scans, tmp_path, mpiexec):
     assert abs(one - two).mean() < 0.01
 
 
+@pytest.mark.slow
 def test_killed_on_two_ranks_and_resumed_on_one(scans, tmp_path, mpiexec):
     flags = ["--resolution", "4", "--stages", "3", "12", "--tolerance", "0", "--iterations", "8"]
     words = ["fem-sibia", "register", *scans, "-o", tmp_path / "out", *flags]

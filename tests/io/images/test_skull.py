@@ -85,6 +85,7 @@ def test_the_brain_that_comes_out_is_checked(monkeypatch, scan, found, error, ca
         skull.stripped(scan, None, "a.nii")
 
 
+@pytest.mark.slow
 def test_a_real_head_is_refused_or_stripped_with_its_tumor(data):
     case = data / "dicom_vs001"
     with pytest.raises(InputError, match="still has its skull.*--strip"):

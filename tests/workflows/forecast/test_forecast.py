@@ -122,6 +122,7 @@ def test_grow_continues_it_and_starts_from_a_segmentation(result, folder, tmp_pa
         fem_sibia.grow(result, tmp_path / "other")
 
 
+@pytest.mark.slow
 def test_interrupted_and_resumed_on_three_ranks(result, folder, tmp_path, mpiexec, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt

@@ -28,6 +28,8 @@ from fem_sibia.io.runs.folder import open_run
 from fem_sibia.workflows.plan import command
 from fem_sibia.workflows.plan.cases import find_cases
 
+pytestmark = pytest.mark.slow
+
 SHIFT, CENTRE = np.array([30.0, -20, 10]), np.array([14.0, 20, 36])
 AFFINE = np.diag([-3.0, -3, 3, 1])
 AFFINE[:3, 3] = SHIFT + [84, 84, -78]

@@ -119,6 +119,7 @@ def test_no_tumor_enters_the_ventricles(result, atlas):
     assert not tumor(result.folder, "tumor_atlas")[ventricles].any()
 
 
+@pytest.mark.slow
 def test_killed_on_one_rank_and_resumed_on_two(result, patient, atlas, tmp_path, mpiexec):
     words = ["fem-sibia", "couple", patient, "--atlas", atlas, "-o", tmp_path / "out"]
     quick = "--gaussians", 60, "--diffusivity", 8

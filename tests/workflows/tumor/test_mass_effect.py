@@ -144,6 +144,7 @@ def test_a_tumor_that_did_not_swell_displaces_nothing(result, folder, tmp_path):
     assert found.metrics["displaced_ml"] < result.metrics["displaced_ml"] / 10
 
 
+@pytest.mark.slow
 def test_two_ranks_find_the_same_push(result, folder, tmp_path, mpiexec):
     words = "couple", folder / "patient", "--settings", result.folder / "result.json"
     mpiexec(2, "fem-sibia", *words, "-o", tmp_path / "out")
