@@ -31,6 +31,8 @@ _WINDOW = 2.5 * _SPACINGS[0]
 _TOLERANCE = 0.01  # the step, in spacings, that ends a level
 _SYMMETRIC = 0.05
 """The share of the loss by which a mirror image may differ and still be no different."""
+_SAMPLING = 3e-4
+"""A difference of losses that is no more than what the places of the voxels can make."""
 _ROUNDS = 3
 _WILDEST = 2.5
 """A map that stretches by more has failed, and shows nothing of what is missing."""
@@ -195,7 +197,7 @@ class _Levels:
             mirrored, own = (misfit(x, curvature=False)[0] + 2e-4 for x in maps)
             if abs(mirrored / own - 1) < _SYMMETRIC:
                 break
-        return mirrored / own
+        return mirrored / own if abs(mirrored - own) > _SAMPLING else 1.0
 
 
 def _levels(image: Image, weight: Image | None, name: str) -> tuple[list[Image], NDArray]:

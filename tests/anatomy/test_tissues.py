@@ -126,3 +126,17 @@ def test_filling_continues_the_surroundings():
     white = filled.tissues.data[:21, 20, 20, 1]
     assert white[7] < 0.2 and white[20] > 0.8
     assert np.diff(white).min() >= 0 and np.diff(white).max() < 0.25
+
+
+def test_a_scan_as_symmetric_as_the_atlas_is_not_taken_for_its_mirror_image():
+    from nilearn import datasets
+
+    template = datasets.load_mni152_template(resolution=1)
+    scan = Image(template.get_fdata(dtype="f4"), template.affine)
+    ball = np.linalg.norm(scan.grid.points() - (28, 8, 32), axis=-1) < 14
+    default = subjects.read_atlas(None).anatomy
+    found = estimate_tissues(
+        scan.with_data(scan.data * (1 - 0.3 * ball)), scan.with_data(ball), default
+    )
+    ours, theirs = found.tissues.data[~ball], default.tissues.resampled(scan.grid).data[~ball]
+    assert np.corrcoef(ours[:, 0], theirs[:, 0])[0, 1] > 0.8
