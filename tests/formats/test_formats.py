@@ -3,10 +3,11 @@
 The folder `1` is a run of `couple` on a phantom at 8 mm, with its checkpoint after two iterations.
 `1/register` is a run of `register`, with its checkpoint after two of three velocities.
 `2` is like `1`, for a tumor that pushes; its checkpoint was deflated. `3` is of the same patient,
-and its parameters are in days, with a start and treatments.
+and its parameters are in days, with a start and treatments. `4` has another law and a herniation.
 Their paths were made relative. A new version of a format gets a folder of its own.
 """
 
+import json
 import shutil
 from pathlib import Path
 
@@ -102,6 +103,19 @@ def test_the_parameters_of_version_3_play_their_treatments(tmp_path):
         for days in (1, 3)
     )
     assert 0 < after.metrics["burden_ml"] < before.metrics["burden_ml"]
+
+
+def test_the_parameters_of_version_4_play_their_law(tmp_path):
+    path = STORED.with_name("4") / "parameters.json"
+    tumor = read_parameters(path).tumor
+    assert (tumor.law, tumor.model.herniation) == ("gompertz", 0.5)
+    logistic = json.loads(path.read_text()) | {"model": "reaction-diffusion"}
+    logistic["atlas"]["path"] = str(STORED / "atlas.nii.gz")
+    (tmp_path / "logistic.json").write_text(json.dumps(logistic))
+    stored, other = (
+        fem_sibia.grow(x, tmp_path / x.stem).metrics for x in (path, tmp_path / "logistic.json")
+    )
+    assert stored["burden_ml"] > 1.5 * other["burden_ml"] > 0
 
 
 def test_a_registration_resumes_to_the_same_result(tmp_path):
