@@ -147,7 +147,7 @@ def test_figures_are_plain_whole_and_explained(visit, plan):
     text = page.inner_text("body")
     for words in ("1271 mL", "2400 mL", "1320 mm²", "31 mL (range 12 to 1040)"):
         assert words in text
-    assert "A range shows" in text and "was not measured on the scan" in text
+    assert "A range shows" in text and "and shifts the midline by 2.2 mm." in text
     assert "mu_brain" not in text and "mu_brain" in page.content() and "e+0" not in text
     for width in range(330, 600, 30):
         page.evaluate(f"document.body.style.width = '{width}px'")

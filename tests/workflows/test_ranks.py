@@ -27,11 +27,10 @@ CALLS = (
     "transfer OUT/couple cell.vtu -o OUT/cell.vtu",
     "margin ball.nii --t1 brain.nii -o OUT/margin",
 )
+pytestmark = pytest.mark.slow
 PROGRAM = """
 import sys
 from fem_sibia.cli import main
-
-pytestmark = pytest.mark.slow
 for call in sys.argv[1:]:
     assert not main(call.split())
 """
