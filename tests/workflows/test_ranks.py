@@ -15,6 +15,8 @@ from fem_sibia.io.images.subjects import read_atlas
 from fem_sibia.io.images.volumes import read_image, write_image
 from fem_sibia.io.runs.folder import open_run
 
+pytestmark = pytest.mark.slow
+
 SCANS = "--t1 t1.nii --seg seg.nii --resolution 8 --gaussians 8 --tumor-iterations 6"
 FIBRES = "--tensor tensor.nii --tensor-format mrtrix --anisotropic-diffusivity 2"
 CALLS = (
@@ -27,7 +29,6 @@ CALLS = (
     "transfer OUT/couple cell.vtu -o OUT/cell.vtu",
     "margin ball.nii --t1 brain.nii -o OUT/margin",
 )
-pytestmark = pytest.mark.slow
 PROGRAM = """
 import sys
 from fem_sibia.cli import main
@@ -53,7 +54,7 @@ def folder(tmp_path_factory, mpiexec):
     phantoms.write_atlas(folder / "atlas")
     # The default atlas matches a phantom in no one way, so `margin` gets a brain.
     tissues = binned(read_atlas(None).anatomy.tissues.cropped(4), 3.0)
-    placed = phantoms.bend(tissues.grid.points(), 2.0)
+    placed = 1.1 * phantoms.bend(tissues.grid.points(), 2.0)  # the atlas is larger than a brain
     ball = np.linalg.norm(placed - [22, 12, 30], axis=3) < 15
     brain = np.where(ball, 50, tissues.sample(placed) @ [70, 110, 25])
     write_image(folder / "brain.nii", tissues.with_data(brain))
