@@ -15,6 +15,7 @@ from fem_sibia.io.runs.parameters import Parameters, write_parameters
 from fem_sibia.io.tables import write_table
 from fem_sibia.io.visits import Diary
 from fem_sibia.report import Layer, Panel, Viewer, write_report
+from fem_sibia.settings.forecast import ForecastSettings
 from fem_sibia.workflows import outputs
 from fem_sibia.workflows.forecast.prediction import Forecast
 from fem_sibia.workflows.forecast.scans import Seen
@@ -22,6 +23,16 @@ from fem_sibia.workflows.tumor import patients, simulation
 from fem_sibia.workflows.tumor.models import ChosenModel
 
 _START = "start.nii.gz"
+
+
+def described(found: Forecast, diary: Diary, settings: ForecastSettings) -> dict[str, Any]:
+    """What the run's metadata holds beside the metrics."""
+    return {
+        "notes": notes(diary, settings.days),
+        "volumes": found.curve(),
+        "treatments": [{n: vars(x)[n] for n in ("kind", "start", "end")} for x in diary.treatments],
+        "times": found.history.times,
+    }
 
 
 def notes(diary: Diary, days: float) -> list[str]:
