@@ -99,6 +99,7 @@ _COHORT = {
         "metavar": "N",
         "help": "also forecast, so far ahead, each BIDS subject with dated sessions",
     },
+    "--redo": {"nargs": "+", "metavar": "NAME", "help": "replace these patients' outdated results"},
     "--strict": _switch("end with the status 1 unless every patient is done"),
 }
 _EVALUATE = {

@@ -23,9 +23,11 @@ _PLOT = (56, 620, 26, 264)
 def sentences(metrics: Mapping[str, Any], said: Mapping[str, str]) -> Iterator[str]:
     if "forecasts" in metrics:
         yield (
-            f"{metrics['forecasts']} of {metrics['subjects_dated']} subjects with dated sessions "
-            "have a forecast. forecasts.csv lists them, and the folder forecasts has their pages."
+            f"{metrics['forecasts']} of {metrics['subjects_dated']} forecasts are done. "
+            "forecasts.csv lists them, and the folder forecasts has their pages."
         )
+    if count := metrics.get("forecasts_outdated"):
+        yield f"Outdated forecasts: {count}. forecasts.csv says what has changed."
     if "forecast_ml" not in metrics:
         return
     if "check_dice" in metrics:

@@ -2,7 +2,8 @@
 
 import logging
 import time
-from contextlib import closing, suppress
+from collections.abc import Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +20,7 @@ from fem_sibia.report.summary import NAMES
 from fem_sibia.runtime import machine, progress
 from fem_sibia.runtime.ranks import on_root, several
 from fem_sibia.settings.plan import PlanSettings
-from fem_sibia.workflows.plan import series, verdict
+from fem_sibia.workflows.plan import series, status, verdict
 from fem_sibia.workflows.plan.cases import Case, find_cases
 from fem_sibia.workflows.plan.overview import write_page
 from fem_sibia.workflows.plan.workers import run_all
@@ -42,6 +43,7 @@ def cohort(
     fibre_atlas: PathLike | None = None,
     recurrence_labels: str | None = None,
     forecast_days: float | None = None,
+    redo: str | Sequence[str] | None = None,
     settings: PlanSettings | None = None,
     force: bool = False,
     strict: bool = False,
@@ -51,6 +53,8 @@ def cohort(
 
     Ranks take the patients in turn, and each runs as many at once as it has cores and memory for.
     A failure is recorded, and stops no other. A second call does what is left, unless `force`.
+    A result whose inputs have changed is kept as outdated, unless `redo` names its patient or its
+    BIDS subject.
     A recurrence that lies with a patient is scored, and read by `recurrence_labels` if need be.
     With `forecast_days`, each BIDS subject with dated sessions gets a forecast in `out/forecasts`.
     It raises if no patient is done or, once the table is written, with `strict` unless all are.
@@ -59,7 +63,9 @@ def cohort(
     if recurrence_labels is not None:
         parse_labels(recurrence_labels)
     cases = on_root(comm, lambda: find_cases(Path(folder), out, settings.roi))
-    dated = [] if forecast_days is None else series.series_in(cases, Path(folder), forecast_days)
+    dated = on_root(comm, lambda: series.series_in(cases, Path(folder), out, forecast_days))
+    wanted = [redo] if isinstance(redo, str) else redo or ()
+    named = status.chosen(wanted, [x.name for x in cases] + [x.name for x in dated])
     repeated = (out / RECORD).is_file() and read_record(out / RECORD)["command"] == "cohort"
     inputs = {"fibre_atlas": fibre_atlas}
     with RunFolder(
@@ -78,10 +84,18 @@ def cohort(
         workers = max(min(machine.threads(), int(room), len(mine)), 1)
         words = [f"--threads={machine.threads() // workers}", "--quiet"]
         words += [f"--fibre-atlas={fibre_atlas}"] * (fibre_atlas is not None)
-        commands = {x.name: ["plan", *words, *_own_words(run, x, settings, force)] for x in mine}
+
+        def plan(case: Case, force: bool) -> list[str]:
+            return ["plan", *words, *_own_words(run, case, settings, force)]
+
+        def forecast(subject: series.Followed, force: bool) -> list[str]:
+            return [*words[:2], *subject.command(out, settings, force)]
+
+        commands = {x.name: plan(x, force) for x in mine}
+        anew = {x.name: plan(x, True) for x in mine if x.name in named}
         logger.info("%d patients, %d at a time", len(cases), workers * (group.size if group else 1))
         failures = {case.name: case.failure for case in cases}
-        with closing(run_all(commands, workers)) as outcomes:
+        with closing(run_all(commands, workers, anew)) as outcomes:
             for n, (name, failure) in enumerate(outcomes, 1):
                 logger.info("%s is %s", name, "not done" if failure else "done")
                 failures[name] = failure
@@ -91,9 +105,9 @@ def cohort(
         with closing(run_all(commands, workers)) as outcomes:
             unscored = dict(outcomes)
         own = dated[group.rank :: group.size] if group else dated
-        commands = {x.name: x.command(out, forecast_days or 0, settings, force) for x in own}
-        commands = {name: [*words[:2], *command] for name, command in commands.items()}
-        with closing(run_all(commands, workers)) as outcomes:
+        commands = {x.name: forecast(x, force) for x in own}
+        anew = {x.name: forecast(x, True) for x in own if x.name in named}
+        with closing(run_all(commands, workers, anew)) as outcomes:
             forecasts = dict(outcomes)
         everyone = group.Ibarrier() if group else None
         while everyone and not everyone.Test():  # MPI's own wait would take a worker's core
@@ -109,17 +123,9 @@ def cohort(
         )
     if strict and (left := result.metrics["patients"] - result.metrics["done"]):
         raise InputError(f"not every patient is done; {out / 'cohort.csv'} says why of {left}")
-    if strict and result.metrics.get("forecasts", 0) < len(dated):
+    if strict and result.metrics.get("forecasts", 0) < result.metrics.get("subjects_dated", 0):
         raise InputError(f"not every forecast is done; {out / 'forecasts.csv'} says why")
     return result
-
-
-def _finished(folder: Path) -> dict[str, Any] | None:
-    """The record of the plan there."""
-    with suppress(InputError):
-        if (record := read_record(folder / RECORD))["command"] == "plan":
-            return record
-    return None
 
 
 def _read_otherwise(record: dict[str, Any], settings: PlanSettings) -> list[str]:
@@ -130,16 +136,13 @@ def _read_otherwise(record: dict[str, Any], settings: PlanSettings) -> list[str]
 
 
 def _own_words(run: RunFolder, case: Case, settings: PlanSettings, force: bool) -> list[str]:
-    """A finished plan is checked and kept. Of an unfinished one, what no longer fits is redone."""
-    folder, file, flags = run.out / case.name, run.path(_SETTINGS), ["--resume"]
-    if force:
-        flags = ["--force"]
-    elif not (folder / RECORD).exists():
-        flags.append("--force")
-    elif (record := _finished(folder)) and _read_otherwise(record, settings):
+    """A plan that was finished with other `_READING` is checked against its own settings."""
+    folder, file = run.out / case.name, run.path(_SETTINGS)
+    record = None if force else status.record_in(folder, "plan")
+    if record and _read_otherwise(record, settings):
         file = folder / RECORD
     words = [f"--settings={file}", f"--seg={case.seg}", f"--out={folder}"]
-    return [*flags, *words, "--", str(case.scan)]
+    return [*status.flags(folder, force), *words, "--", str(case.scan)]
 
 
 def _gather(
@@ -150,45 +153,40 @@ def _gather(
     forecasts: dict[str, str | None],
     settings: PlanSettings,
 ) -> dict[str, Any]:
-    plans = {path.parent.name: _finished(path.parent) for path in run.out.glob(f"*/{RECORD}")}
-    gone = sorted(name for name, record in plans.items() if record and name not in failures)
+    plans = status.finished(run.out, "plan")
+    gone = [name for name in plans if name not in failures]
     failures = failures | dict.fromkeys(gone, "it is no longer among the patients")
     named = {case.name for case in cases if not case.private}
     later, rows = {case.name: case for case in cases if case.recurrences}, []
     for n, (name, failure) in enumerate(failures.items(), 1):
-        row = _row(run.out / name, plans.get(name), failure, settings) | {"number": n}
+        row = {"patient": name} | status.cells(run.out / name, name in plans, failure, name in gone)
+        if name in plans:
+            row |= _found(run.out / name, plans[name], None if failure else settings)
+        row["number"] = n
         if name in later and not failure:
             row = verdict.scored(row, later[name], run.out / name, unscored.get(name))
         rows.append(row)
         if failure:
             logger.warning("patient %d (%s), %s: %s", n, name, row["status"], row["error"])
-    counts = {status: sum(row["status"] == status for row in rows) for status in STATUSES}
+    counts = {x: sum(row["status"] == x for row in rows) for x in STATUSES}
     if not counts["done"]:
         raise InputError(f"no patient succeeded; the first failed so: {rows[0]['error']}")
     write_table(run.path("cohort.csv"), rows, last=("warnings", "error", "report", "number"))
-    if forecasts:
-        counts |= series.gathered(run.path("forecasts.csv"), run.out, forecasts)
+    counts |= series.gathered(run.path("forecasts.csv"), run.out, forecasts)
     record = run.record(metrics={"patients": len(rows)} | counts | verdict.compared(rows))
     write_page(run, record, rows, plans, named)
     return record
 
 
-def _row(
-    folder: Path, record: dict[str, Any] | None, failure: str | None, settings: PlanSettings
-) -> dict[str, Any]:
-    if record is None:
-        return {"patient": folder.name, "status": "failed", "error": failure}
-    row: dict[str, Any] = {"patient": folder.name, "status": "outdated" if failure else "done"}
+def _found(folder: Path, record: dict[str, Any], settings: PlanSettings | None) -> dict[str, Any]:
+    """The cells of a finished plan. `settings` are those that it has been accepted for."""
     warnings = list(record["warnings"])
-    remedy = f"remove {folder} to drop or redo this plan alone, or pass --force to redo all"
-    if failure:
-        row["error"] = f"{failure.removesuffix('; pass --force to replace it')}; {remedy}"
-    elif names := _read_otherwise(record, settings):
+    if settings and (names := _read_otherwise(record, settings)):
         used = " and ".join(f"--{x} {record['settings'][x] or 'unset'}" for x in names)
-        warnings.append(f"it was finished earlier, with {used}; {remedy}")
+        warnings.append(f"it was finished earlier, with {used}; remove {folder} to redo it alone")
         logger.info("%s: %s", folder.name, warnings[-1])
-    row |= {"warnings": " | ".join(warnings), "report": f"{folder.name}/report.html"}
-    return row | _figures(record["metrics"])
+    cells = {"warnings": " | ".join(warnings), "report": f"{folder.name}/report.html"}
+    return cells | _figures(record["metrics"])
 
 
 def _figures(metrics: dict[str, Any]) -> dict[str, float]:

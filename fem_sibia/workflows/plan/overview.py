@@ -16,7 +16,7 @@ def write_page(
     run: RunFolder,
     record: Mapping[str, Any],
     rows: Sequence[Mapping[str, Any]],
-    plans: Mapping[str, dict[str, Any] | None],
+    plans: Mapping[str, dict[str, Any]],
     named: Collection[str],
 ) -> None:
     """`record` is the cohort's own. Only the patients in `named` go by their folder's name.

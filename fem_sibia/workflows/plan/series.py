@@ -10,11 +10,10 @@ from typing import Any
 
 from fem_sibia.errors import InputError
 from fem_sibia.io.dates import read_days
-from fem_sibia.io.runs.folder import open_run
-from fem_sibia.io.runs.staging import RECORD
 from fem_sibia.io.tables import Row, read_table, write_table
 from fem_sibia.settings.forecast import ForecastSettings
 from fem_sibia.settings.plan import PlanSettings
+from fem_sibia.workflows.plan import status
 from fem_sibia.workflows.plan.cases import Case
 
 logger = logging.getLogger(__name__)
@@ -30,14 +29,14 @@ class Followed:
     name: str
     visits: list[dict[str, Any]]
     treatments: Path | None
+    days: float
 
-    def command(self, out: Path, days: float, settings: PlanSettings, force: bool) -> list[str]:
+    def command(self, out: Path, settings: PlanSettings, force: bool) -> list[str]:
         """Writes its table. As a plan is, a finished forecast is checked and kept."""
-        (out / FOLDER).mkdir(parents=True, exist_ok=True)
-        write_table(table := out / FOLDER / f"{self.name}.csv", self.visits)
-        words = ["forecast", f"--days={days}", f"--out={out / FOLDER / self.name}"]
-        finished = (out / FOLDER / self.name / RECORD).exists()
-        words += ["--force"] if force else ["--resume"] if finished else ["--resume", "--force"]
+        folder = out / FOLDER / self.name
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        write_table(table := _table(folder), self.visits)
+        words = ["forecast", f"--days={self.days}", f"--out={folder}", *status.flags(folder, force)]
         words += [f"--treatments={self.treatments}"] * bool(self.treatments)
         words += [f"--model={settings.model}"]
         words += ["--same-patient"] * settings.same_patient
@@ -46,24 +45,33 @@ class Followed:
         return [*words, *(["--roi", *settings.roi] if settings.roi else []), "--", str(table)]
 
 
-def series_in(cases: Sequence[Case], folder: Path, days: float) -> list[Followed]:
-    """The subjects with several sessions. One with an undated session is listed, and will fail."""
-    ForecastSettings(days=days)
+def _table(forecast: Path) -> Path:
+    return forecast.with_name(f"{forecast.name}.csv")
+
+
+def series_in(cases: Sequence[Case], folder: Path, out: Path, days: float | None) -> list[Followed]:
+    """The subjects with several sessions. One with an undated session is listed, and will fail.
+
+    Without `days`, they are only those that have a forecast in `out`, each with the days of that.
+    """
+    earlier = status.finished(out / FOLDER, "forecast")
+    if days is not None:
+        ForecastSettings(days=days)
+    elif not earlier:
+        return []
     sessions: dict[Path, dict[Path, Case]] = {}
     places = _sessions_in(folder)
     for case in cases:
         if session := places.get(case.name):
             sessions.setdefault(session.parent, {})[session] = case
-    found = [
-        Followed(
-            "_".join(subject.relative_to(folder).parts),
-            _visits(own),
-            next(subject.glob(f"{subject.name}_treatments.[ct]sv"), None),
-        )
-        for subject, own in sessions.items()
-        if sum(not case.failure for case in own.values()) > 1
-    ]
-    if not any(sum(bool(x["date"]) for x in subject.visits) > 1 for subject in found):
+    found = []
+    for subject, own in sessions.items():
+        name = "_".join(subject.relative_to(folder).parts)
+        if sum(not case.failure for case in own.values()) > 1 and (days or name in earlier):
+            treatments = next(subject.glob(f"{subject.name}_treatments.[ct]sv"), None)
+            ahead = days or earlier[name]["settings"]["days"]
+            found.append(Followed(name, _visits(own), treatments, ahead))
+    if not (earlier or any(sum(bool(x["date"]) for x in subject.visits) > 1 for subject in found)):
         undated = [x["t1"] for subject in found for x in subject.visits if not x["date"]]
         example = f" ({undated[0]} has no date)" if undated else ""
         raise InputError(
@@ -112,18 +120,29 @@ def _date(session: Path, scan: Path | None) -> str:
     return match[1] if (match := re.fullmatch(r"ses-(\d{8})", session.name)) else ""
 
 
-def gathered(path: Path, out: Path, failures: dict[str, str | None]) -> dict[str, int]:
-    """Write a row for each, and count them."""
-    rows = []
-    for name, failure in sorted(failures.items()):
-        row: dict[str, Any] = {"subject": name, "status": "failed" if failure else "done"}
+def gathered(path: Path, out: Path, failures: Mapping[str, str | None]) -> dict[str, int]:
+    """Write a row for each subject that was tried or has a forecast in `out`, and count them."""
+    rows, records = [], status.finished(out / FOLDER, "forecast")
+    for name in sorted({*failures, *records}):
+        folder = out / FOLDER / name
+        failure = failures.get(name, "it no longer has two sessions with a scan and a tumor")
+        failure = failure and failure.replace(
+            f"the input {_table(folder).absolute()} has changed",
+            "its sessions, their dates or their paths have changed",
+        )
+        row = {"subject": name} | status.cells(
+            folder, name in records, failure, name not in failures
+        )
         if failure:
-            logger.warning("the forecast of %s has failed: %s", name, failure)
-        else:
-            metrics = open_run(out / FOLDER / name).record["metrics"]
+            logger.warning("the forecast of %s, %s: %s", name, row["status"], row["error"])
+        if name in records:
+            metrics = records[name]["metrics"]
             row |= {key: x for key, x in metrics.items() if isinstance(x, int | float)}
             for key, (low, high) in metrics["intervals"].items():
                 row |= {f"{key}_low": low, f"{key}_high": high}
-        rows.append(row | {"error": failure})
-    write_table(path, rows)
-    return {"forecasts": sum(not x for x in failures.values()), "subjects_dated": len(rows)}
+        rows.append(row)
+    if not rows:
+        return {}
+    write_table(path, rows, last=("error",))
+    done, outdated = (sum(row["status"] == x for row in rows) for x in ("done", "outdated"))
+    return {"forecasts": done, "forecasts_outdated": outdated, "subjects_dated": len(rows)}

@@ -21,23 +21,31 @@ _GRACE = 10.0
 
 
 def run_all(
-    commands: Mapping[str, Sequence[str]], workers: int
+    commands: Mapping[str, Sequence[str]],
+    workers: int,
+    fallbacks: Mapping[str, Sequence[str]] | None = None,
 ) -> Generator[tuple[str, str | None]]:
-    """The name of each command as it ends, with its error if it failed. Closing it ends them."""
-    waiting = list(commands)
+    """The name of each command as it ends, with its error if it failed. Closing it ends them.
+
+    If a command fails and `fallbacks` has another of its name, that one runs in its place.
+    """
+    waiting, untried = list(commands.items()), dict(fallbacks or {})
     running: dict[str, tuple[subprocess.Popen, IO[bytes]]] = {}
     try:
         while waiting or running:
             while waiting and len(running) < workers:
-                name, log = waiting.pop(0), tempfile.TemporaryFile()  # noqa: SIM115
-                running[name] = _start([*_PROGRAM, *commands[name]], log), log
+                (name, words), log = waiting.pop(0), tempfile.TemporaryFile()  # noqa: SIM115
+                running[name] = _start([*_PROGRAM, *words], log), log
             time.sleep(0.2)
             for name in [name for name, (x, _) in running.items() if x.poll() is not None]:
                 process, output = running.pop(name)
                 _signal([process], signal.SIGKILL)  # one that was killed leaves its children
                 with output:
                     failure = _error(output, process.returncode) if process.returncode else None
-                yield name, failure
+                if failure and name in untried:
+                    waiting.insert(0, (name, untried.pop(name)))
+                else:
+                    yield name, failure
     finally:
         _end([process for process, _ in running.values()])
         for _, output in running.values():

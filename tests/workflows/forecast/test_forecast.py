@@ -222,17 +222,17 @@ def test_a_cohort_forecasts_its_dated_subjects(folder, tmp_path):
         shutil.copy(folder / f"seg_{n}.nii", anat / f"sub-{subject}_ses-{n}_label-tumor_dseg.nii")
     found = cases.find_cases(tmp_path / "bids", tmp_path / "out")
     with pytest.raises(InputError, match="two dated sessions"):
-        series.series_in(found, tmp_path / "bids", 30)
+        series.series_in(found, tmp_path / "bids", tmp_path / "out", 30)
     dates = f"session_id\tacq_time\nses-1\t{DATES[1]}T10:00:00\nses-2\t{DATES[2]}T11:00:00\n"
     (tmp_path / "bids/sub-a/sub-a_sessions.tsv").write_text(dates)
-    (subject,) = series.series_in(found, tmp_path / "bids", 30)
+    (subject,) = series.series_in(found, tmp_path / "bids", tmp_path / "out", 30)
     settings, out = fem_sibia.PlanSettings(resolution=8, scheme="brats2023"), tmp_path / "out"
-    command, *words = subject.command(out, 30, settings, force=False)
+    command, *words = subject.command(out, settings, force=False)
     assert not main([command, "--members=2", *words])
     counts = series.gathered(out / "forecasts.csv", out, {"sub-a": None, "sub-c": "no"})
     done, failed = csv.DictReader((out / "forecasts.csv").open())
     assert (done["subject"], done["last_day"], done["forecast_days"]) == ("sub-a", "60.0", "30.0")
-    assert failed["error"] == "no" and counts == {"forecasts": 1, "subjects_dated": 2}
+    assert failed["error"] == "no" and (counts["forecasts"], counts["subjects_dated"]) == (1, 2)
 
 
 def test_a_cohort_drops_no_session_in_silence(folder, tmp_path):
@@ -246,8 +246,8 @@ def test_a_cohort_drops_no_session_in_silence(folder, tmp_path):
         rows = "".join(f"ses-{n}\t{date}\n" for n, date in enumerate(dates))
         (bids / "sub-a/sub-a_sessions.tsv").write_text(f"session_id\tacq_time\n{rows}")
         found = cases.find_cases(bids.parent, tmp_path / "out")
-        (subject,) = series.series_in(found, bids.parent, 30)
-        *_, path = subject.command(tmp_path / "out", 30, fem_sibia.PlanSettings(), force=False)
+        (subject,) = series.series_in(found, bids.parent, tmp_path / "out", 30)
+        *_, path = subject.command(tmp_path / "out", fem_sibia.PlanSettings(), force=False)
         return [visit.day for visit in read_diary(path, None).visits]
 
     assert visits(*DATES, unsegmented=1) == [0, 120]

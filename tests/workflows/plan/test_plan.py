@@ -312,7 +312,7 @@ def test_three_ranks_mend_one_patient_and_keep_the_rows_of_the_others(
     kept, changed, mended, left = rows = table(out)
     assert [x["status"] for x in rows] == ["done", "outdated", "done", "outdated"]
     assert "--scheme unset" in kept["warnings"] and "no longer among" in left["error"]
-    assert "rs.dcm has changed; remove" in changed["error"]
+    assert "rs.dcm has changed; call again with --redo Roe_X-4711" in changed["error"]
     assert changed["geodesic_ml"] == table(cohort)[1]["geodesic_ml"]
     for name in ("dice_brain", "tumor_ml", "geodesic_ml"):
         assert float(mended[name]) == pytest.approx(float(kept[name]), rel=0.01)

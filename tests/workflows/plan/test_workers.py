@@ -35,3 +35,11 @@ def test_an_interrupt_ends_the_workers_and_their_children_after_a_clean_up(tmp_p
     deadline = time.monotonic() + 5
     while is_running((tmp_path / "child").read_text()):
         assert time.monotonic() < deadline
+
+
+def test_a_fallback_runs_only_in_place_of_a_command_that_has_failed(monkeypatch):
+    monkeypatch.setattr(workers, "_PROGRAM", ("sh", "-c"))
+    commands = {"kept": ["true"], "mended": ["false"], "broken": ["false"]}
+    fallbacks = {"kept": ["false"], "mended": ["true"], "broken": ["echo again; false"]}
+    outcomes = dict(workers.run_all(commands, 3, fallbacks))
+    assert outcomes.pop("broken").endswith("again") and outcomes == {"kept": None, "mended": None}
