@@ -22,7 +22,7 @@ def compose(pictures: Sequence[Picture]) -> PIL.Image.Image:
     titles = [_wrap(picture.panel.title) for picture in pictures]
     head = _GAP + _LINE * max(map(len, titles))
     foot = max(_BAR * (p.scale is not None) + _LINE * len(p.legend) for p in pictures)
-    height = head + pictures[0].pixels.height + foot + 2 * _GAP
+    height = head + max(x.pixels.height for x in pictures) + foot + 2 * _GAP
     sheet = PIL.Image.new("RGB", (columns * (WIDTH + _GAP) + _GAP, rows * height))
     pen = ImageDraw.Draw(sheet)
     for k, (picture, title) in enumerate(zip(pictures, titles, strict=True)):

@@ -43,7 +43,10 @@ class Panel:
     unit: str = ""
     cells: Cells | None = None
     curves: Mapping[str, Sequence[NDArray]] = field(default_factory=dict)
-    """By a label of `colours.INKS`: the points (N, 3) of a line in each of the first planes."""
+    """By a label of `colours.INKS`: the points (N, 3) of a line in each of the first planes.
+
+    A panel with curves shows only the planes that have them.
+    """
     focus: NDArray | None = None
     """The point that its planes go through, if that is not the page's."""
 
@@ -57,7 +60,7 @@ class Panel:
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """A panel's three planes, one above the other, and the key to their colours."""
+    """A panel's planes, one above the other, and the key to their colours."""
 
     panel: Panel
     pixels: PIL.Image.Image
@@ -168,7 +171,8 @@ def _draw(panel: Panel, view: _View, palette: Palette) -> Picture:
         for n, line in enumerate(lines):
             _stroke(pixels, view.pixels(n, line), colours.INKS[name])
     _annotate(pixels, view)
-    return Picture(panel, pixels, scale, legend)
+    planes = max(map(len, panel.curves.values()), default=len(_PLANES))
+    return Picture(panel, pixels.crop((0, 0, WIDTH, view.edges[planes])), scale, legend)
 
 
 def _stroke(pixels: PIL.Image.Image, line: NDArray, ink: Ink) -> None:

@@ -6,7 +6,7 @@ import PIL.Image
 import pytest
 
 from fem_sibia.imaging.image import Grid, Image
-from fem_sibia.report import Layer, Panel, charts, colours, slices, write_report
+from fem_sibia.report import Layer, Panel, charts, colours, sheet, slices, write_report
 from fem_sibia.report.numbers import number
 
 FOCUS = np.array([20.0, 15.0, 10.0])
@@ -70,6 +70,15 @@ def test_det_j_has_the_colour_of_its_bar_up_to_the_rim(det, colour):
     coloured = pixels[np.ptp(pixels, axis=1) > 0]
     assert len(coloured) > 10_000
     assert np.abs(coloured - colour).max() <= 3
+
+
+def test_a_panel_with_curves_shows_only_the_planes_that_have_them():
+    line = np.linspace(FOCUS - 20, FOCUS + 20, 20)
+    panels = [Panel("", ball(0, 45), curves={"midline in the scan": [line, line]})]
+    panels.append(Panel("", panels[0].image))
+    lined, plain = pictures = slices.draw(panels, FOCUS, colours.Palette.of([]))
+    assert lined.pixels.height == pytest.approx(2 / 3 * plain.pixels.height, rel=0.1)
+    assert sheet.compose(pictures).height > plain.pixels.height
 
 
 def test_the_page_is_offline_and_names_stay_text(tmp_path):
