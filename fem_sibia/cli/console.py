@@ -110,10 +110,11 @@ def reporting(rank: int, *, quiet: bool, verbose: bool) -> Iterator[None]:
 
 def summarise(result: Any) -> None:
     """Close with what a `Result` has found, and where the output is."""
+    from fem_sibia.io.runs.folder import open_run
     from fem_sibia.report.summary import sentences
 
     metrics = getattr(result, "metrics", {})
-    said = list(sentences({"metrics": metrics}))
+    said = sentences(open_run(result).record if "forecast_ml" in metrics else {"metrics": metrics})
     for name, value in metrics.items():
         if isinstance(value, int | float | str):
             shown = f"{value:.4g}" if isinstance(value, float) else value

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import date
+from datetime import date, timedelta
 from itertools import pairwise
 from pathlib import Path
 from statistics import median
@@ -55,6 +55,14 @@ class Diary:
     """The date of day 0, for outputs. It is None unless the user typed the date of every visit."""
     has_unit: bool = True
     """False if the times are bare numbers, which could be weeks or months."""
+    first_number: float = 0.0
+    """The number that the user typed for day 0, if the tables have days and no dates."""
+
+    def when(self, day: float) -> str:
+        """A day as the user's tables have it. No date from a DICOM header is given away."""
+        if self.first:
+            return str(self.first + timedelta(round(day)))
+        return f"day {self.first_number + day:g}"
 
 
 def read_diary(visits: PathLike, treatments: PathLike | None, roi: Sequence[str] = ()) -> Diary:
@@ -87,7 +95,7 @@ def read_diary(visits: PathLike, treatments: PathLike | None, roi: Sequence[str]
     _require_follow_up(visits, found, has_unit)
     spans = zip(given, days[len(seen) :: 2], days[len(seen) + 1 :: 2], strict=True)
     start = date.fromordinal(int(first)) if dated and typed else None
-    return Diary(found, treatments_in(list(spans)), start, has_unit)
+    return Diary(found, treatments_in(list(spans)), start, has_unit, 0.0 if dated else first)
 
 
 def _rows(path: PathLike, columns: Mapping[str, str], required: Sequence[str]) -> list[Row]:

@@ -86,17 +86,23 @@ class Axis:
         return [k * step for k in range(math.ceil(low / step), math.floor(high / step) + 1)]
 
 
-def frame(across: Axis, up: Axis, plot: tuple[int, int, int, int], label: str) -> str:
-    """The grid and the ticks of a plot between its left, right, top and bottom."""
+def frame(
+    across: Axis,
+    up: Axis,
+    plot: tuple[int, int, int, int],
+    label: str,
+    ticks: Mapping[float, str] | None = None,
+) -> str:
+    """The grid of a plot between its left, right, top and bottom. `ticks` are the words below."""
     (left, right, top, bottom), parts = plot, []
     for tick in up.ticks():
         parts.append(f'<path class="grid" d="M{left} {up(tick)}H{right}"/>')
         parts.append(
             f'<text class="end" x="{left - 5}" y="{up(tick) + 4}">{number(tick, 5)}</text>'
         )
-    for tick in across.ticks():
+    for tick, words in (ticks or {x: number(x, 5) for x in across.ticks()}).items():
         parts.append(f'<path class="grid" d="M{across(tick)} {top}V{bottom}"/>')
-        parts.append(f'<text x="{across(tick)}" y="{bottom + 15}">{number(tick, 5)}</text>')
+        parts.append(f'<text x="{across(tick)}" y="{bottom + 15}">{escape(words)}</text>')
     parts.append(f'<text x="{(left + right) // 2}" y="{bottom + 32}">{escape(label)}</text>')
     return "".join(parts)
 

@@ -1,13 +1,13 @@
-"""A forecast on the page: its sentences, and the chart of the volume over time."""
+"""A forecast in sentences, and the names of its figures."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fem_sibia.report.charts import Axis, frame
 from fem_sibia.report.numbers import amount
 
 NAMES = {
     "forecast_ml": ("Visible tumor, forecast", "mL"),
+    "steady_ml": ("The same if the fitted rates go on", "mL"),
     "last_visit_ml": ("Tumor at the last visit", "mL"),
     "speed_mm_per_year": ("Speed of the front in white matter", "mm/year"),
     "rho_per_day": ("Growth rate", "per day"),
@@ -17,10 +17,22 @@ NAMES = {
     "radiosensitivity_per_gy": ("Sensitivity to radiation", "per Gy"),
     "kill_rate_per_day": ("Kill rate of chemotherapy", "per day"),
 }
-_PLOT = (56, 620, 26, 264)
+RANGES = (
+    "The range of a rate shows how far it moves if the tumor's outlines or the model's assumptions "
+    "are somewhat off. If the model itself is wrong for this tumor, the truth may lie outside it."
+)
+_MONTH = 365.25 / 12
+_BASELINES = {"_uniform": "the uniform front", "_unchanged": "no change"}
 
 
-def sentences(metrics: Mapping[str, Any], said: Mapping[str, str]) -> Iterator[str]:
+def monthly(change: float, days: float) -> str:
+    """A change of volume over so many days, as signed millilitres a month."""
+    rate = round(change * _MONTH / days, 1)
+    return f"{'+' if rate > 0 else '−'}{amount(abs(rate), 'mL')}" if rate else "0"
+
+
+def counts(metrics: Mapping[str, Any]) -> Iterator[str]:
+    """How many forecasts a cohort has."""
     if "forecasts" in metrics:
         yield (
             f"{metrics['forecasts']} of {metrics['subjects_dated']} forecasts are done. "
@@ -28,70 +40,71 @@ def sentences(metrics: Mapping[str, Any], said: Mapping[str, str]) -> Iterator[s
         )
     if count := metrics.get("forecasts_outdated"):
         yield f"Outdated forecasts: {count}. forecasts.csv says what has changed."
-    if "forecast_ml" not in metrics:
-        return
-    if "check_dice" in metrics:
-        yield from _check(metrics)
+
+
+def sentences(record: Mapping[str, Any]) -> Iterator[str]:
+    """The forecast, its change from the last visit, the steady scenario, and the check."""
+    metrics = record["metrics"]
+    days, last = metrics["forecast_days"], metrics["last_visit_ml"]
+    volumes = metrics["forecast_ml"], *metrics["intervals"]["forecast_ml"]
+    dates = {x["kind"]: f" on {x['when']}" for x in record.get("timeline") or ()}
+    expected, low, high = (amount(x, "mL") for x in volumes)
     yield (
-        f"The tumor measures {said['last_visit_ml']} at the last visit. The model expects "
-        f"{said['forecast_ml']} {metrics['forecast_days']:g} days later."
+        f"The forecast is {expected} mL of visible tumor{dates.get('forecast', '')}, {days:g} days "
+        f"after the last visit. The 90% range for a scan on that day is {low} to {high} mL."
     )
+    expected, low, high = (monthly(x - last, days) for x in volumes)
+    yield (
+        f"The last visit{dates.get('visit', '')} showed {amount(last, 'mL')} mL, so that is a "
+        f"change of {expected} mL a month (90% range {low} to {high})."
+    )
+    if "steady_ml" in metrics:
+        yield (
+            "If the rates that fit the visits simply went on, the tumor would measure "
+            f"{amount(metrics['steady_ml'], 'mL')} mL. That is one scenario, and not the forecast."
+        )
+    if "check_dice" in metrics:
+        yield _verdict(metrics)
+
+
+def details(metrics: Mapping[str, Any], said: Mapping[str, str]) -> Iterator[str]:
+    """The fitted rates, and the check's other figures. `said` has each figure in words."""
     doubling = f", and sparse cells double in {x}" if (x := said.get("doubling_days")) else ""
-    yield f"In white matter its front tends to {said['speed_mm_per_year']}{doubling}."
+    scenario = " These rates describe the steady scenario." * ("steady_ml" in metrics)
+    yield (
+        "On average over the visits, the tumor's front in white matter tends to "
+        f"{said['speed_mm_per_year']}{doubling}.{scenario}"
+    )
     if vague := [NAMES[x][0].lower() if x in NAMES else x for x in metrics["undetermined"]]:
         yield f"The visits do not determine these, which are mostly assumed: {'; '.join(vague)}."
-
-
-def _check(metrics: Mapping[str, Any]) -> Iterator[str]:
-    ours, uniform, unchanged = (metrics[f"check_dice{x}"] for x in ("", "_uniform", "_unchanged"))
-    volumes = [amount(metrics[f"check_ml{x}"], "mL") for x in ("", "_uniform", "_unchanged")]
-    verdict = "beats both" if ours > max(uniform, unchanged) else "does not beat both"
-    yield (
-        f"A check on this patient: from the earlier visits alone, the model would have predicted "
-        f"the last one, {metrics['check_days']:g} days ahead, with a Dice of {ours:.2f}. A uniform "
-        f"front has {uniform:.2f}, and no change {unchanged:.2f}, where 1 is a perfect match. The "
-        f"model {verdict}."
-    )
-    yield (
-        f"On the new growth alone the model has {metrics['check_dice_new']:.2f}, and the uniform "
-        f"front {metrics['check_dice_new_uniform']:.2f}. They gave {volumes[0]} mL and "
-        f"{volumes[1]} mL, and the visit showed {amount(metrics['last_visit_ml'], 'mL')} mL."
-    )
-
-
-def chart(record: Mapping[str, Any]) -> str:
-    """Empty for a run that is no forecast."""
-    if not (rows := record.get("volumes")):
-        return ""
-    left, right, top, bottom = _PLOT
-    end, columns = rows[-1]["day"], ("model_ml", "high_ml", "observed_ml")
-    across = Axis([0, end], left, right, log=False)
-    up = Axis([0.0, *(row[x] or 0 for row in rows for x in columns)], bottom, top, log=False)
-    parts = [frame(across, up, _PLOT, "days from the first visit")]
-    for n, course in enumerate(
-        x for x in record["treatments"] if x["end"] >= 0 and x["start"] < end
-    ):
-        start, stop = across(max(course["start"], 0)), across(min(course["end"], end))
-        box = f'x="{start}" y="{top}" width="{max(stop - start, 2):.1f}" height="{bottom - top}"'
-        words = (
-            f'<text x="{(start + stop) / 2}" y="{top - 4 - 11 * (n % 2)}">{course["kind"]}</text>'
+    if "check_dice" in metrics:
+        keys = "check_ml", "check_ml_uniform", "last_visit_ml"
+        ours, uniform, seen = (amount(metrics[x], "mL") for x in keys)
+        yield (
+            f"In the check, the model gave the whole tumor {ours} mL and the uniform front "
+            f"{uniform} mL, where the visit showed {seen} mL."
         )
-        parts += [f'<rect class="course" {box}/>', words]
+        yield (
+            "Outside the previous visit's outline, on the new growth alone, the model had a Dice "
+            f"of {metrics['check_dice_new']:.2f} and the uniform front "
+            f"{metrics['check_dice_new_uniform']:.2f}."
+        )
 
-    def line(column: str) -> list[str]:
-        return [f"{across(x['day'])},{up(x[column])}" for x in rows if x[column] is not None]
 
-    visits = [row for row in rows if row["observed_ml"] is not None]
-    edge = [f"{across(visits[-1]['day'])},{up(visits[-1]['model_ml'])}", *line("low_ml")]
-    parts.append(f'<polygon class="band" points="{" ".join(edge + line("high_ml")[::-1])}"/>')
-    parts.append(f'<polyline points="{" ".join(line("model_ml"))}"/>')
-    parts += [
-        f'<circle class="visit" cx="{across(x["day"])}" cy="{up(x["observed_ml"])}" r="4.5"/>'
-        for x in visits
-    ]
+def _verdict(metrics: Mapping[str, Any]) -> str:
+    """A difference from a baseline counts only if it exceeds that baseline's margin."""
+    ours, groups = metrics["check_dice"], dict[str, list[str]]()
+    for suffix, name in _BASELINES.items():
+        gain = ours - metrics[f"check_dice{suffix}"]
+        verdict = "The model beats {}." if gain > 0 else "The model loses to {}."
+        if abs(gain) <= metrics.get(f"check_margin{suffix}", 0):
+            verdict = "The check cannot tell the model from {}: the difference is within the noise."
+        groups.setdefault(verdict, []).append(name)
+    verdicts = (x.format(" and ".join(names)) for x, names in groups.items())
+    uniform, unchanged = (metrics[f"check_dice{suffix}"] for suffix in _BASELINES)
     return (
-        '<figure class="chart broad"><svg viewBox="0 0 640 300" role="img" aria-label="The volume '
-        f'of the tumor over time">{"".join(parts)}</svg><figcaption>Millilitres of visible tumor. '
-        "Dots are the visits, from each of which the model starts anew. The band holds nine in ten "
-        "of the ensemble's members.</figcaption></figure>"
+        "As a check, the last visit was predicted from the earlier ones, "
+        f"{metrics['check_days']:g} days ahead. The model's overlap with it is {ours:.2f} (Dice, "
+        f"where 1 is a perfect match). A uniform front has {uniform:.2f}, and no change has "
+        f"{unchanged:.2f}. {' '.join(verdicts)}"
     )

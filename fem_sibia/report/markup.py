@@ -19,12 +19,13 @@ from fem_sibia.report.numbers import number
 from fem_sibia.runtime.version import VERSION
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_NUMBER = r"-?\d+(?:\.\d+)?"
+_NUMBER = r"[-+−]?\d+(?:\.\d+)?"
 _WHOLE = re.compile(
     rf"\({_NUMBER}(?:, {_NUMBER}){{2}}\)(?: mm\b)?"
+    r"|\b\d{4}-\d\d-\d\d\b"
     rf"|(?<![\w#.]){_NUMBER}(?:e-\d+)?(?: to {_NUMBER})?(?: (?:mL|mm²|mm|voxels)(?!\w))?"
 )
-"""A point, or a number or a range with its unit, which no line may break."""
+"""A point, a date, or a number or a range with its unit, which no line may break."""
 _WAY_BACK = b'<nav id="back">%s</nav>'
 _TERMS = {
     "GTV": "the gross tumor volume, which the scan shows",

@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from fem_sibia.report import charts, forecast, markup, summary
+from fem_sibia.report import charts, markup, summary, timeline
 from fem_sibia.report.markup import aside, folded, items, pairs, row, section, table
 from fem_sibia.report.privacy import shareable
 from fem_sibia.report.slices import Picture
@@ -33,8 +33,11 @@ def compose(
     doubts = section("What to distrust", doubts + items("notes", record.get("notes") or []))
     body = [
         markup.links(links),
-        f'<div class="opening">{section("What was found", first)}{doubts}</div>',
-        section("The volume over time", forecast.chart(record)),
+        _beside(section("What was found", first), doubts),
+        _beside(
+            section("The volume over time", timeline.chart(record)),
+            section("Visits and treatments", table(timeline.rows(record))),
+        ),
         viewer,
         *(section(name, table(rows)) for name, rows in tables.items()),
         section("What the model says", second),
@@ -51,6 +54,10 @@ def compose(
         body.append(folded("Inputs", f'<div class="wide">{inputs}</div>'))
     scripts = ["viewer.js"] * bool(viewer)
     return markup.document(record.get("command", ""), mark(record), body, scripts)
+
+
+def _beside(*sections: str) -> str:
+    return f'<div class="opening">{"".join(sections)}</div>' if any(sections) else ""
 
 
 def mark(record: Mapping[str, Any]) -> str:

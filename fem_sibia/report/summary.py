@@ -56,7 +56,8 @@ def figure(metrics: Mapping[str, Any], key: str) -> str:
     for side, bound in metrics.get("bounds", {}).get(key, {}).items():
         return f"{side} {amount(bound, unit)} {unit}".strip()
     ends = metrics.get("intervals", {}).get(key)
-    interval = f" (range {amount(ends[0], unit)} to {amount(ends[1], unit)})" if ends else ""
+    name = "90% range" if "forecast_ml" in metrics else "range"
+    interval = f" ({name} {amount(ends[0], unit)} to {amount(ends[1], unit)})" if ends else ""
     return f"{amount(value, unit)} {unit}".strip() + interval
 
 
@@ -66,6 +67,8 @@ def figures(metrics: Mapping[str, Any], keys: Iterable[str] = NAMES) -> dict[str
 
 def ranges(metrics: Mapping[str, Any]) -> str:
     """What they mean, if there are any."""
+    if "forecast_ml" in metrics:
+        return forecast.RANGES
     return bool(metrics.get("intervals")) * (
         "A range shows how far a figure moves if the tumor's outlines, the atlas or the model's "
         "assumptions are somewhat off. It is no confidence interval: if the model itself is wrong "
@@ -79,11 +82,13 @@ def sentences(record: Mapping[str, Any]) -> list[str]:
 
 
 def findings(record: Mapping[str, Any]) -> tuple[list[str], list[str]]:
-    """What a page opens with, and what may wait: the model, where there are targets."""
+    """What a page opens with, and what may wait: the model, after targets or a forecast."""
     metrics = record.get("metrics") or {}
     if drawn := list(targets.sentences(record)):
         return [*drawn, *_midline(metrics), *_ct(metrics)], list(_model(record))
-    scores = [*coverage.sentences(metrics), *forecast.sentences(metrics, _said(metrics))]
+    if "forecast_ml" in metrics:
+        return list(forecast.sentences(record)), list(forecast.details(metrics, _said(metrics)))
+    scores = [*coverage.sentences(metrics), *forecast.counts(metrics)]
     return [*scores, *_tumor(record), *_midline(metrics), *_model(record), *_map(record)], []
 
 

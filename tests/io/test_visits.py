@@ -213,12 +213,18 @@ def test_rows_of_two_patients(tmp_path, heading, visits, treatments, is_one):
             read_diary(*tables)
 
 
+def test_a_day_is_named_as_the_user_typed_it(diary):
+    assert diary(table("20.05.2021", "01.03.2021")).when(80) == "2021-05-20"
+    assert diary(table("105", "196")).when(91) == "day 196"
+
+
 def test_dates_from_headers_are_used_and_not_kept(diary, tmp_path):
     for name, day in ("one", "20210301"), ("two", "20210520"):
         dicoms.write_series(tmp_path / name, Image(np.ones((4, 4, 6)), np.eye(4)), StudyDate=day)
     for typed in "", "2021-03-01":
         found = diary(f"date,t1,seg\n{typed},one,c.nii\n,two,c.nii")
         assert found.visits[1].day == 80 and found.first is None
+        assert found.when(80) == "day 80"
     with pytest.raises(InputError, match="line 2: its date is not the one in its scan's header"):
         diary("date,t1,seg\n2020-11-01,one,c.nii\n,two,c.nii")
     found = diary("date,t1,seg\n2020-11-01,one,c.nii\n2021-01-01,two,c.nii")

@@ -23,23 +23,53 @@ from fem_sibia.workflows.tumor import patients, simulation
 from fem_sibia.workflows.tumor.models import ChosenModel
 
 _START = "start.nii.gz"
+_FOLLOW_UP = (
+    "The range is calibrated on the volumes of real glioblastomas in follow-up, which were under "
+    "unknown drugs. It may not hold for another kind of tumor, or for an untreated one."
+)
+_DRUGS = "The listed chemotherapy therefore changes only the steady scenario, and not the range."
+_STEADY = (
+    "The range holds only for a tumor that keeps its pace, which real glioblastomas mostly do not. "
+    "The default prior, follow-up, allows for that."
+)
+_MODEL = (
+    "Where the tumor grows has been tested only on simulated tumors. The model knows no new focus, "
+    "no mass effect and no change that treatment alone causes in a scan."
+)
 
 
 def described(found: Forecast, diary: Diary, settings: ForecastSettings) -> dict[str, Any]:
     """What the run's metadata holds beside the metrics."""
     return {
-        "notes": notes(diary, settings.days),
+        "notes": notes(diary, settings),
         "volumes": found.curve(),
         "treatments": [{n: vars(x)[n] for n in ("kind", "start", "end")} for x in diary.treatments],
+        "timeline": _timeline(found, diary),
         "times": found.history.times,
     }
 
 
-def notes(diary: Diary, days: float) -> list[str]:
-    found = [
-        "This model has been tested only on simulated tumors. It knows no new focus, no push and "
-        "no change that treatment alone causes in a scan, and its ranges do not allow for them."
+def _timeline(found: Forecast, diary: Diary) -> list[dict[str, Any]]:
+    """The visits, the treatments and the forecast in the order of time, dated as the user did."""
+    visits, last = found.prediction.course.visits, found.curve()[-1]
+    events: list[dict[str, Any]] = [
+        {"kind": "visit", "day": x.day, "ml": x.millilitres} for x in visits
     ]
+    events.append({"kind": "forecast", "day": last["day"], "ml": last["model_ml"]})
+    for x in diary.treatments:
+        events.append({"kind": x.kind, "day": x.start, "until": diary.when(x.end)})
+        if x.dose:
+            gray = None if isinstance(x.dose, Path) else x.dose
+            events[-1] |= {"fractions": x.fractions, "gray": gray}
+    return [x | {"when": diary.when(x["day"])} for x in sorted(events, key=lambda x: x["day"])]
+
+
+def notes(diary: Diary, settings: ForecastSettings) -> list[str]:
+    """What a reader of this forecast should distrust."""
+    days, steady = settings.days, settings.as_dict().get("prior") != "follow-up"
+    found = [_STEADY if steady else _FOLLOW_UP, _MODEL]
+    if not steady and any(x.kind == "chemotherapy" for x in diary.treatments):
+        found.insert(1, _DRUGS)
     if len(diary.visits) < 3:
         found.append("With two visits, nothing checks the forecast. A third would.")
     today = diary.visits[-1].day
@@ -89,8 +119,9 @@ def write_for_grow(folder: Path, found: Forecast, chosen: ChosenModel) -> None:
 def write_page(folder: Path, record: dict[str, Any], found: Forecast, seen: list[Seen]) -> None:
     scan, probability = seen[-1].scan, found.probability.cropped()
     visits = found.prediction.course.visits
+    when = {x["day"]: x["when"] for x in record["timeline"]}
     earlier = [
-        Layer(f"tumor on day {x.day:g}", patients.channel(x.scan.image, 0), shown=x is visits[0])
+        Layer(f"tumor on {when[x.day]}", patients.channel(x.scan.image, 0), shown=x is visits[0])
         for x in visits[:-1]
     ]
     outlines = {

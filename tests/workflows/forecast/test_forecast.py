@@ -96,8 +96,8 @@ def test_the_files_and_the_page(result):
     assert float(rows[-1]["low_ml"]) < result.metrics["forecast_ml"] < float(rows[-1]["high_ml"])
     assert result.image("ensemble").shape[3] == QUICK.members
     page = (result.folder / "report.html").read_text()
-    assert re.search('class="found"><li>A check on this patient', page)
-    assert page.count('class="visit"') == 3 and "2021-" not in page
+    assert re.search('class="found"><li>The forecast is .* on <data>2021-09-27', page)
+    assert page.count('class="visit"') == 3 and all(date in page for date in DATES)
     times = re.findall(r'Time Value="(.*?)"', (result.folder / "growth.xdmf").read_text())
     assert {*DAYS, DAYS[-1] + AHEAD} <= set(map(float, times))
 
