@@ -49,7 +49,7 @@ def experiment(out: Path) -> dict[str, float]:
     patient = sphere.brain() | {"tumor": true.image("tumor")}
 
     # 2. Fit rho, k, the seed and the field.
-    problem = fs.TumorProblem(patient, forms=forms, settings=sphere.settings())
+    problem = fs.TumorProblem(patient, forms=forms, settings=sphere.settings(tumor_iterations=400))
     order = sphere.taylor_order(problem.objective)
     estimate = problem.solve()
 
