@@ -11,11 +11,12 @@ from mpi4py import MPI
 from scipy import ndimage
 from scores import tumors
 
+from fem_sibia import ForecastSettings
 from fem_sibia.anatomy.walls import find_walls
 from fem_sibia.backends.choice import Backend
-from fem_sibia.growth import members
+from fem_sibia.growth import ensemble, longitudinal
 from fem_sibia.growth.brain import Brain
-from fem_sibia.growth.intervals import smooth_noise
+from fem_sibia.growth.ensemble import smooth_noise
 from fem_sibia.growth.longitudinal import LongitudinalProblem, Prediction, Visit
 from fem_sibia.growth.model import Levels, Model, Seed
 from fem_sibia.growth.scan import Scan
@@ -25,7 +26,7 @@ from fem_sibia.imaging.image import Image, transform
 from fem_sibia.io.images.subjects import read_atlas
 from fem_sibia.io.images.volumes import read_image, read_labels, write_image
 from fem_sibia.settings import tissues
-from fem_sibia.workflows.forecast.prediction import estimates, figures
+from fem_sibia.workflows.forecast.estimates import estimates, figures
 
 BRAINS = ("abby", "ernie", "bert")
 PLACES = (4028, 3015, 4029, 3027, 4011, 3008, 3028, 4030, 4024)
@@ -34,10 +35,11 @@ LEVELS = Levels(threshold=0.5, core_threshold=0.9)
 ASSUMED = Model(
     rho=0, diffusivity=0, sulci=tissues.OWN_SULCI, radiosensitivity=0.03, kill_rate=0.01
 )
+ERRORS, OUTLINE = ForecastSettings(), 0.4
 RATES = ("rho_per_day", "k_mm2_per_day", "speed_mm_per_year")
 
 
-def patients(data: Path, out: Path) -> Rows:
+def patients(data: Path, out: Path, prior: str = "steady") -> Rows:
     """Six without treatment and three with, by another law than ours.
 
     A case that is in the folder already, as from another simulator, is taken as it is.
@@ -47,19 +49,24 @@ def patients(data: Path, out: Path) -> Rows:
         if not (case / "truth.npz").exists():
             simulated.growing(data / brain, place, case, 100 + n, treated)
         words = [case / "visits.csv", *["--treatments", case / "treatments.csv"] * treated]
-        cost = ours(case / "out", "forecast", *words)
-        found = tumors.forecast(case / "out/probability.nii.gz", case)
+        cost = ours(case / prior, "forecast", *words, "--prior", prior)
+        found = tumors.forecast(case / prior / "probability.nii.gz", case)
         yield {"case": f"{brain} {place}" + " treated" * treated} | found | cost
+
+
+def follow_up(data: Path, out: Path) -> Rows:
+    """The same with the default prior, which does not expect such steady growth."""
+    return patients(data, out, "follow-up")
 
 
 def _grown(
     brain: Brain, random: np.random.Generator, days: list[int]
 ) -> tuple[Model, list[Lesion]]:
-    """By our own law from a point, with each assumption as far off as the ensemble allows for."""
-    grey = tissues.GREY_DIFFUSION * float(np.exp(members.GREY * random.normal()))
+    """By our own law from a point, with the tissue and the thresholds as far off as is assumed."""
+    grey = tissues.GREY_DIFFUSION * float(np.exp(ERRORS.grey_error * random.normal()))
     rho, k = random.uniform(0.018, 0.04), random.uniform(0.06, 0.25)
     model = replace(ASSUMED, rho=rho, diffusivity=k, grey_diffusion=grey)
-    levels = LEVELS.shifted(*members.ODDS * random.normal(size=2))
+    levels = LEVELS.shifted(*ERRORS.threshold_error * random.normal(size=2))
     deep = np.argwhere(ndimage.binary_erosion(brain.tissues.data[..., 1] > 0.5, iterations=4))
     centres = transform(brain.tissues.affine, deep)
     centre = random.choice(centres[centres[:, 2] > np.percentile(centres[:, 2], 15)])[None]
@@ -76,7 +83,7 @@ def _grown(
         wobble, masks = 0.5 * smooth_noise(grid, 8, random, 3).resampled(grid).data, []
         for level in levels.thresholds:
             mask = ndimage.gaussian_filter((state[0][*nearest] > level).astype("f4"), 0.7)
-            shift = members.OUTLINE * random.normal() * 0.45  # the slope of that blurred edge
+            shift = OUTLINE * random.normal() * 0.45  # the slope of that blurred edge
             drawn = Image(mask, grid.affine).sample(grid.points() + wobble) > np.clip(
                 0.5 - shift, 0.05, 0.95
             )
@@ -96,9 +103,13 @@ def recovery(data: Path, out: Path) -> Rows:
     for n in range(20):
         true, lesions = _grown(brains[n % 3], np.random.default_rng(800 + n), days)
         seen = [Visit(day, Scan.of(x)) for day, x in zip(days, lesions, strict=True)]
-        course = LongitudinalProblem(brains[n % 3], seen, ASSUMED, LEVELS, Backend())
+        course = LongitudinalProblem(
+            brains[n % 3], seen, ASSUMED, LEVELS, Backend(), ERRORS.outline_error
+        )
         fit = course.calibrate()
-        controls = [x.refit(course, fit) for x in members.Member.ensemble(24, len(days))]
+        controls = [
+            course.refit(fit, x) for x in ensemble.members(ERRORS, len(days), longitudinal.DRAWS)
+        ]
         found, row = (
             estimates(Prediction(course, fit.fine, 0), controls),
             dict[str, Any](case=str(n)),
@@ -128,4 +139,4 @@ def visits(data: Path, out: Path) -> Rows:
 
 
 if __name__ == "__main__":
-    main(__doc__, patients, recovery, visits)
+    main(__doc__, patients, follow_up, recovery, visits)

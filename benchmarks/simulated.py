@@ -3,6 +3,7 @@
 Their laws are on purpose not the product's. Labels are those of BraTS 2024.
 """
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -138,6 +139,22 @@ def growing(folder: Path, near: int, out: Path, seed: int, treated: bool) -> Non
         text = "kind,start,end,fractions,dose\nsurgery,0,,,\nradiotherapy,28,67,30,dose.nii.gz\n"
         (out / "treatments.csv").write_text(text)
     np.savez_compressed(out / "truth.npz", tumors=tumors, free=free & ~cavity, days=days)
+
+
+def painted(folder: Path, visits: Sequence[Mapping[str, str]], out: Path) -> None:
+    """Visits of 2 mm with given volumes. The tumor is the tissue that is nearest to one point."""
+    subject = _Subject.read(folder, 4028)
+    scan, tissues = binned(subject.scan, 2.0), binned(subject.tissues, 2.0)
+    away = np.linalg.norm(scan.grid.points() - subject.origin, axis=3)
+    away[tissues.data[..., :2].sum(axis=3) < 0.5] = np.inf
+    before = 0.008 * away.argsort(axis=None).argsort().reshape(away.shape)
+    rows = ["day,t1,seg"]
+    for visit in visits:
+        core, whole = (before < float(visit[x]) for x in ("enhancing_ml", "whole_ml"))
+        t1, seg = scan.data * np.where(whole, 0.8, 1), np.select([core, whole], [CORE, OEDEMA])
+        _write(out / (day := visit["day"]), scan.affine, t1=t1, seg=seg)
+        rows.append(f"{day},{day}/t1.nii.gz,{day}/seg.nii.gz")
+    (out / "visits.csv").write_text("\n".join(rows))
 
 
 def _noise(random: np.random.Generator, shape: tuple[int, ...], width: float) -> NDArray:

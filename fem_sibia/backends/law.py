@@ -163,8 +163,13 @@ class GrowthLaw:
         alpha, kappa = symbols(SENSITIVITIES)
         dose, fractions, days, cavity = symbols("_dose _fractions _days _cavity")
         left = treatment.survival(alpha, dose, fractions, kappa, days)
+        return [treatment.resection(u, cavity) for u in self.thinned(left, symbol("_quiescence"))]
+
+    def thinned(self, share: Expr, quiescence: Expr) -> list[Expr]:
+        """The state of which that `share` of sparse cells is left."""
+        left = treatment.surviving(share, self.concentration, quiescence)
         pairs = zip(symbols(self.species), self.cells, strict=True)
-        return [treatment.resection(u * left if cells else u, cavity) for u, cells in pairs]
+        return [u * left if cells else u for u, cells in pairs]
 
     @property
     def _mobilities(self) -> list[float]:

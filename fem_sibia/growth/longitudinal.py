@@ -1,7 +1,7 @@
 """A tumor over a patient's visits: the rates that lead from each to the next, and what follows."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -14,10 +14,12 @@ from fem_sibia.backends.choice import Backend
 from fem_sibia.growth import front, rates
 from fem_sibia.growth.brain import Brain
 from fem_sibia.growth.controls import Controls
+from fem_sibia.growth.ensemble import PATCHES, Member
 from fem_sibia.growth.laws import with_parameters
-from fem_sibia.growth.mapped import MappedScan, Target
+from fem_sibia.growth.mapped import MappedScan
 from fem_sibia.growth.model import Levels, Model
 from fem_sibia.growth.observation import visible
+from fem_sibia.growth.pace import radius
 from fem_sibia.growth.problem import Problem
 from fem_sibia.growth.rates import Rates
 from fem_sibia.growth.scan import Scan
@@ -32,10 +34,14 @@ _MARGIN = 14.0
 _HIDDEN, _FADING = 0.5, 90.0
 """Of the threshold: the most cells that a treatment may have left where a scan shows none. That
 halves in so many days, since such cells would have shown by then."""
-_PATCHES = 8
-"""The independent observations that the outlines are taken to be worth, beside the prior."""
+_RESTART = 0.065
+"""The standard deviation of the speed's logarithm that restarts cause, for each mm of a voxel."""
+_TRACE = 1e-9
+"""A concentration that no scan can show."""
 _EDGE = 8
 """The sharpness of a forecast's outline, which is then as uncertain as a drawn one."""
+DRAWS = (*rates.SPREADS, "restart")
+"""What a member draws to fit the visits again."""
 _OPTIMISER = Optimiser(iterations=25, tolerance=3e-4, gradient_tolerance=1e-2, prefix="tumor_")
 
 
@@ -45,9 +51,18 @@ class Visit(NamedTuple):
     scan: Scan
     """In the brain that the tumor grows in."""
 
+    def volume_of(self, part: int) -> float:
+        """The millilitres of the whole tumor (0), its core (1) or its cavity (2)."""
+        image = self.scan.image
+        return float(image.data[..., part].sum()) * image.grid.voxel_volume / 1000
+
     @property
     def millilitres(self) -> float:
-        return float(self.scan.image.data[..., 0].sum()) * self.scan.image.grid.voxel_volume / 1000
+        return self.volume_of(0)
+
+    @property
+    def radius(self) -> float:
+        return float(radius(self.millilitres))
 
 
 class Fit(NamedTuple):
@@ -57,16 +72,26 @@ class Fit(NamedTuple):
     coarse: NDArray
     weight: float
     """The prior's."""
+    mismatch: float = 0.0
+    """The millimetres by which it misses the last outline."""
 
 
 class LongitudinalProblem:
     """The visits in one `brain`, which this rank has whole. `given` has the treatments."""
 
     def __init__(
-        self, brain: Brain, visits: Sequence[Visit], given: Model, levels: Levels, backend: Backend
+        self,
+        brain: Brain,
+        visits: Sequence[Visit],
+        given: Model,
+        levels: Levels,
+        backend: Backend,
+        outline_error: float = 0.0,
     ) -> None:
         self.brain, self.visits, self.backend = brain, visits, backend
         self.given = with_parameters(given, backend.forms, brain)
+        assert levels.threshold
+        self.threshold, self._outline_error = levels.threshold, outline_error
         self.levels, self.finest = levels, min(brain.levels)
         self.voxel = max(brain.tissues.grid.voxel_volume ** (1 / 3), 1.0)
         local = [transform(np.linalg.inv(brain.frame), x.scan.image.grid.corners()) for x in visits]
@@ -91,25 +116,40 @@ class LongitudinalProblem:
 
     def wave(self, model: Model) -> TravellingWave:
         """The law's, in the last visit's tumor. A law that has none is refused."""
-        assert self.levels.threshold
-        return front.require_wave(self._coarse.wave(model, self._tumor, 0.0), self.levels.threshold)
+        return front.require_wave(self._coarse.wave(model, self._tumor, 0.0), self.threshold)
 
     def parameters(self, model: Model) -> dict[str, float]:
         """The law's own that are fitted. A field has its mean in the last visit's tumor."""
         return self._coarse.typical(model, self.controls.own, self._tumor)
 
     @cached_property
+    def restarts(self) -> list[float]:
+        """The days of the visits from whose outlines the model starts anew.
+
+        A restart takes in its outline's error, so it waits until the tumor's trend has moved by
+        twice that error. A treatment makes one necessary, and so does the last visit.
+        """
+        days, radii = np.transpose([(x.day, x.radius) for x in self.visits])
+        trend, found = abs(np.polyfit(days, radii, 1)[0]), [0.0]
+        for day in days[1:].tolist():
+            treated = any(x.start < day and x.end >= found[-1] for x in self.given.treatments)
+            if treated or day == days[-1] or trend * (day - found[-1]) >= 2 * self._outline_error:
+                found.append(day)
+        return found
+
+    @cached_property
     def scans(self) -> list[MappedScan]:
         mobility = self.solver(self.finest, front.REACH).mobility()
-        assert self.levels.threshold
         return [
             MappedScan(
                 scan,
                 scan.image,
-                self.levels if scan.has_core else Levels(threshold=self.levels.threshold),
+                self.levels if scan.has_core else Levels(threshold=self.threshold),
                 day,
-                distance=front.signed_distance(scan.image, mobility, resected=day == 0),
-                hidden=self.levels.threshold * self._hidden(day),
+                distance=front.signed_distance(scan.image, mobility, resected=day == 0)
+                if day in self.restarts
+                else None,
+                hidden=self.threshold * self._hidden(day),
             )
             for day, scan in self.visits
         ]
@@ -132,26 +172,33 @@ class LongitudinalProblem:
 
     def calibrate(self) -> Fit:
         """From the speed that joins the volumes, on the coarsest mesh and then on the finest."""
-        radii = np.cbrt([750 / np.pi * visit.millilitres for visit in self.visits])
+        radii = [visit.radius for visit in self.visits if visit.day in self.restarts]
         speed = 1.5 * np.diff(radii).clip(0).sum() / self.visits[-1].day + 1e-9
         usual = self.rates.usual
         start = usual["log_speed"] + math.log(speed / rates.USUAL_SPEED)
         control = self.controls.start({**usual, "log_speed": start})
         problem = Problem(self._coarse, self.rates, self.scans, 0)
         for sharpness in (2, 8, None, None):
-            unknowns = replace(self.rates, weight=problem.value(control) / _PATCHES)
+            unknowns = replace(self.rates, weight=problem.value(control) / PATCHES)
             problem = replace(problem, unknowns=unknowns)
             control = problem.solve(control, _OPTIMISER, sharpness).control
         fine = control
         if len(self.brain.levels) > 1:
             problem = replace(problem, solver=self.solver(self.finest))
             fine = problem.solve(control, replace(_OPTIMISER, iterations=8)).control
-        return Fit(fine, control, unknowns.weight)
+        return Fit(fine, control, unknowns.weight, problem.mismatch(fine))
 
-    def refit(
-        self, fit: Fit, model: Model, scans: list[MappedScan], moves: Mapping[str, float]
-    ) -> NDArray:
-        """The fine control with the prior's centre moved, by how far the coarse one moves."""
+    def scans_of(self, member: Member, fit: Fit) -> list[MappedScan]:
+        return [member.scan(seen, n, fit.mismatch) for n, seen in enumerate(self.scans)]
+
+    def restart_error(self, member: Member) -> float:
+        """What a member adds to the logarithm of the speed, since a restart is only a guess."""
+        return _RESTART * self.voxel * member.draws["restart"]
+
+    def refit(self, fit: Fit, member: Member) -> NDArray:
+        """The fine control under a member's assumptions, by how far the coarse one moves."""
+        moves = {name: spread * member.draws[name] for name, spread in rates.SPREADS.items()}
+        model, scans = member.model(self.given), self.scans_of(member, fit)
         usual = {name: x + moves[name] for name, x in self.rates.usual.items()}
         unknowns = replace(self.rates, usual=usual, weight=fit.weight)
         problem = Problem(self.solver(max(self.brain.levels), model=model), unknowns, scans, 0)
@@ -159,6 +206,7 @@ class LongitudinalProblem:
         start = fit.coarse + self.controls.join({name: moves[name] for name in self._uninformed()})
         found = problem.solve(start.clip(*self.controls.bounds()), _OPTIMISER).control
         moved = self.controls.split(fit.fine + found - fit.coarse)
+        moved["log_speed"] += self.restart_error(member)
         own = {name: moved[name].clip(*x.bounds) for name, x in self.controls.own.items()}
         return self.controls.join(moved | own)
 
@@ -178,6 +226,8 @@ class Prediction:
     control: NDArray
     days: float
     """After the last visit."""
+    reach: float = 0.0
+    """Millimetres by which the tumor may grow, if that is more than at its fitted rates."""
 
     @cached_property
     def model(self) -> Model:
@@ -186,7 +236,7 @@ class Prediction:
     @cached_property
     def medium(self) -> tuple[Box, NDArray]:
         travel = self.course.wave(self.model).travel(self.model) * self.days
-        margin = max(_MARGIN + 1.3 * travel, front.REACH)
+        margin = max(_MARGIN + 1.3 * max(travel, self.reach), front.REACH)
         return self.course.medium(self.course.finest, margin)
 
     @cached_property
@@ -213,6 +263,14 @@ class Prediction:
         seen = self._drawn[2][self.problem.solver.concentration(state).ravel() > threshold]
         return float(seen.sum()) * self.medium[0].cell_volume / 1000
 
+    def level(self, state: NDArray, millilitres: float) -> float:
+        """The concentration above which a state shows so many millilitres."""
+        c = self.problem.solver.concentration(state).ravel()
+        order = (some := np.flatnonzero(c > _TRACE))[np.argsort(-c[some])]
+        volumes = np.cumsum(self._drawn[2][order]) * self.medium[0].cell_volume / 1000
+        level = np.interp(millilitres, volumes, c[order]) if len(order) else 1
+        return float(min(level, 1 - 1e-6))
+
     def visible(self, state: NDArray, threshold: float) -> Image:
         """The chance that a scan shows tumor."""
         nearest, chance, _ = self._drawn
@@ -223,16 +281,3 @@ class Prediction:
     def past(self) -> Iterator[tuple[float, NDArray]]:
         """At each later visit, the state that was simulated, and then the one that restarts."""
         return self.problem.states(self.control)
-
-    def future(
-        self, carried: NDArray, model: Model, last: Target, vigour: NDArray | None = None
-    ) -> Iterator[tuple[float, NDArray]]:
-        """From the `last` visit on."""
-        box, tissue = self.medium
-        solver = self.problem.solver
-        if vigour is not None:
-            solver = ForwardSolver(box, tissue, model, self.course.backend, vigour=vigour)
-        day = self.course.visits[-1].day
-        state = last.restart(model, solver)(carried, solver.coefficients(model))
-        yield day, state
-        yield from solver.run(model, state, day, day + self.days)

@@ -77,6 +77,10 @@ class Model:
     """α of the linear-quadratic law, in 1/Gy."""
     kill_rate: float = 0.0
     """κ, while chemotherapy lasts."""
+    clearance_days: float = 0.0
+    """The mean time from a dose to the disappearance of the cells that it kills."""
+    quiescence: float = 0.0
+    """How far crowding shields cells from a dose: from 0, not at all, to 1, fully where c = 1."""
     parameters: Mapping[str, float | Image] = field(default_factory=dict)
     """The value of each of the law's own parameters and images, in the brain that it grows in."""
 

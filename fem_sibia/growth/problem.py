@@ -1,5 +1,6 @@
 """The inverse tumor problem, (9) of Scheufele et al.: which unknowns grow into what was seen."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -57,6 +58,20 @@ class Problem[U: Unknowns]:
             if scan.distance:
                 time, state = scan.time, target.restart(model)(state, coefficients)
                 yield time, state
+
+    def mismatch(self, control: NDArray) -> float:
+        """The mean millimetres between the last scan's outline and the model's. Collective."""
+        time, target, columns = (
+            self.scans[-1].time,
+            self.targets[-1],
+            self.solver.box.vertex_columns,
+        )
+        grown = self.solver.concentration(self.state(control, time))
+        grown, seen = grown > (target.levels.threshold or 0.5), target.shown["tumor"] > 0.5
+        weight = target.weight * self.solver.inside
+        apart, whole = (columns.sum(weight[x].sum()) for x in (grown ^ seen, grown | seen))
+        # The surface is taken to be a ball's.
+        return apart * self.solver.box.spacing / max(36 * math.pi * whole**2, 1) ** (1 / 3)
 
     def objective(self, control: NDArray, sharpness: int | None = None) -> Objective:
         """J_T = Σ D + β_p ½‖Φp‖² + priors, with a D for each observation, of TAO's vector."""

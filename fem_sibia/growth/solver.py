@@ -1,7 +1,9 @@
 """The forward solver: the model in the tissue, on a box around the place of interest."""
 
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from copy import copy
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -91,6 +93,11 @@ class ForwardSolver:
     ) -> "ForwardSolver":
         return cls(box, brain.tissue(box, model.sulci), model, backend, tensors)
 
+    def with_treatments(self, treatments: Sequence[Treatment]) -> "ForwardSolver":
+        solver = copy(self)
+        solver.model = replace(self.model, treatments=tuple(treatments))
+        return solver
+
     def coefficients(self, model: Model) -> dict[str, NDArray]:
         """The model's, as operators take them: a number has no axes, and an image is sampled."""
         found = {}
@@ -147,7 +154,7 @@ class ForwardSolver:
     def steps(self, model: Model, start: float, end: float) -> Iterator[tuple[float, Step]]:
         """The operators on the state, each with the time at which it ends."""
         time = start
-        for jump in jumps(self.model.treatments, start, end):
+        for jump in jumps(self.model.treatments, self.model.clearance_days, start, end):
             if jump.time > time:
                 yield jump.time, self.growth(model, time, jump.time, end - start)
             time, course = jump.time, jump.treatment
@@ -155,6 +162,7 @@ class ForwardSolver:
                 "_dose": self._field(course if course.kind == "radiotherapy" else None),
                 "_fractions": jump.amount,
                 "_days": jump.amount * (course.kind == "chemotherapy"),
+                "_quiescence": self.model.quiescence,
                 "_cavity": self.cavity(time),
             }
             yield time, self.pointwise(self.law.treated, **treatment)

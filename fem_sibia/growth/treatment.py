@@ -12,6 +12,8 @@ from fem_sibia.imaging.image import Image
 KINDS = ("surgery", "radiotherapy", "chemotherapy")
 _LUMP = 7.0
 """Days of a course that act at once. For sparse cells, the order of growth and death is all one."""
+_TAIL = 4.0
+"""The clearance times after which a dose has had all its effect."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,29 +27,45 @@ class Treatment:
     fractions: int = 1
     """Evenly spread over the course."""
 
+    @property
+    def is_local(self) -> bool:
+        return self.kind != "chemotherapy"
+
+    def last_effect(self, clearance: float) -> float:
+        """The day by which all cells that it kills have gone."""
+        return self.end + (self.kind != "surgery") * (_TAIL * clearance + 1e-3)
+
 
 class Jump(NamedTuple):
     time: float
     treatment: Treatment
     amount: float
-    """Fractions, or days."""
+    """The fractions, or the days of chemotherapy, whose killed cells go at this time."""
 
 
-def jumps(treatments: Sequence[Treatment], start: float, end: float) -> list[Jump]:
-    """Those from `start` on and before `end`, in their order."""
-    found = (jump for treatment in treatments for jump in _jumps(treatment, start, end))
+def jumps(
+    treatments: Sequence[Treatment], clearance: float, start: float, end: float
+) -> list[Jump]:
+    """Those from `start` on and before `end`, in their order.
+
+    The cells that a dose kills disappear exponentially, after `clearance` days on average.
+    """
+    found = (jump for course in treatments for jump in _jumps(course, clearance, start, end))
     return sorted(found, key=lambda jump: jump.time)
 
 
-def _jumps(course: Treatment, start: float, end: float) -> Iterator[Jump]:
-    if course.kind == "chemotherapy":
-        first, last = max(course.start, start), min(course.end, end)
-        count = math.ceil((last - first) / _LUMP)
-        for n in range(count):
-            yield Jump(first + (n + 0.5) * (last - first) / count, course, (last - first) / count)
+def _jumps(course: Treatment, clearance: float, start: float, end: float) -> Iterator[Jump]:
+    if course.kind == "surgery":
+        yield from [Jump(course.start, course, 1.0)] * (start <= course.start < end)
         return
-    times = np.linspace(course.start, course.end, course.fractions)
-    times = times[(start <= times) & (times < end)]
-    weeks = (times - course.start) // _LUMP
-    for week in np.unique(weeks):
-        yield Jump(float(times[weeks == week].mean()), course, float(np.sum(weeks == week)))
+    doses, each = np.linspace(course.start, course.end, course.fractions), 1.0
+    if course.kind == "chemotherapy":
+        days = max(math.ceil(course.end - course.start), 1)
+        each = (course.end - course.start) / days
+        doses = course.start + each * (np.arange(days) + 0.5)
+    first, last = max(course.start, start), min(course.last_effect(clearance), end)
+    edges = np.linspace(first, last, max(math.ceil((last - first) / _LUMP), 0) + 1)
+    ages = ((edges[:, None] - doses) / max(clearance, 1e-9)).clip(0, _TAIL)
+    gone = each * np.expm1(-ages).sum(axis=1) / np.expm1(-_TAIL)
+    for time, amount in zip((edges[1:] + edges[:-1]) / 2, np.diff(gone), strict=True):
+        yield from [Jump(float(time), course, float(amount))] * bool(amount)

@@ -11,10 +11,11 @@ from fem_sibia.settings.labels import LABELS_HELP, ROI_HELP, SCHEME_HELP, STRIP_
 from fem_sibia.settings.patient import PatientSettings
 from fem_sibia.settings.solver import SolverSettings
 from fem_sibia.settings.tensors import WEIGHTING, WEIGHTING_HELP, TensorSettings, Weighting
+from fem_sibia.settings.uncertainty import UncertaintySettings
 
 
 @dataclass(frozen=True, kw_only=True)
-class TumorSettings(TensorSettings, SolverSettings, PatientSettings):
+class TumorSettings(UncertaintySettings, TensorSettings, SolverSettings, PatientSettings):
     """The growth model and its inversion. The unit of time is the tumor's age at the scan."""
 
     model: Literal[Law, "reaction", "basis"] = option(
@@ -89,6 +90,12 @@ class TumorSettings(TensorSettings, SolverSettings, PatientSettings):
         "with --estimate: give intervals, by fitting again under other assumptions",
         released={1: False},
     )
+    anatomy_error: float = option(
+        2.0,
+        "with --estimate: how far the tissues may lie from those that the tumor grew in, in mm",
+        minimum=0,
+        maximum=10,
+    )
     observation: Literal["auto", "concentration", "segmentation"] = option(
         "auto",
         "what the tumor image shows; with --estimate or a push, auto takes a binary one for a "
@@ -122,9 +129,8 @@ class TumorSettings(TensorSettings, SolverSettings, PatientSettings):
         if self.estimate:
             self._forbid(("gaussians", "sigma"), "with estimate, whose seed is set by seed_sigma")
         else:
-            self._forbid(
-                ("seed_gaussians", "seed_sigma", "profile", "intervals"), "without estimate"
-            )
+            own = "seed_gaussians", "seed_sigma", "profile", "intervals", "anatomy_error"
+            self._forbid((*own, *UncertaintySettings.options()), "without estimate")
         if self.observation == "concentration" or (
             self.observation == "auto" and not self.levelled
         ):

@@ -1,6 +1,7 @@
 """Settings of `forecast`."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from fem_sibia.errors import InputError
 from fem_sibia.settings import tissues
@@ -8,12 +9,13 @@ from fem_sibia.settings.base import option
 from fem_sibia.settings.forms import MODEL_HELP, Law
 from fem_sibia.settings.labels import LABELS_HELP, ROI_HELP, SCHEME_HELP, Scheme
 from fem_sibia.settings.patient import PatientSettings
+from fem_sibia.settings.uncertainty import UncertaintySettings
 
 MOST_DAYS = 3650
 
 
 @dataclass(frozen=True, kw_only=True)
-class ForecastSettings(PatientSettings):
+class ForecastSettings(UncertaintySettings, PatientSettings):
     """How far to look, and what is assumed. Time is in days."""
 
     days: float = option(120.0, "from the last visit to the forecast", above=0, maximum=MOST_DAYS)
@@ -21,7 +23,18 @@ class ForecastSettings(PatientSettings):
     scheme: Scheme | None = option(None, SCHEME_HELP)
     labels: str | None = option(None, LABELS_HELP)
     model: Law = option("reaction-diffusion", MODEL_HELP)
-    members: int = option(24, "of the ensemble", minimum=2, maximum=1000)
+    prior: Literal["follow-up", "steady"] = option(
+        "follow-up",
+        "how far the tumor goes: as real glioblastomas do in follow-up, or by its fitted rates",
+        released={3: "steady"},
+    )
+    pace_prior: tuple[float, ...] = option(
+        (1.08, 0.37, 4.13, 1.03, 2.79, -1.29, -1.48),
+        "the seven numbers of the follow-up prior, if you have calibrated it on your own patients",
+        minimum=-20,
+        maximum=20,
+    )
+    members: int = option(24, "the size of the ensemble", minimum=2, maximum=1000)
     resolution: float = option(1.0, "of the mesh, in mm; 2 is quicker", minimum=1, maximum=8)
     threshold: float = option(
         0.5, "the concentration above which a segmentation shows tumor", minimum=0.05, maximum=0.9
@@ -39,8 +52,19 @@ class ForecastSettings(PatientSettings):
         minimum=1e-4,
         maximum=0.5,
     )
+    clearance_days: float = option(
+        20.0,
+        "the mean time from a dose to the disappearance of the cells that it kills",
+        minimum=0,
+        maximum=100,
+        released={3: 0.0},
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.prior == "steady":
+            self._forbid(["pace_prior"], "with the steady prior")
+        if len(self.pace_prior) != 7 or min(self.pace_prior[1:3]) < 0:
+            raise InputError("pace_prior takes seven numbers, and no scale may be negative")
         if self.core_threshold <= self.threshold:
             raise InputError(f"core_threshold must be above threshold, which is {self.threshold:g}")

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +21,9 @@ from fem_sibia.settings.forms import GROWTH_FORMS, LAWS
 
 FORMAT_VERSION = 4
 """Version 1 lacks sulci, mass_effect and the thresholds, whose defaults mean what it did. Version 2
-lacks days, the start and the treatments, and version 3 the model, its parameters and herniation.
-A file is written in the earliest of the versions from 2 on that holds it."""
+lacks days, the start and the treatments, and version 3 the model, its parameters, the herniation,
+the clearance and the quiescence. A file is written in the earliest version from 2 on that holds
+it."""
 
 UNITS = {
     "time": "the tumor's age at the scan",
@@ -40,7 +42,11 @@ UNITS = {
     "weight": "concentration",
 }
 _IN_DAYS = {"time": "day", "radiosensitivity": "1/Gy", "kill_rate": "1/time"}
-_HERNIATION = {"herniation": "share of a hemisphere's excess of swelling"}
+_SINCE_4 = {
+    "herniation": "share of a hemisphere's excess of swelling",
+    "clearance_days": "day",
+    "quiescence": "share of crowded cells",
+}
 _LARGEST: dict[str, float] = {
     "rho": 100,
     "diffusivity": 1e4,
@@ -48,6 +54,7 @@ _LARGEST: dict[str, float] = {
     "resolution": 16,
 }
 _LARGEST |= {"sulci": 1, "mass_effect": 12, "herniation": 1, "threshold": 1, "core_threshold": 1}
+_LARGEST |= {"quiescence": 1}
 _MODEL = [item.name for item in fields(Model) if item.name not in ("treatments", "parameters")]
 _ABSENT = {"grey_growth": 0.2, "grey_diffusion": 0.1, "sulci": 0.0}
 """What a file without these keys has always meant."""
@@ -60,7 +67,8 @@ _KEYS += ["model", "parameters"]
 @dataclass(frozen=True, kw_only=True)
 class AtlasReference:
     path: str = DEFAULT_ATLAS
-    """A relative path starts at the folder of the file that holds it."""
+    """A relative path starts at the folder of the file that holds
+it."""
     sha256: tuple[str, ...] = ()
     scheme: str | None = None
     labels: str | None = None
@@ -98,9 +106,9 @@ def write_parameters(path: PathLike, parameters: Parameters) -> None:
     content |= {"own_forms": tumor.own_forms} if tumor.own_forms else {}
     if tumor.law != LAWS[0] or tumor.model.parameters or "species" in tumor.own_forms:
         content |= {"format_version": FORMAT_VERSION, "model": tumor.law, "parameters": {}}
-    if tumor.model.herniation:
-        content |= {"format_version": FORMAT_VERSION, "units": content["units"] | _HERNIATION}
-        content["herniation"] = tumor.model.herniation
+    for name in filter(partial(getattr, tumor.model), _SINCE_4):
+        content["units"] = content["units"] | {name: _SINCE_4[name]}
+        content |= {"format_version": FORMAT_VERSION, name: getattr(tumor.model, name)}
     for name, value in tumor.model.parameters.items():
         content["parameters"][name] = value
         if isinstance(value, Image):
@@ -128,9 +136,9 @@ def _parse(content: dict[str, Any], folder: Path) -> Parameters:
         )
     _check_keys(content, "the file", _KEYS, ["format_version", "rho", "diffusivity"])
     units = content.get("units", {})
-    _check_keys(units, "units", list(UNITS | _IN_DAYS | _HERNIATION), [])
+    _check_keys(units, "units", list(UNITS | _IN_DAYS | _SINCE_4), [])
     in_days = units.get("time") == "day"
-    known = _HERNIATION | _IN_DAYS | UNITS | (_IN_DAYS if in_days else {})
+    known = _SINCE_4 | _IN_DAYS | UNITS | (_IN_DAYS if in_days else {})
     for name, unit in units.items():
         if unit != known[name]:
             raise InputError(f"the unit of {name} must be '{known[name]}'; convert the value")

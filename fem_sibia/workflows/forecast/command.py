@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 from mpi4py import MPI
 
-from fem_sibia.growth.longitudinal import Fit, LongitudinalProblem, Prediction
-from fem_sibia.growth.members import Member
+from fem_sibia.growth import ensemble, futures, longitudinal
+from fem_sibia.growth.ensemble import Member
+from fem_sibia.growth.longitudinal import Fit, LongitudinalProblem
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.images.volumes import read_grid
 from fem_sibia.io.runs.folder import RunFolder
@@ -90,13 +91,19 @@ def forecast(
         checkable = len(seen) > 2 and any(visit.millilitres for visit in dated[1:-1])
         with progress.part(0.35, 0.6):
             fitted, *checked = kept.each("fit", [calibrate, hindcast][: 1 + checkable])
-        fit = Fit(fitted["fine"], fitted["coarse"], float(fitted["weight"]))
-        members = Member.ensemble(settings.members, len(seen))
+        fit = Fit(
+            fitted["fine"],
+            fitted["coarse"],
+            float(fitted["weight"]),
+            float(fitted.get("mismatch", 0)),
+        )
+        members = ensemble.members(settings, len(seen), [*futures.DRAWS, *longitudinal.DRAWS])
         logger.info("fitting again under other assumptions, %d times", len(members))
         with progress.part(0.6, 0.8):
             tasks = [partial(_refit, member, course, fit) for member in members]
             controls = [x["control"] for x in kept.each("member", tasks, batch=8)]
-        found = Forecast.of(Prediction(course, fit.fine, settings.days), members, controls, comm)
+        scenarios = futures.Futures(course, fit, settings, patient.pace(len(seen)))
+        found = Forecast.of(scenarios, members, controls, comm)
 
         logger.info("writing the forecast")
         record = run.record(
@@ -117,4 +124,4 @@ def forecast(
 
 
 def _refit(member: Member, course: LongitudinalProblem, fit: Fit) -> Arrays:
-    return {"control": member.refit(course, fit)}
+    return {"control": course.refit(fit, member)}

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from fem_sibia.anatomy.walls import find_walls
 from fem_sibia.growth.brain import Brain
 from fem_sibia.growth.longitudinal import LongitudinalProblem, Visit
 from fem_sibia.growth.model import Levels, Model
+from fem_sibia.growth.pace import FollowUpPace, Prior, radius
 from fem_sibia.imaging.image import Image
 from fem_sibia.io.runs.folder import RunFolder
 from fem_sibia.io.visits import Diary, ListedVisit
@@ -121,10 +123,29 @@ class FollowUp:
         given = therapy.treatments_of(self.diary.treatments, visits[:count], self.doses, brain)
         levels = Levels(threshold=settings.threshold, core_threshold=settings.core_threshold)
         model = replace(_assumed(settings), treatments=given)
-        return LongitudinalProblem(brain, visits[:count], model, levels, chosen.backend)
+        return LongitudinalProblem(
+            brain, visits[:count], model, levels, chosen.backend, settings.outline_error
+        )
+
+    def pace(self, count: int) -> FollowUpPace | None:
+        """The follow-up prior after the first `count` visits, unless the tumor is to be steady."""
+        settings, visits = self.settings, self.visits[:count]
+        if settings.prior == "steady":
+            return None
+        local = [x for x in self.diary.treatments if x.kind != "chemotherapy"]
+        intervals = [
+            (after.day - before.day, after.radius - before.radius)
+            for before, after in pairwise(visits)
+            if not any(x.start < after.day and x.end >= before.day for x in local)
+            and after.scan.has_cavity <= before.scan.has_cavity
+        ]
+        last, has_core = visits[-1], any(x.scan.has_core for x in visits)
+        core = float(radius(last.volume_of(1))) if has_core and last.radius else None
+        prior = Prior(*settings.pace_prior)
+        return FollowUpPace(prior, settings.outline_error, last.radius, core, intervals)
 
 
 def _assumed(settings: ForecastSettings) -> Model:
-    names = ("grey_diffusion", "radiosensitivity", "kill_rate")
+    names = ("grey_diffusion", "radiosensitivity", "kill_rate", "clearance_days")
     own = {name: getattr(settings, name) for name in names}
-    return Model(rho=0, diffusivity=0, sulci=tissues.OWN_SULCI, **own)
+    return Model(rho=0, diffusivity=0, sulci=tissues.OWN_SULCI, quiescence=1, **own)

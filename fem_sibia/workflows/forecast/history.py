@@ -14,7 +14,6 @@ from fem_sibia.io.images.volumes import read_grid
 from fem_sibia.io.visits import UNIT_ADVICE, Diary, ListedVisit, read_diary
 from fem_sibia.settings.forecast import ForecastSettings
 from fem_sibia.workflows.forecast import doses, labelling, scans
-from fem_sibia.workflows.forecast.therapy import channel
 
 logger = logging.getLogger(__name__)
 
@@ -27,7 +26,6 @@ _MOST_MONTHS = 36
 """A longer interval between two visits is no number of months or weeks."""
 _NOTABLE_ML = 5.0
 _MOST = 0.7
-_SHRUNK = 0.9
 
 
 def read(visits: PathLike, treatments: PathLike | None, settings: ForecastSettings) -> Diary:
@@ -70,13 +68,8 @@ def check(diary: Diary, visits: Sequence[Visit]) -> None:
         )
 
 
-def _millilitres(visit: Visit, part: int) -> float:
-    image = channel(visit, part)
-    return float(image.data.sum()) * image.grid.voxel_volume / 1000
-
-
 def _require_possible_speed(diary: Diary, listed: ListedVisit, before: Visit, after: Visit) -> None:
-    old, new = (np.cbrt(750 / np.pi * x.millilitres) for x in (before, after))
+    old, new = before.radius, after.radius
     years = (after.day - before.day) / 365.25
     days = [x.day for x in diary.visits if before.day <= x.day <= after.day]
     is_doubtful = not diary.has_unit and np.diff(days).max() <= _MOST_MONTHS
@@ -94,7 +87,7 @@ def _require_no_early_cavity(diary: Diary, visits: Sequence[Visit]) -> None:
     if not (surgery := next((x for x in diary.treatments if x.kind == "surgery"), None)):
         return
     for listed, visit in zip(diary.visits, visits, strict=True):
-        if visit.day < surgery.start and _millilitres(visit, _CAVITY) > _millilitres(visit, _CORE):
+        if visit.day < surgery.start and visit.volume_of(_CAVITY) > visit.volume_of(_CORE):
             raise InputError(
                 f"{listed.seg} shows a cavity before the first surgery ({surgery.place}); label "
                 "all visits alike if that is tumor, or else list the earlier surgery too"
@@ -106,7 +99,7 @@ def _change_of_labels(
 ) -> str | None:
     """What happens between two visits that no tumor does, given these `kinds` of treatment."""
     (whole, core, cavity), (new_whole, new_core, new_cavity) = (
-        [_millilitres(x, part) for part in (_TUMOR, _CORE, _CAVITY)] for x in (before, after)
+        [x.volume_of(part) for part in (_TUMOR, _CORE, _CAVITY)] for x in (before, after)
     )
     grid = before.scan.image.grid
     old, new = before.scan.image.data, after.scan.image.resampled(grid).data
@@ -134,9 +127,3 @@ def _warn_of_surprises(before: Visit, after: Visit, kinds: set[str]) -> None:
         logger.warning("a cavity appears %s; surgery is assumed at the start of that", span)
     elif "surgery" in kinds and not (after.scan.has_cavity or before.scan.has_cavity):
         logger.warning("no cavity follows the surgery %s; the core that went is taken", span)
-    elif after.millilitres < _SHRUNK * before.millilitres and not kinds:
-        logger.warning(
-            "the tumor shrinks from %.1f to %.1f mL %s, with no treatment stated for that time; "
-            "the model cannot do that, so its rates are too low. List any in --treatments",
-            *(before.millilitres, after.millilitres, span),
-        )

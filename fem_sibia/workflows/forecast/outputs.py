@@ -105,7 +105,8 @@ def write_for_grow(folder: Path, found: Forecast, chosen: ChosenModel) -> None:
     course, model = found.prediction.course, found.prediction.model
     today = course.visits[-1].day
     cuts = [x for x in model.treatments if x.kind == "surgery" and x.start < today]
-    left = [x for x in model.treatments if x.end >= today or x in cuts[-1:]]
+    left = [x for x in model.treatments if x.last_effect(model.clearance_days) >= today]
+    left += cuts[-1:]
     left = [replace(x, start=x.start - today, end=x.end - today) for x in left]
     tumor = Tumor(replace(model, treatments=tuple(left)), Seed.none(), course.finest, course.levels)
     patients.write_anatomy(folder / "healthy", Anatomy(course.brain.tissues))

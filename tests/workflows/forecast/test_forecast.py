@@ -30,7 +30,8 @@ from fem_sibia.workflows.plan import cases, series
 from fem_sibia.workflows.tumor.patients import write_anatomy
 
 RHO, K, AGE, DAYS, AHEAD = 0.03, 0.25, 300, (0, 60, 120), 90
-QUICK = ForecastSettings(days=AHEAD, resolution=3, members=8)
+QUICK = ForecastSettings(days=AHEAD, resolution=3, members=8, prior="steady", threshold_error=0.2)
+"""The thresholds are the true ones, so they are given a small error."""
 DATES = ("2021-03-01", "2021-04-30", "2021-06-29")
 
 
@@ -146,7 +147,7 @@ def test_a_schedule_in_the_future(result, folder, tmp_path):
     visits = table(folder / "two.csv", (DATES[1], 1), (DATES[2], 2))
     given = {"treatments": tmp_path / "rt.csv", "settings": replace(QUICK, scheme="brats2023")}
     treated = fem_sibia.forecast(visits, tmp_path / "out", **given)
-    assert treated.metrics["forecast_ml"] < 0.7 * result.metrics["forecast_ml"]
+    assert treated.metrics["forecast_ml"] < result.metrics["intervals"]["forecast_ml"][0]
     assert treated.metrics["radiosensitivity_per_gy"] == pytest.approx(QUICK.radiosensitivity)
     assert "radiosensitivity_per_gy" in treated.metrics["undetermined"]
     assert "unvalidated" in (treated.folder / "report.html").read_text()
@@ -161,7 +162,7 @@ def test_a_tumor_that_shrinks_untreated(folder, tmp_path):
         replace(QUICK, scheme="brats2023"),
     )
     found = fem_sibia.forecast(visits, tmp_path / "out", settings=settings)
-    assert any("shrinks" in warning for warning in found.warnings)
+    assert found.metrics["intervals"]["forecast_ml"][0] < 0.6 * found.metrics["last_visit_ml"]
     assert found.metrics["rho_per_day"] > 0 and "rho_per_day" in found.metrics["undetermined"]
     assert found.metrics["forecast_ml"] == pytest.approx(found.metrics["last_visit_ml"], rel=0.1)
 

@@ -67,7 +67,6 @@ def test_impossible_histories(visits, treatments, cause):
         ([(0, 20, 10), (60, 24), (120, 28, 16)], [], ""),
         ([(0, 24, 12), (60, 24, 0, 12)], [SURGERY], ""),
         ([(0, 24, 12), (60, 12)], [ListedTreatment("", "chemotherapy", 5, 50)], ""),
-        ([(0, 24, 12), (60, 6)], [], "shrinks"),
         ([(0, 24, 12), (60, 24, 0, 12)], [], "surgery is assumed"),
         ([(0, 0), (60, 8), (120, 12)], [], "the tumor appears"),
         ([(0, 12), (60, 8), (120, 0)], [], "does not rule out a recurrence"),
