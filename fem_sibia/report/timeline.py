@@ -63,8 +63,8 @@ def chart(record: Mapping[str, Any]) -> str:
         f'<polyline points="{" ".join(line("model_ml"))}"/>',
         *(_dot(x, across, up) for x in measured),
     ]
-    caption = "Black dots are the visits, and the line is the model, which starts anew from each. "
-    caption += "The ring is the forecast, and the band is its 90% range."
+    caption = "The dots are the visits, and the line is the model. The ring is the forecast, and "
+    caption += "the band is its 90% range."
     if steady:
         # An inner svg cuts off what leaves it.
         size = f"640 {_BOTTOM - _TOP}"

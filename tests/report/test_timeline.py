@@ -1,12 +1,17 @@
 """A forecast's page, from the metadata of a run."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+from fem_sibia import ForecastSettings
+from fem_sibia.io.courses import ListedTreatment
+from fem_sibia.io.visits import Diary, ListedVisit
 from fem_sibia.report import page, timeline
 from fem_sibia.report.summary import sentences
+from fem_sibia.workflows.forecast.outputs import notes
 
 CHECK = {"check_days": 60, "check_dice": 0.52, "check_dice_new": 0.3, "check_dice_new_uniform": 0.2}
 CHECK |= {"check_ml": 31, "check_ml_uniform": 27}
@@ -85,3 +90,15 @@ def test_words_stay_text():
     found["timeline"][0]["when"] = found["treatments"][0]["kind"] = "<i>"
     text = page.compose(found, [], np.zeros(3), "", {}, {})
     assert "<i>" not in text and text.count("&lt;i&gt;") == 3
+
+
+def test_the_notes_say_what_the_range_rests_on():
+    visits = [ListedVisit("", day, Path(), Path()) for day in (0, 60, 120)]
+    diary = Diary(visits, [ListedTreatment("", "chemotherapy", 10, 50)], None)
+
+    def said(**settings):
+        return " ".join(notes(diary, ForecastSettings(**settings)))
+
+    assert "calibrated on the volumes" in said() and "only the steady scenario" in said()
+    assert "keeps its pace" in said(prior="steady") and "chemo" not in said(prior="steady")
+    assert "real glioblastomas" not in said(pace_prior=(1,) * len(ForecastSettings.pace_prior))

@@ -60,7 +60,7 @@ def check(diary: Diary, visits: Sequence[Visit]) -> None:
                 f"from {first.seg} to {second.seg}, {change}, so their labels seem to differ in "
                 "meaning; label all visits alike, or list the treatment that explains it"
             )
-        _warn_of_surprises(before, after, kinds)
+        _warn_of_surprises(diary, before, after, kinds)
     if not visits[-1].millilitres:
         logger.warning(
             "the last visit shows no tumor, so the model has at most the unseen cells that a "
@@ -119,8 +119,8 @@ def _change_of_labels(
     return None
 
 
-def _warn_of_surprises(before: Visit, after: Visit, kinds: set[str]) -> None:
-    span = f"from day {before.day:g} to day {after.day:g}"
+def _warn_of_surprises(diary: Diary, before: Visit, after: Visit, kinds: set[str]) -> None:
+    span = f"from {diary.when(before.day)} to {diary.when(after.day)}"
     if after.millilitres and not before.scan.image.data.any():
         logger.warning("the tumor appears %s, which tells little of how fast it grows", span)
     elif after.scan.has_cavity and not before.scan.has_cavity and "surgery" not in kinds:

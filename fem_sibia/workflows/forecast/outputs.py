@@ -27,7 +27,8 @@ _FOLLOW_UP = (
     "The range is calibrated on the volumes of real glioblastomas in follow-up, which were under "
     "unknown drugs. It may not hold for another kind of tumor, or for an untreated one."
 )
-_DRUGS = "The listed chemotherapy therefore changes only the steady scenario, and not the range."
+_OWN_PRIOR = "The range holds for tumors like those on which your pace_prior was calibrated."
+_DRUGS = "The listed chemotherapy changes only the steady scenario, and not the range."
 _STEADY = (
     "The range holds only for a tumor that keeps its pace, which real glioblastomas mostly do not. "
     "The default prior, follow-up, allows for that."
@@ -66,10 +67,11 @@ def _timeline(found: Forecast, diary: Diary) -> list[dict[str, Any]]:
 
 def notes(diary: Diary, settings: ForecastSettings) -> list[str]:
     """What a reader of this forecast should distrust."""
-    days, steady = settings.days, settings.as_dict().get("prior") != "follow-up"
-    found = [_STEADY if steady else _FOLLOW_UP, _MODEL]
-    if not steady and any(x.kind == "chemotherapy" for x in diary.treatments):
-        found.insert(1, _DRUGS)
+    days, found = settings.days, [_STEADY]
+    if settings.prior == "follow-up":
+        found = [_FOLLOW_UP if settings.pace_prior == ForecastSettings.pace_prior else _OWN_PRIOR]
+        found += [_DRUGS] * any(x.kind == "chemotherapy" for x in diary.treatments)
+    found.append(_MODEL)
     if len(diary.visits) < 3:
         found.append("With two visits, nothing checks the forecast. A third would.")
     today = diary.visits[-1].day
