@@ -71,6 +71,14 @@ class Target:
         return box.vertex_columns.sum((values * self.weight).sum()) * box.cell_volume
 
 
+def dilated(image: Image, points: NDArray, margin: float) -> NDArray:
+    """An image at some points, with its outlines moved outwards along each axis by `margin`."""
+    found, extreme = image.sample(points), np.maximum if margin > 0 else np.minimum
+    for offset in margin * np.vstack([np.eye(3), -np.eye(3)]):
+        found = extreme(found, image.sample(points + offset.astype(points.dtype)))
+    return found
+
+
 def _same(points: NDArray) -> NDArray:
     return points
 
@@ -98,6 +106,8 @@ class MappedScan:
     """From its outline, if the model is to go on from this scan."""
     hidden: float = 0.0
     """The concentration up to which the model then keeps cells that the scan does not show."""
+    counted: PointMap = _ones
+    """1 at the points of the scan that the model is fitted to, and 0 at those that are held out."""
 
     def on(self, solver: ForwardSolver) -> Target:
         box, there, image = solver.box, self.to_scan(solver.points), self.image
@@ -112,7 +122,7 @@ class MappedScan:
         tumor, core, cavity = values.T
         shown = {"tumor": at_vertices(tumor), "core": at_vertices(core)}
         # Nobody knows what was in a cavity.
-        weight = at_vertices((1 - cavity) * self.swelling(solver.points))
+        weight = at_vertices((1 - cavity) * self.swelling(solver.points) * self.counted(there))
         measurements = []
         for name, observation in self._observations(solver).items():
             own = weight
@@ -147,16 +157,9 @@ class MappedScan:
         reach = np.ceil(max(map(abs, self.margins)) / self.image.grid.spacing) + 1
         wide = self.image.grid.part(-reach, self.image.grid.shape + reach)
         near = np.flatnonzero(Image(np.ones(wide.shape, np.float32), wide.affine).sample(points))
-        points = points[near]
         for channel, margin in enumerate(self.margins):
-            part, found = (
-                self.image.with_data(self.image.data[..., channel].copy()),
-                values[near, channel],
-            )
-            for offset in margin * np.vstack([np.eye(3), -np.eye(3)]):
-                moved = part.sample(points + offset.astype(points.dtype))
-                found = np.maximum(found, moved) if margin > 0 else np.minimum(found, moved)
-            values[near, channel] = found
+            part = self.image.with_data(self.image.data[..., channel].copy())
+            values[near, channel] = dilated(part, points[near], margin)
 
     def _observations(self, solver: ForwardSolver) -> dict[str, Observation]:
         """Those with an image belong to one scan, and those of a segmentation to every scan."""

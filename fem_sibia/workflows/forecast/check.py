@@ -8,16 +8,25 @@ from scipy import ndimage
 
 from fem_sibia.geodesic.plans import lowest
 from fem_sibia.growth.longitudinal import LongitudinalProblem, Prediction, Visit
+from fem_sibia.growth.skill import HeldOut, Sectors
 from fem_sibia.imaging.image import Grid, Image
 
 
+def predicted(course: LongitudinalProblem, day: float) -> tuple[Prediction, NDArray]:
+    """The calibrated model's own steady prediction, and its state on a later day."""
+    prediction = Prediction(course, course.calibrate().fine, day - course.visits[-1].day)
+    start, solver = prediction.problem.state(prediction.control), prediction.problem.solver
+    *_, (_, state) = solver.run(prediction.model, start, course.visits[-1].day, day)
+    return prediction, state
+
+
 def hindcast(course: LongitudinalProblem, last: Visit) -> dict[str, float]:
-    """`course` knows nothing of the `last` visit. Dice of all, and of the new growth."""
-    prediction = Prediction(course, course.calibrate().fine, last.day - course.visits[-1].day)
-    problem, threshold = prediction.problem, course.levels.threshold
-    assert threshold
-    start = problem.state(prediction.control)
-    *_, (_, state) = problem.solver.run(prediction.model, start, course.visits[-1].day, last.day)
+    """Dice of all and of the new growth, and the least differences from the baselines that count.
+
+    `course` knows nothing of the `last` visit.
+    """
+    prediction, state = predicted(course, last.day)
+    problem, threshold = prediction.problem, course.threshold
     grid = problem.solver.box.grid
     before, later = (_tumor(visit, grid) for visit in (course.visits[-1], last))
     image = last.scan.image
@@ -38,6 +47,11 @@ def hindcast(course: LongitudinalProblem, last: Visit) -> dict[str, float]:
         metrics[f"check_dice{name}"] = dice(mask, later)
         metrics[f"check_dice_new{name}"] = dice(mask & ~before, later & ~before)
         metrics[f"check_ml{name}"] = float(mask.sum()) * grid.voxel_volume / 1000
+    seen = Image(later[..., None], grid.affine)
+    held = HeldOut(seen, Sectors.around(last.scan), course._outline_error)
+    ours, *baselines = (held.score(x[..., None]) for x in guesses.values())
+    for name, baseline in zip(list(guesses)[1:], baselines, strict=True):
+        metrics[f"check_margin{name}"] = held.margin(ours, baseline, len(guesses))
     return metrics
 
 

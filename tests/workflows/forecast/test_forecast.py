@@ -89,6 +89,7 @@ def test_the_rates_and_the_future_are_found(result, folder):
     ours, true = (result.image("probability").get_fdata() > 0.5) & ~last, later & ~last
     assert 2 * (ours & true).sum() / (ours.sum() + true.sum()) > 0.8
     assert found["check_dice"] > found["check_dice_uniform"] > found["check_dice_unchanged"]
+    assert 0.01 <= found["check_margin_uniform"] < found["check_margin_unchanged"] < 0.5
 
 
 def test_the_files_and_the_page(result):
