@@ -35,6 +35,8 @@ _EXPORTS = {
     "GrowSettings": "settings.grow",
     "forecast": "workflows.public",
     "ForecastSettings": "settings.forecast",
+    "compare": "workflows.public",
+    "CompareSettings": "settings.compare",
     "register": "workflows.public",
     "RegisterSettings": "settings.register",
     "TransportProblem": "workflows.public",

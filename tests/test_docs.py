@@ -36,6 +36,7 @@ COARSE = {
     "cohort": " --resolution 8 --no-estimate --strict",
     "couple": " --resolution 8",
     "forecast": " --resolution 4 --members 2",
+    "compare": " --resolution 4 --folds 2 --seed-gaussians 1",
     "register": " --resolution 8",
     "mesh": " --size 6",
 }

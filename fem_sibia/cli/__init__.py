@@ -21,8 +21,8 @@ from fem_sibia.cli.arguments import (
 )
 from fem_sibia.cli.commands import COMMANDS, Command
 from fem_sibia.cli.failures import Supervisor
-from fem_sibia.cli.models import read_forms
 from fem_sibia.errors import InputError
+from fem_sibia.io.models import read_forms
 from fem_sibia.runtime import machine
 from fem_sibia.runtime.journal import keeping_journal
 from fem_sibia.runtime.version import VERSION

@@ -5,10 +5,12 @@ from typing import Any
 
 from fem_sibia.cli.arguments import named_path
 from fem_sibia.settings.base import Settings
+from fem_sibia.settings.compare import CompareSettings
 from fem_sibia.settings.couple import DEFAULT_ATLAS, CoupleSettings
 from fem_sibia.settings.evaluate import RECURRENCE_LABELS_HELP, EvaluateSettings
 from fem_sibia.settings.fit import FitSettings
 from fem_sibia.settings.forecast import ForecastSettings
+from fem_sibia.settings.forms import LAWS
 from fem_sibia.settings.grow import GrowSettings
 from fem_sibia.settings.margin import MarginSettings
 from fem_sibia.settings.mesh import MeshSettings
@@ -110,6 +112,18 @@ _EVALUATE = {
 _FORECAST = {
     "visits": _path("a table with the columns date, t1 and seg", "VISITS.csv"),
     "--treatments": _path("one with kind, start, end, fractions and dose", "FILE.csv"),
+}
+_COMPARE = {
+    "patient": _path("a table of visits, or a patient as for fit", "INPUT", nargs="?"),
+    "--model": {
+        "nargs": "+",
+        "required": True,
+        "metavar": "MODEL",
+        "help": f"two or more of {', '.join(LAWS)}, and Python files that define `forms`",
+    },
+    "--treatments": _path("with visits: a table of treatments, as for forecast", "FILE.csv"),
+    "--t1": _path("in place of INPUT: a T1, or else a T2 or a FLAIR"),
+    "--seg": _PATIENT["--seg"],
 }
 _GROW = {
     "parameters": _path("from couple, fit or forecast, or your own", "PARAMETERS.json"),
@@ -234,6 +248,13 @@ COMMANDS = {
         _FORECAST,
         ForecastSettings,
         ("days", *_LABELS, "resolution"),
+        resumes=True,
+    ),
+    "compare": Command(
+        "rank growth models by how well they predict what they were not fitted to",
+        _COMPARE,
+        CompareSettings,
+        ("score", "outline_error", *_LABELS, "resolution"),
         resumes=True,
     ),
     "grow": Command(

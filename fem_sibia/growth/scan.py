@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -67,6 +67,11 @@ class Scan:
         image = Image(np.stack(data, axis=-1, dtype=np.float32), grid.affine)
         necrosis = lesion.necrosis and lesion.necrosis.resampled(grid, nearest=True)
         return cls(image, *_foci(image), necrosis)
+
+    def showing(self, image: Image) -> "Scan":
+        """With another image of the lesion, and the foci of that one."""
+        numbers, foci = _foci(image)
+        return replace(self, image=image, numbers=numbers, foci=foci)
 
     @property
     def has_core(self) -> bool:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from fem_sibia.report import coverage, forecast, targets
+from fem_sibia.report import comparison, coverage, forecast, targets
 from fem_sibia.report.numbers import amount
 from fem_sibia.settings.couple import DEFAULT_ATLAS
 
@@ -84,6 +84,8 @@ def sentences(record: Mapping[str, Any]) -> list[str]:
 def findings(record: Mapping[str, Any]) -> tuple[list[str], list[str]]:
     """What a page opens with, and what may wait: the model, after targets or a forecast."""
     metrics = record.get("metrics") or {}
+    if "ranking" in metrics:
+        return list(comparison.sentences(metrics)), []
     if drawn := list(targets.sentences(record)):
         return [*drawn, *_midline(metrics), *_ct(metrics)], list(_model(record))
     if "forecast_ml" in metrics:

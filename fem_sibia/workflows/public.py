@@ -14,6 +14,7 @@ from fem_sibia.runtime.ranks import several, world
 MODULES = {
     "TumorProblem": "tumor.tumor_problem",
     "CoupledProblem": "tumor.coupled_problem",
+    "compare": "compare.command",
     "couple": "tumor.couple",
     "demo": "demo",
     "plan": "plan.command",
@@ -30,7 +31,7 @@ MODULES = {
     "transfer": "transfer.command",
 }
 """The module of `workflows` that defines each public function, and each problem's class."""
-_SOLVERS = ("couple", "demo", "fit", "forecast", "grow", "mesh", "plan", "register")
+_SOLVERS = ("compare", "couple", "demo", "fit", "forecast", "grow", "mesh", "plan", "register")
 """Importing one of these starts PETSc, which has to wait for the communicator."""
 
 

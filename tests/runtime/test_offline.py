@@ -35,6 +35,7 @@ LINES = {
     "fit": f"--t1 one/t1.nii --seg one/seg.nii {QUICK} -o fitted",
     "grow": "coupled/parameters.json --resolution 8 -o grown",
     "forecast": "visits.csv --resolution 6 --members 2 -o forecast",
+    "compare": "one --model gompertz allee --resolution 8 --folds 2 -o compared",
     "transfer": "coupled template:ventricles -o ventricles.vtu",
     "mesh": "one/t1.nii --size 6 --resolution 8 -o meshed",
     "margin": "one/seg.nii --dwi dwi.nii --mask brain.nii -o margin",

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from fem_sibia.anatomy.filling import fill_under_tumor, without_concentration
 from fem_sibia.anatomy.walls import find_walls
 from fem_sibia.backends.choice import Backend
 from fem_sibia.errors import InputError
@@ -120,6 +121,13 @@ class PatientSource:
             write_anatomy(folder / "patient", replace(anatomy, tissues=rounded))
             if settings.strip:
                 write_mask(folder / "brain_mask.nii.gz", anatomy.scan, self.grid)
+
+
+def without_tumor(anatomy: Anatomy, scan: Scan) -> Anatomy:
+    """The healthy brain that a patient's tumor has grown in."""
+    # Under a mask the maps say nothing, and those of a T1 show the tumor's own shades.
+    is_thinned = not (scan.is_mask or anatomy.scan)
+    return fill_under_tumor(without_concentration(anatomy) if is_thinned else anatomy)
 
 
 def write_anatomy(folder: Path, anatomy: Anatomy) -> None:

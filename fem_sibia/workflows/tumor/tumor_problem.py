@@ -7,7 +7,6 @@ from typing import Any, Self
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fem_sibia.anatomy.filling import fill_under_tumor, without_concentration
 from fem_sibia.coupling.agreement import tumor_agreement
 from fem_sibia.growth.mapped import MappedScan
 from fem_sibia.growth.problem import Problem
@@ -139,12 +138,7 @@ class TumorProblem(SearchedProblem):
         if self.tensors:
             simulation.require_overlap(self.tensors, anatomy.brain(), tensor, "the patient's")
         scan = model.observed(on_root(comm, lambda: source.scan(anatomy.lesion, settings)))
-        # Under a mask the maps say nothing, and those of a T1 show the tumor's own shades.
-        is_thinned = not (scan.is_mask or anatomy.scan)
-        self.healthy = on_root(
-            comm,
-            lambda: fill_under_tumor(without_concentration(anatomy) if is_thinned else anatomy),
-        )
+        self.healthy = on_root(comm, lambda: patients.without_tumor(anatomy, scan))
         self._resolution = resources.resolution_for(settings.resolution, source.grid)
         parts = self.healthy.tissues, self._resolution, settings, model.backend, comm
         self.search = patients.seed_search(*parts)

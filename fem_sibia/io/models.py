@@ -10,7 +10,7 @@ from fem_sibia.settings.forms import Forms
 
 
 def read_forms(path: Path) -> Forms:
-    """The `forms` that a file defines. Only a path from the command line may be given."""
+    """The `forms` that a file defines. The path must be a caller's own, and never a file's."""
     if not path.is_file():
         raise InputError(f"{path}: there is no such model file")
     try:
