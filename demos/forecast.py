@@ -48,8 +48,10 @@ def experiment(out: Path, spacing: float = 2.0) -> dict[str, float]:
         rows.append(f"{day},t1_{day}.nii.gz,seg_{day}.nii.gz")
     (out / "visits.csv").write_text("\n".join(rows))
 
-    # 2. Forecast, without treatment and with.
-    settings = fem_sibia.ForecastSettings(days=AHEAD, resolution=spacing, scheme="brats2023")
+    # 2. Forecast, without treatment and with. Unlike most real tumors, this one grows steadily.
+    settings = fem_sibia.ForecastSettings(
+        days=AHEAD, resolution=spacing, scheme="brats2023", prior="steady"
+    )
     plain = fem_sibia.forecast(out / "visits.csv", out / "untreated", settings=settings, force=True)
     (out / "course.csv").write_text("kind,start,end,fractions,dose\nradiotherapy,140,180,30,60\n")
     treated = fem_sibia.forecast(
