@@ -127,7 +127,7 @@ class Futures:
 
         Under the follow-up prior, each past interval has the pace that leads to its visit.
         """
-        course, problem = self.course, self.prediction.problem
+        course = self.course
         visits, days = course.visits, [x.day for x in course.visits]
         for day, state in self.prediction.past():
             day, own = round(day, 6), self.radius(state)
@@ -139,7 +139,12 @@ class Futures:
                     first = 0 if days[n - 1] in course.restarts else self.misses[days[n - 1]][1]
                     own += np.interp(day, days[n - 1 : n + 1], [first, self.misses[days[n]][1]])
             yield day, state, own
-        paced = self._paced(problem.solver, self.fit.fine, course.given, problem.targets[-1], 0.5)
+        yield from self.median()
+
+    def median(self) -> Iterator[tuple[float, NDArray, float]]:
+        """The part of `likeliest` that follows the last visit."""
+        problem, given = self.prediction.problem, self.course.given
+        paced = self._paced(problem.solver, self.fit.fine, given, problem.targets[-1], 0.5)
         for day, state, own in islice(paced, 1, None):
             yield day, state, own + float(self.change(0.5, day))
 

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from fem_sibia.geodesic.plans import lowest
+from fem_sibia.growth.futures import Futures
 from fem_sibia.growth.longitudinal import LongitudinalProblem, Prediction, Visit
 from fem_sibia.growth.skill import HeldOut, Sectors
 from fem_sibia.imaging.image import Grid, Image
@@ -20,12 +21,14 @@ def predicted(course: LongitudinalProblem, day: float) -> tuple[Prediction, NDAr
     return prediction, state
 
 
-def hindcast(course: LongitudinalProblem, last: Visit) -> dict[str, float]:
+def hindcast(scenarios: Futures, last: Visit) -> dict[str, float]:
     """Dice of all and of the new growth, and the least differences from the baselines that count.
 
-    `course` knows nothing of the `last` visit.
+    The `scenarios` end on the day of the `last` visit, and know nothing of it.
     """
-    prediction, state = predicted(course, last.day)
+    course, prediction = scenarios.course, scenarios.prediction
+    *_, (_, state, radius) = scenarios.median()
+    state = scenarios.resized(state, radius)
     problem, threshold = prediction.problem, course.threshold
     grid = problem.solver.box.grid
     before, later = (_tumor(visit, grid) for visit in (course.visits[-1], last))
@@ -48,7 +51,7 @@ def hindcast(course: LongitudinalProblem, last: Visit) -> dict[str, float]:
         metrics[f"check_dice_new{name}"] = dice(mask & ~before, later & ~before)
         metrics[f"check_ml{name}"] = float(mask.sum()) * grid.voxel_volume / 1000
     seen = Image(later[..., None], grid.affine)
-    held = HeldOut(seen, Sectors.around(last.scan), course._outline_error)
+    held = HeldOut(seen, Sectors.around(last.scan), scenarios.settings.outline_error)
     ours, *baselines = (held.score(x[..., None]) for x in guesses.values())
     for name, baseline in zip(list(guesses)[1:], baselines, strict=True):
         metrics[f"check_margin{name}"] = held.margin(ours, baseline, len(guesses))

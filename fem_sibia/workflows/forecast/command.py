@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,7 +17,7 @@ from fem_sibia.io.runs.folder import RunFolder
 from fem_sibia.io.runs.result import Result
 from fem_sibia.runtime import progress
 from fem_sibia.runtime.ranks import dealt, on_root
-from fem_sibia.settings.forecast import ForecastSettings
+from fem_sibia.settings.forecast import MOST_DAYS, ForecastSettings
 from fem_sibia.settings.forms import Forms
 from fem_sibia.workflows import resources
 from fem_sibia.workflows.forecast import check, history, outputs
@@ -86,7 +87,9 @@ def forecast(
         def hindcast() -> Arrays:
             logger.info("predicting the last visit from the earlier ones")
             earlier = patient.problem(len(seen) - 1, patient.brain(len(seen) - 1), chosen)
-            return {name: np.array(x) for name, x in check.hindcast(earlier, dated[-1]).items()}
+            ahead = replace(settings, days=min(dated[-1].day - dated[-2].day, MOST_DAYS), members=2)
+            past = futures.Futures(earlier, earlier.calibrate(), ahead, patient.pace(len(seen) - 1))
+            return {name: np.array(x) for name, x in check.hindcast(past, dated[-1]).items()}
 
         checkable = len(seen) > 2 and any(visit.millilitres for visit in dated[1:-1])
         with progress.part(0.35, 0.6):

@@ -1,5 +1,6 @@
 """Courses that anyone can paint, as balls in white matter: the bands must be sensible."""
 
+from datetime import date
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,6 +14,7 @@ from fem_sibia.growth.pace import radius, volume
 from fem_sibia.growth.scan import Scan
 from fem_sibia.imaging.anatomy import Lesion
 from fem_sibia.imaging.image import Grid, Image
+from fem_sibia.io.images.volumes import read_labels
 from fem_sibia.workflows.forecast.followup import FollowUp, chosen_model
 from fem_sibia.workflows.forecast.prediction import Forecast
 
@@ -111,3 +113,21 @@ def test_future_radiotherapy_shrinks_the_forecast_and_drugs_only_the_steady_scen
     assert drugs["forecast_ml"] == pytest.approx(none["forecast_ml"], rel=1e-3)
     assert drugs["steady_ml"] < 0.9 * none["steady_ml"]
     assert 0 < rays["forecast_ml"] < 0.8 * none["forecast_ml"]
+
+
+def test_the_real_metastasis_that_shrinks_stays_in_the_band(data):
+    folders = sorted((data / "proteas").glob("20*"))
+    days = [
+        (date.fromisoformat(x.name) - date.fromisoformat(folders[0].name)).days for x in folders
+    ]
+    visits = []
+    for day, folder in zip(days, folders, strict=True):
+        labels = read_labels(folder / "seg.nii.gz").cropped(2)
+        whole, core = (np.isin(labels.data, x).astype("f4") for x in ([1, 2, 3], [1, 2]))
+        scan = Scan.of(Lesion(labels.with_data(whole), labels.with_data(core)))
+        visits.append(longitudinal.Visit(day, scan))
+    for listed in [], [treatment("radiotherapy", 3, 3, 20.0)]:
+        patient = FollowUp(SimpleNamespace(treatments=listed), ForecastSettings(), [], visits, {})
+        for n in (2, 3, 4):
+            low, high = patient.pace(n).change([0.05, 0.95], days[n] - days[n - 1])
+            assert low < visits[n].radius - visits[n - 1].radius < high
