@@ -8,7 +8,7 @@ from itertools import chain, islice, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from fem_sibia.backends.pointwise.symbols import symbols
 from fem_sibia.growth.ensemble import Member, smooth_noise
@@ -114,6 +114,15 @@ class Futures:
     def radius(self, state: NDArray, threshold: float | None = None) -> float:
         return float(radius(self.prediction.millilitres(state, threshold or self.course.threshold)))
 
+    def volume(self, size: ArrayLike) -> NDArray:
+        """The millilitres of a radius, but no more than the brain has."""
+        return np.minimum(volume(size), self._brain_ml)
+
+    @cached_property
+    def _brain_ml(self) -> float:
+        tissues = self.course.brain.tissues
+        return float(tissues.data[..., :2].sum(dtype=float)) * tissues.grid.voxel_volume / 1000
+
     def change(self, level: float | NDArray, day: float) -> NDArray:
         return self.pace.change(level, max(day - self.today, 0))
 
@@ -153,7 +162,7 @@ class Futures:
         if not self.follow_up:
             return state
         solver, threshold = self.prediction.problem.solver, self.course.threshold
-        level = self.prediction.level(state, float(volume(size)))
+        level = self.prediction.level(state, float(self.volume(size)))
         odds = threshold * (1 - level) / (level * (1 - threshold))
         given: dict[str, Any] = {"_odds": odds, "_quiescence": 1.0}
         return solver.pointwise(solver.law.thinned(*symbols(list(given))), **given)(state, {})
@@ -176,7 +185,7 @@ class Futures:
         curve = []
         for end in self._paced(solver, control, given, last, level):
             curve.append((end.day, end.radius))
-        millilitres = float(volume(end.radius + self.change(level, end.day)))
+        millilitres = float(self.volume(end.radius + self.change(level, end.day)))
         seen = prediction.visible(end.state, prediction.level(end.state, millilitres))
         seen = seen.with_data(np.rint(255 * seen.data).astype(np.uint8))
         days, radii = np.transpose(curve)

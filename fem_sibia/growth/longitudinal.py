@@ -126,16 +126,19 @@ class LongitudinalProblem:
     def restarts(self) -> list[float]:
         """The days of the visits from whose outlines the model starts anew.
 
-        A restart takes in its outline's error, so it waits until the tumor's trend has moved by
-        twice that error. A treatment makes one necessary, and so does the last visit.
+        A restart takes in its outline's error. So it waits until the tumor's trend has moved by
+        twice that error, or the tumor itself by four times. A treatment makes one necessary, and
+        so does the last visit.
         """
         days, radii = np.transpose([(x.day, x.radius) for x in self.visits])
-        trend, found = abs(np.polyfit(days, radii, 1)[0]), [0.0]
-        for day in days[1:].tolist():
-            treated = any(x.start < day and x.end >= found[-1] for x in self.given.treatments)
-            if treated or day == days[-1] or trend * (day - found[-1]) >= 2 * self._outline_error:
-                found.append(day)
-        return found
+        trend, found = abs(np.polyfit(days, radii, 1)[0]), [self.visits[0]]
+        for visit in self.visits[1:]:
+            start, error = found[-1], self._outline_error
+            moved = max(trend * (visit.day - start.day), abs(visit.radius - start.radius) / 2)
+            treated = any(x.start < visit.day and x.end >= start.day for x in self.given.treatments)
+            if treated or moved >= 2 * error or visit is self.visits[-1]:
+                found.append(visit)
+        return [visit.day for visit in found]
 
     @cached_property
     def scans(self) -> list[MappedScan]:

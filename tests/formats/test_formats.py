@@ -3,8 +3,9 @@
 The folder `1` is a run of `couple` on a phantom at 8 mm, with its checkpoint after two iterations.
 `1/register` is a run of `register`, with its checkpoint after two of three velocities.
 `2` is like `1`, for a tumor that pushes; its checkpoint was deflated. `3` is of the same patient,
-and its parameters are in days, with a start and treatments. `4` has another law and a herniation.
-Their paths were made relative. A new version of a format gets a folder of its own.
+and its parameters are in days, with a start and treatments. `4` has another law and a herniation,
+and a treatment whose cells clear. Their paths were made relative.
+A new version of a format gets a folder of its own.
 """
 
 import json
@@ -116,6 +117,12 @@ def test_the_parameters_of_version_4_play_their_law(tmp_path):
         fem_sibia.grow(x, tmp_path / x.stem).metrics for x in (path, tmp_path / "logistic.json")
     )
     assert stored["burden_ml"] > 1.5 * other["burden_ml"] > 0
+
+
+def test_the_parameters_of_version_4_clear_their_killed_cells():
+    model = read_parameters(STORED.with_name("4") / "treated.json").tumor.model
+    earlier = read_parameters(STORED.with_name("3") / "parameters.json").tumor.model
+    assert [(x.clearance_days, x.quiescence) for x in (model, earlier)] == [(20, 1), (0, 0)]
 
 
 def test_a_registration_resumes_to_the_same_result(tmp_path):

@@ -6,6 +6,7 @@ import numpy as np
 import pyadjoint
 import pytest
 from mpi4py import MPI
+from scipy.integrate import solve_ivp
 
 from fem_sibia.backends.choice import Backend
 from fem_sibia.growth import front
@@ -67,6 +68,22 @@ def test_sparse_cells_survive_by_the_linear_quadratic_law(brain):
     np.testing.assert_allclose(found[0], exact * room, rtol=1e-5)
 
 
+@pytest.mark.parametrize("day", [30, 60, 150])
+def test_killed_cells_clear_over_weeks_and_crowded_ones_are_shielded(brain, day):
+    """Against the differential equation of 20 Gy on day 10, whose effect ends on day 90."""
+    dose = Treatment("radiotherapy", 10, 10, Image(20 + 0 * RADIUS, AFFINE))
+    model = replace(TRUE, rho=0, diffusivity=0, treatments=(dose,), clearance_days=20, quiescence=1)
+    solver = ForwardSolver.within(brain, brain.box(2.0), model, Backend(precision="float64"))
+    start = np.resize([1e-6, 0.5, 0.99], solver.inside.shape) * solver.inside
+    found = last(solver.run(model, start[None], 0, day))[0]
+
+    def rate(t, c):
+        return -0.02 * 20 * 3 * np.exp((10 - t) / 20) / (20 * (1 - np.exp(-4))) * c * (1 - c)
+
+    exact = solve_ivp(rate, (10, min(day, 90)), [1e-6, 0.5, 0.99], rtol=1e-9, atol=1e-16).y[:, -1]
+    np.testing.assert_allclose(found, np.resize(exact, found.shape) * solver.inside, rtol=1e-6)
+
+
 def test_no_cell_enters_a_cavity(brain):
     model = replace(TRUE, rho=0, treatments=COURSES[:1])
     solver = ForwardSolver.within(brain, brain.box(2.0), model, Backend())
@@ -99,7 +116,7 @@ def test_the_rates_and_the_sensitivities_are_recovered(brain):
 
 @pytest.mark.parametrize("entry", range(4))
 def test_the_gradient_by_each_rate(brain, entry):
-    model = replace(TRUE, treatments=COURSES)
+    model = replace(TRUE, treatments=COURSES, clearance_days=5, quiescence=1)
     visits = [x[0] for x in grown(brain, model, [0, 70, 150])]
     course = LongitudinalProblem(brain, visits, model, LEVELS, Backend(precision="float64"))
     problem = Problem(course.solver(2.0), course.rates, course.scans, 0)

@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 from fem_sibia.growth.ensemble import Member
 from fem_sibia.growth.futures import Future, Futures
 from fem_sibia.growth.longitudinal import Prediction
-from fem_sibia.growth.pace import volume
 from fem_sibia.imaging.image import Image
 from fem_sibia.imaging.pyramid import binned
 from fem_sibia.runtime.ranks import dealt
@@ -59,7 +58,10 @@ class Forecast:
             if day in marked or day - max(frames) >= end / _FRAMES:
                 shown = scenarios.resized(state, radius)
                 frames[day] = binned(solver.image(shown), 2.0).cropped()
-        steady = [(x.day, x.radius) for x in scenarios.steady()]
+        steady = None
+        if scenarios.follow_up:
+            own = [(x.day, x.radius) for x in scenarios.steady()]
+            steady = np.transpose(list(_evened(own, scenarios)))
         state = next(scenarios.steady()).state
         start = solver.image(state)
         if species := list(solver.species(state).values()):
@@ -68,8 +70,7 @@ class Forecast:
         tasks = [partial(scenarios.of, *pair) for pair in zip(members, controls, strict=True)]
         history = Simulation(list(frames.items()), solver.species(shown))
         parts = start, solver.image(shown), history, list(_evened(radii, scenarios))
-        other = np.transpose(list(_evened(steady, scenarios))) if scenarios.follow_up else None
-        return cls(scenarios, *parts, other, controls, dealt(comm, tasks))
+        return cls(scenarios, *parts, steady, controls, dealt(comm, tasks))
 
     @property
     def prediction(self) -> Prediction:
@@ -83,6 +84,7 @@ class Forecast:
     def curve(self) -> list[dict[str, Any]]:
         """The volume over time. After the last visit it has its band; a visit has its own too."""
         visits = {x.day: x.millilitres for x in self.prediction.course.visits}
+        volume = self.scenarios.volume
         rows: list[dict[str, Any]] = []
         for day, radius in self.radii:
             row: dict[str, Any] = {"day": day, "model_ml": float(volume(radius))}

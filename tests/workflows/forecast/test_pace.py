@@ -70,6 +70,11 @@ def test_the_maps_have_the_volumes_of_the_curve_and_of_the_members():
     assert past == sorted(past, reverse=True) and past[-1] == pytest.approx(20, rel=0.02)
 
 
+def test_a_distant_band_stays_within_the_brain():
+    found = forecast([0, 90], [20, 30], days=3650, members=2, resolution=4)
+    assert band(found)[2] == pytest.approx(volume(53), rel=0.02)
+
+
 def test_two_outlines_of_a_stable_tumor_make_no_trend():
     low, middle, high = band(forecast([0, 30], volume(radius(30) + np.array([-1, 1]))))
     assert low < 30 < middle < 48 and high < 200
