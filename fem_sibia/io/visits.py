@@ -86,11 +86,13 @@ def read_diary(visits: PathLike, treatments: PathLike | None, roi: Sequence[str]
     if not typed:
         _require_true_headers(found)
     first = min(visit.day for visit in found)
-    days = [day - first for day in days]
+    days = [round(day - first, 6) for day in days]  # the solver looks its times up among these
     if (far := max(map(abs, days))) > _MOST_DAYS:
         row = cells[list(map(abs, days)).index(far)][1]
         raise InputError(f"{row} is {far / 365:.0f} years from the first visit; correct its date")
-    found = sorted((replace(x, day=x.day - first) for x in found), key=lambda visit: visit.day)
+    found = sorted(
+        (replace(x, day=round(x.day - first, 6)) for x in found), key=lambda visit: visit.day
+    )
     has_unit = dated or any(re.search("d", row["date"], re.IGNORECASE) for row in seen)
     _require_follow_up(visits, found, has_unit)
     spans = zip(given, days[len(seen) :: 2], days[len(seen) + 1 :: 2], strict=True)

@@ -30,12 +30,12 @@ def treatment(kind, start, end, dose=None, fractions=1):
     return SimpleNamespace(kind=kind, start=start, end=end, dose=dose, fractions=fractions)
 
 
-def forecast(days, millilitres, *treatments, **given):
+def forecast(times, millilitres, *treatments, **given):
     settings = ForecastSettings(**{"resolution": 2, "members": 6} | given)
     white = Image((AWAY < 53)[..., None] * np.float32([0, 1, 0]), GRID.affine)
     brain = Brain.share(white, {settings.resolution}, MPI.COMM_SELF)
     visits = []
-    for day, size in zip(days, radius(millilitres), strict=True):
+    for day, size in zip(times, radius(millilitres), strict=True):
         whole = ball(size)
         core = ball(0.5 * size).resampled(whole.grid)
         visits.append(longitudinal.Visit(float(day), Scan.of(Lesion(whole, core))))
