@@ -17,7 +17,7 @@ from fem_sibia.imaging.image import Grid, Image
 from fem_sibia.settings.uncertainty import UncertaintySettings
 
 PATCHES = 8
-"""The independent observations that a tumor's outlines are taken to be worth."""
+"""The independent patches that a tumor's surface is taken to have, each with two outlines."""
 _PAIRED = 16
 """A larger ensemble comes in opposite pairs. A smaller one needs its members to be independent."""
 

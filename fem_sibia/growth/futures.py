@@ -1,7 +1,7 @@
 """What follows the last visit. The model says where the tumor goes, and a pace says how far."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, islice, pairwise
@@ -28,6 +28,7 @@ _STEADINESS = 0.08
 _PATCH = 15.0
 """Millimetres, over which the tissue's vigour changes."""
 _PATCHINESS = 0.1, 0.4
+_LEVELS = (np.arange(1000) + 0.5) / 1000
 _DETOUR = 2.0
 """How many times as far a front travels in white matter as the tumor's radius grows, at most."""
 
@@ -43,6 +44,8 @@ class Moment(NamedTuple):
 class Future(NamedTuple):
     """One member's."""
 
+    level: float
+    """Of its pace."""
     days: NDArray
     radii: NDArray
     """Those of its `Moment`s."""
@@ -118,6 +121,17 @@ class Futures:
         """The millilitres of a radius, but no more than the brain has."""
         return np.minimum(volume(size), self._brain_ml)
 
+    def band(self, futures: Sequence[Future], day: float) -> NDArray:
+        """The 5% and 95% quantiles of the millilitres that a scan shows on a day.
+
+        The members are combined with many levels of the pace, so few of them suffice. A steady
+        member's radius is independent of its level. A treatment's effect depends on the pace.
+        """
+        rows = sorted((x.level, np.interp(day, x.days, x.radii)) for x in futures)
+        levels, radii = np.transpose(rows)
+        own = np.interp(_LEVELS, levels, radii) if self.follow_up else radii[:, None]
+        return self.volume(np.quantile(own + self.change(_LEVELS, day), [0.05, 0.95]))
+
     @cached_property
     def _brain_ml(self) -> float:
         tissues = self.course.brain.tissues
@@ -189,7 +203,7 @@ class Futures:
         seen = prediction.visible(end.state, prediction.level(end.state, millilitres))
         seen = seen.with_data(np.rint(255 * seen.data).astype(np.uint8))
         days, radii = np.transpose(curve)
-        return Future(days, radii, millilitres, seen)
+        return Future(level, days, radii, millilitres, seen)
 
     def _run(self, solver: ForwardSolver, model: Model, last: Target) -> Iterator[Moment]:
         today = self.today
@@ -203,8 +217,8 @@ class Futures:
     ) -> Iterator[Moment]:
         """Under the follow-up prior, the front is as fast as that level of the pace needs.
 
-        The model then changes the radius only by surgery and radiotherapy. The prior's patients
-        had neither of those, but they had drugs.
+        The model then changes the radius only by surgery and by radiotherapy that has not ended.
+        The prior's patients had drugs, and some had just ended their radiotherapy.
         """
         controls, today, end = self.course.controls, self.today, self.today + self.settings.days
         if not self.follow_up:
@@ -212,7 +226,8 @@ class Futures:
             return
         speed = np.interp(self.change(level, end), *self._speeds)
         model = controls.model(controls.join({"log_speed": math.log(speed)}, control), given)
-        treated = solver.with_treatments([x for x in given.treatments if x.is_local])
+        ahead = [x for x in given.treatments if x.kind != "chemotherapy" and x.end >= today]
+        treated = solver.with_treatments([*self._untreated(solver).model.treatments, *ahead])
         untreated = None
         if jumps(treated.model.treatments, given.clearance_days, today, end):
             moments = self._run(self._untreated(solver), model, last)

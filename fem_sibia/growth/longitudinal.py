@@ -184,11 +184,14 @@ class LongitudinalProblem:
         for sharpness in (2, 8, None, None):
             unknowns = replace(self.rates, weight=problem.value(control) / PATCHES)
             problem = replace(problem, unknowns=unknowns)
-            control = problem.solve(control, _OPTIMISER, sharpness).control
+            control = self._with_front(
+                problem.solve(control, _OPTIMISER, sharpness).control, control
+            )
         fine = control
         if len(self.brain.levels) > 1:
             problem = replace(problem, solver=self.solver(self.finest))
             fine = problem.solve(control, replace(_OPTIMISER, iterations=8)).control
+            fine = self._with_front(fine, control)
         return Fit(fine, control, unknowns.weight, problem.mismatch(fine))
 
     def scans_of(self, member: Member, fit: Fit) -> list[MappedScan]:
@@ -211,7 +214,15 @@ class LongitudinalProblem:
         moved = self.controls.split(fit.fine + found - fit.coarse)
         moved["log_speed"] += self.restart_error(member)
         own = {name: moved[name].clip(*x.bounds) for name, x in self.controls.own.items()}
-        return self.controls.join(moved | own)
+        return self._with_front(self.controls.join(moved | own), fit.fine)
+
+    def _with_front(self, control: NDArray, before: NDArray) -> NDArray:
+        """The control, but with the law's parameters from `before` if its own give no front."""
+        wave = self._coarse.wave(self.controls.model(control), self._tumor, 0.0)
+        if wave and wave.crossing(self.threshold) is not None:
+            return control
+        earlier = self.controls.split(before)
+        return self.controls.join({name: earlier[name] for name in self.controls.own}, control)
 
     def _uninformed(self) -> list[str]:
         """The controls that have no effect between the visits."""

@@ -56,7 +56,7 @@ class FollowUpPace:
     outline_error: float
     radius: float
     core_radius: float | None
-    """At the last visit, like the radius. None if no visit tells a core from oedema."""
+    """Of the last visit's core, less any necrosis. None if no visit tells a core from oedema."""
     intervals: Sequence[tuple[float, float]]
     """The days and the change of radius between visits, but for surgery and radiotherapy."""
 

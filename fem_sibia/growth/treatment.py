@@ -27,10 +27,6 @@ class Treatment:
     fractions: int = 1
     """Evenly spread over the course."""
 
-    @property
-    def is_local(self) -> bool:
-        return self.kind != "chemotherapy"
-
     def last_effect(self, clearance: float) -> float:
         """The day by which all cells that it kills have gone."""
         return self.end + (self.kind != "surgery") * (_TAIL * clearance + 1e-3)

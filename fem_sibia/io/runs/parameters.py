@@ -22,8 +22,8 @@ from fem_sibia.settings.forms import GROWTH_FORMS, LAWS
 FORMAT_VERSION = 4
 """Version 1 lacks sulci, mass_effect and the thresholds, whose defaults mean what it did. Version 2
 lacks days, the start and the treatments, and version 3 the model, its parameters, the herniation,
-the clearance and the quiescence. A file is written in the earliest version from 2 on that holds
-it."""
+the clearance and the quiescence. A file is written in the earliest version from 2 on that can
+hold its content."""
 
 UNITS = {
     "time": "the tumor's age at the scan",

@@ -93,18 +93,13 @@ def forecast(
 
         checkable = len(seen) > 2 and any(visit.millilitres for visit in dated[1:-1])
         with progress.part(0.35, 0.6):
-            fitted, *checked = kept.each("fit", [calibrate, hindcast][: 1 + checkable])
-        fit = Fit(
-            fitted["fine"],
-            fitted["coarse"],
-            float(fitted["weight"]),
-            float(fitted.get("mismatch", 0)),
-        )
+            fitted, *checked = kept.each("calibration", [calibrate, hindcast][: 1 + checkable])
+        fit = Fit(fitted["fine"], fitted["coarse"], *(float(fitted[x]) for x in Fit._fields[2:]))
         members = ensemble.members(settings, len(seen), [*futures.DRAWS, *longitudinal.DRAWS])
         logger.info("fitting again under other assumptions, %d times", len(members))
         with progress.part(0.6, 0.8):
             tasks = [partial(_refit, member, course, fit) for member in members]
-            controls = [x["control"] for x in kept.each("member", tasks, batch=8)]
+            controls = [x["control"] for x in kept.each("refit", tasks, batch=8)]
         scenarios = futures.Futures(course, fit, settings, patient.pace(len(seen)))
         found = Forecast.of(scenarios, members, controls, comm)
 

@@ -140,7 +140,10 @@ class FollowUp:
             and after.scan.has_cavity <= before.scan.has_cavity
         ]
         last, has_core = visits[-1], any(x.scan.has_core for x in visits)
-        core = float(radius(last.volume_of(1))) if has_core and last.radius else None
+        dead = last.scan.necrosis
+        necrosis = float(dead.data.sum()) * dead.grid.voxel_volume / 1000 if dead else 0
+        enhancing = float(radius(max(last.volume_of(1) - necrosis, 0)))
+        core = enhancing if has_core and last.radius else None
         prior = Prior(*settings.pace_prior)
         return FollowUpPace(prior, settings.outline_error, last.radius, core, intervals)
 

@@ -64,7 +64,8 @@ def check(diary: Diary, visits: Sequence[Visit]) -> None:
     if not visits[-1].millilitres:
         logger.warning(
             "the last visit shows no tumor, so the model has at most the unseen cells that a "
-            "listed treatment left to grow from; a forecast of 0 mL does not rule out a recurrence"
+            "listed treatment left to grow from; the range allows for a recurrence, but "
+            "the maps cannot say where"
         )
 
 

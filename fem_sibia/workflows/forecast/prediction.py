@@ -25,8 +25,6 @@ from fem_sibia.workflows.tumor.simulation import Simulation
 logger = logging.getLogger(__name__)
 
 _FRAMES = 24
-_LEVELS = (np.arange(1000) + 0.5) / 1000
-"""Of the pace. Each member is combined with them all, so the band needs no large ensemble."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,9 +88,8 @@ class Forecast:
             row: dict[str, Any] = {"day": day, "model_ml": float(volume(radius))}
             row |= {"low_ml": None, "high_ml": None, "observed_ml": None}
             if day > max(visits):
-                own = [np.interp(day, x.days, x.radii) for x in self.futures]
-                every = np.add.outer(own, self.scenarios.change(_LEVELS, day))
-                row["low_ml"], row["high_ml"] = volume(np.quantile(every, [0.05, 0.95])).tolist()
+                ends = [row["model_ml"], *self.scenarios.band(self.futures, day).tolist()]
+                row["low_ml"], row["high_ml"] = min(ends), max(ends)
             if self.steady is not None:
                 steady = float(volume(np.interp(day, *self.steady)))
                 row["steady_ml"] = steady if day > max(visits) else None

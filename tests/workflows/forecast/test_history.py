@@ -69,7 +69,7 @@ def test_impossible_histories(visits, treatments, cause):
         ([(0, 24, 12), (60, 12)], [ListedTreatment("", "chemotherapy", 5, 50)], ""),
         ([(0, 24, 12), (60, 24, 0, 12)], [], "surgery is assumed"),
         ([(0, 0), (60, 8), (120, 12)], [], "the tumor appears"),
-        ([(0, 12), (60, 8), (120, 0)], [], "does not rule out a recurrence"),
+        ([(0, 12), (60, 8), (120, 0)], [], "allows for a recurrence"),
     ],
 )
 def test_histories_that_clinics_have(visits, treatments, warning, caplog):

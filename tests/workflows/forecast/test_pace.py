@@ -38,7 +38,9 @@ def forecast(times, millilitres, *treatments, **given):
     for day, size in zip(times, radius(millilitres), strict=True):
         whole = ball(size)
         core = ball(0.5 * size).resampled(whole.grid)
-        visits.append(longitudinal.Visit(float(day), Scan.of(Lesion(whole, core))))
+        dead = (ball(0.35 * size).resampled(whole.grid).data > 0.5) * (settings.model == "necrosis")
+        lesion = Lesion(whole, core, enhancing=core.with_data(core.data - dead))
+        visits.append(longitudinal.Visit(float(day), Scan.of(lesion)))
     patient = FollowUp(SimpleNamespace(treatments=treatments), settings, [], visits, {})
     course = patient.problem(len(visits), brain, chosen_model(settings.model, None))
     fit = course.calibrate()
@@ -118,6 +120,24 @@ def test_future_radiotherapy_shrinks_the_forecast_and_drugs_only_the_steady_scen
     assert drugs["forecast_ml"] == pytest.approx(none["forecast_ml"], rel=1e-3)
     assert drugs["steady_ml"] < 0.9 * none["steady_ml"]
     assert 0 < rays["forecast_ml"] < 0.8 * none["forecast_ml"]
+
+
+def test_the_band_after_radiotherapy_is_that_of_the_members():
+    rays = treatment("radiotherapy", 100, 100, 20.0)
+    found = forecast([0, 90], [20, 30], rays, members=10, resolution=4)
+    # The fastest of ten members has the level 0.95.
+    assert band(found)[2] == pytest.approx(max(x.millilitres for x in found.futures), rel=0.15)
+
+
+def test_a_tumor_that_grew_through_radiotherapy_is_not_forecast_to_shrink():
+    rays = treatment("radiotherapy", 40, 83, 60.0, 30)
+    assert band(forecast([0, 90], [20, 30], rays, members=2, resolution=4))[1] > 30
+
+
+@pytest.mark.slow
+def test_a_member_whose_law_has_no_front_keeps_the_fitted_law():
+    low, middle, high = band(forecast([0, 90], [20, 30], model="necrosis", resolution=4))
+    assert low < 30 < middle < high
 
 
 def test_the_real_metastasis_that_shrinks_stays_in_the_band(data):
