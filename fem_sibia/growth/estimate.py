@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_sibia.errors import SolverError
 from fem_sibia.growth.mapped import MappedScan
 from fem_sibia.growth.model import Model
 from fem_sibia.growth.origins import RHO_RANGE, Origins
@@ -58,11 +59,19 @@ class OriginSearch(SeedSearch[Origins]):
             problem = self._problem(solver, carried, seen)
             rates = {"log_rho": np.log(model.rho), "log_k": np.log(model.total_diffusivity)}
             ends.append((problem, problem.solve(problem.controls.start(rates, model), optimiser)))
-        for n in range(len(ends), len(starts) if last else 1):
+        for n in range(len(ends), len(starts)):
+            if ends and not last:
+                break
             problem = self._problem(solver, starts[n], seen)
             start = self._start(problem, spread, first=n == 0)
-            ends.append((problem, problem.approach(start, optimiser)))
-            logger.info("start %d: misfit %.4g", n + 1, ends[-1][1].values[-1])
+            try:
+                ends.append((problem, problem.approach(start, optimiser)))
+            except SolverError as error:  # one start may stray to rates whose gradient overflows
+                if not ends and n == len(starts) - 1:
+                    raise
+                logger.info("start %d is given up: %s", n + 1, error)
+            else:
+                logger.info("start %d: misfit %.4g", n + 1, ends[-1][1].values[-1])
         if not last:
             return self._keep(*ends[0])
         outcome = self._keep(*self._anchored(ends))

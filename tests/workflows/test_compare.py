@@ -11,8 +11,9 @@ import pytest
 import ufl
 
 import fem_sibia
-from fem_sibia import CompareSettings, Forms, InputError
+from fem_sibia import CompareSettings, Forms, InputError, SolverError
 from fem_sibia.cli import main
+from fem_sibia.growth.problem import Problem
 from fem_sibia.growth.scan import Scan
 from fem_sibia.growth.skill import Sectors
 from fem_sibia.imaging.anatomy import T1_CONTRAST, Lesion
@@ -80,6 +81,28 @@ def test_a_model_cannot_be_told_from_itself(folder, tmp_path):
     assert found.metrics["best_model"] is None and len(found.metrics["contenders"]) == 2
     page = (found.folder / "report.html").read_text()
     assert re.search('class="found"><li>These data cannot tell o', page)
+
+
+def test_a_concentration_is_scored_and_a_failed_start_is_given_up(tmp_path, monkeypatch):
+    def concentration(points):
+        return 1 / (1 + np.exp((np.linalg.norm(points - CENTRE, axis=-1) - 14) / 4))
+
+    approach, calls = Problem.approach, []
+
+    def failing(*arguments):
+        calls.append(1)
+        if len(calls) % 4 != 2:
+            raise SolverError("overflow")
+        return approach(*arguments)
+
+    monkeypatch.setattr(Problem, "approach", failing)
+    patient = phantoms.write_patient(tmp_path / "patient", concentration, lambda x: x)
+    models, settings = {"plain": LOGISTIC, "along": ALONG}, replace(QUICK, seed_gaussians=2)
+    found = fem_sibia.compare(patient, tmp_path / "out", model=models, settings=settings).metrics
+    assert found["ranking"][0]["model"] == "plain" and found["ranking"][0]["shape"] > 0.7
+    calls[:] = [1, 1]
+    with pytest.raises(SolverError, match="the model plain: overflow"):
+        fem_sibia.compare(patient, tmp_path / "failed", model=models, settings=QUICK)
 
 
 def test_a_fit_is_shown_nothing_of_its_held_out_sectors():
