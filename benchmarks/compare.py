@@ -42,6 +42,7 @@ TWINS = ("reaction-diffusion", "same.py", "twin.py")
 RATES = {"gompertz": (0.02, 0.05), "allee": (0.09, 0.2)}
 """ρ and k that give about the front of the logistic law with 0.03 and 0.12."""
 DAYS = (0, 80, 160)
+LABELS = "--labels", "core=1,oedema=2"
 SEED = 3000
 REAL = ("BraTS2021_00000", "BraTS2021_00003", "UPENN-GBM-00055_11")
 
@@ -127,39 +128,29 @@ def _compared(run: Path, laws: Sequence[str], *words: object) -> dict[str, Any]:
     return row | {"contenders": " ".join(found["contenders"]), "seconds": cost["seconds"]}
 
 
-def _simulated(
-    data: Path, out: Path, laws: Sequence[str], numbers: range, one_scan: bool = False
-) -> Rows:
-    for n in numbers:
+def _simulated(data: Path, out: Path, laws: Sequence[str]) -> Rows:
+    for n in range(12):
         case = _patient(data, out, n, true := laws[n % 3])
-        last = "--t1", case / f"t1_{DAYS[-1]}.nii.gz", "--seg", case / f"seg_{DAYS[-1]}.nii.gz"
-        words = [*(last if one_scan else [case / "visits.csv"]), "--labels", "core=1,oedema=2"]
-        row = _compared(case / f"{'scan' if one_scan else 'visits'}_{laws[1]}", laws, *words)
+        row = _compared(case / f"with_{Path(laws[1]).stem}", laws, case / "visits.csv", *LABELS)
         wrong = row["named"] not in (true, "cannot tell")
         yield {"case": case.name, "right": row["named"] == true, "wrong": wrong} | row
 
 
 def places(data: Path, out: Path) -> Rows:
     """Twelve patients with three visits, from the laws that differ in where cells divide."""
-    return _simulated(data, out, PLACES, range(12))
+    return _simulated(data, out, PLACES)
 
 
 def fronts(data: Path, out: Path) -> Rows:
     """The same from the built-in laws of one species."""
-    return _simulated(data, out, FRONTS, range(12))
+    return _simulated(data, out, FRONTS)
 
 
 def twins(data: Path, out: Path) -> Rows:
     """The control: the default law, itself from a file, and with 8% more diffusion in grey."""
     for n in range(12):
         case = _patient(data, out, n, PLACES[n % 3])
-        words = case / "visits.csv", "--labels", "core=1,oedema=2"
-        yield {"case": case.name} | _compared(case / "twins", TWINS, *words)
-
-
-def sectors(data: Path, out: Path) -> Rows:
-    """The first six of `places`, from their last scan alone."""
-    return _simulated(data, out, PLACES, range(6), one_scan=True)
+        yield {"case": case.name} | _compared(case / "twins", TWINS, case / "visits.csv", *LABELS)
 
 
 def real(data: Path, out: Path) -> Rows:
@@ -174,4 +165,4 @@ def real(data: Path, out: Path) -> Rows:
 
 
 if __name__ == "__main__":
-    main(__doc__, places, fronts, twins, sectors, real)
+    main(__doc__, places, fronts, twins, real)

@@ -1,13 +1,14 @@
 """The last of a patient's visits, held out."""
 
 from fem_sibia.errors import InputError
+from fem_sibia.growth.longitudinal import Prediction
 from fem_sibia.growth.model import Levels
 from fem_sibia.io.files import PathLike
 from fem_sibia.io.visits import Diary
 from fem_sibia.report import Layer, Viewer
 from fem_sibia.settings.forecast import ForecastSettings
 from fem_sibia.workflows.compare.trial import Fitted, Trial
-from fem_sibia.workflows.forecast import check, history
+from fem_sibia.workflows.forecast import history
 from fem_sibia.workflows.forecast.followup import FollowUp, Tasks
 from fem_sibia.workflows.tumor.models import ChosenModel
 from fem_sibia.workflows.tumor.patients import channel
@@ -39,12 +40,15 @@ def trial(diary: Diary, settings: ForecastSettings, tasks: Tasks) -> Trial:
             "no visit between the first and the last shows tumor, so there is nothing to fit the "
             f"models to; add one, {_ONE_SCAN}"
         )
-    brain = patient.brain(len(earlier))
+    brain, days = patient.brain(len(earlier)), last.day - earlier[-1].day
 
     def fit(chosen: ChosenModel) -> Fitted:
         course = patient.problem(len(earlier), brain, chosen)
-        prediction, state = check.predicted(course, last.day)
-        return Fitted.of(prediction.problem, prediction.model, state)
+        prediction = Prediction(course, course.calibrate().fine, days)
+        problem, model = prediction.problem, prediction.model
+        start = problem.state(prediction.control)
+        *_, (_, state) = problem.solver.run(model, start, earlier[-1].day, last.day)
+        return Fitted.of(problem, model, state)
 
     core = settings.core_threshold if last.scan.has_core else None
     layers = [Layer("segmented tumor", channel(last.scan.image, 0))]
@@ -56,9 +60,5 @@ def trial(diary: Diary, settings: ForecastSettings, tasks: Tasks) -> Trial:
         brain.tissues,
         [fit],
         Viewer(patient.seen[-1].scan, layers, "the last scan"),
-        {
-            "held_out": "last visit",
-            "visits_fitted": len(earlier),
-            "days_ahead": last.day - earlier[-1].day,
-        },
+        {"held_out": "last visit", "visits_fitted": len(earlier), "days_ahead": days},
     )

@@ -8,17 +8,9 @@ from scipy import ndimage
 
 from fem_sibia.geodesic.plans import lowest
 from fem_sibia.growth.futures import Futures
-from fem_sibia.growth.longitudinal import LongitudinalProblem, Prediction, Visit
+from fem_sibia.growth.longitudinal import Visit
 from fem_sibia.growth.skill import HeldOut, Sectors
 from fem_sibia.imaging.image import Grid, Image
-
-
-def predicted(course: LongitudinalProblem, day: float) -> tuple[Prediction, NDArray]:
-    """The calibrated model's own steady prediction, and its state on a later day."""
-    prediction = Prediction(course, course.calibrate().fine, day - course.visits[-1].day)
-    start, solver = prediction.problem.state(prediction.control), prediction.problem.solver
-    *_, (_, state) = solver.run(prediction.model, start, course.visits[-1].day, day)
-    return prediction, state
 
 
 def hindcast(scenarios: Futures, last: Visit) -> dict[str, float]:
