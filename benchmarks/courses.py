@@ -19,7 +19,7 @@ LEVELS = np.array([0.025, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.975
 WEIGHTS = np.where(LEVELS == 0.5, len(LEVELS), 1) / np.sqrt(LEVELS * (1 - LEVELS))
 """Of each level's loss. The median is the forecast, and counts as much as all the others."""
 RIDGE = 0.02
-"""Large tumors that grew on were less often scanned again, so their fall is not taken in full."""
+"""On the four slopes, which a few large tumors would otherwise decide."""
 
 
 class Step(NamedTuple):
@@ -60,7 +60,7 @@ def calibrated(known: Sequence[Step]) -> Prior:
             [x.change - pace.change(LEVELS, x.days) for x, pace in zip(known, paces, strict=True)]
         )
         losses = WEIGHTS * np.maximum(LEVELS * errors, (LEVELS - 1) * errors)
-        return float(losses.mean() + RIDGE * Prior(*numbers).median_by_size ** 2)
+        return float(losses.mean() + RIDGE * np.sum(numbers[3:] ** 2))
 
     bounds = [(None, None), (0, None), (0, None), *[(None, None)] * 4]
     return Prior(

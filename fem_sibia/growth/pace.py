@@ -15,7 +15,10 @@ _QUARTER = 90.0
 """The days for which the prior's lengths hold. Over other times they go with the square root."""
 _MEMORY = 730.0
 """The days of a patient's own visits that weigh as much as the prior."""
-_RADII = 18.0, 20.0, 30.0
+_GOES_ON = 0.6
+"""The least scale of the upper tail, over the growth at the patient's own mean pace. A tumor that
+keeps that pace then lies below the quantile of about 90%."""
+_RADII = 15.0, 20.0, 35.0
 """The radius at which the prior's lengths hold, between the least and the most that change them."""
 _USUAL_CORE = 0.3
 """The core's radius over the tumor's at which they hold."""
@@ -67,16 +70,17 @@ class FollowUpPace:
         core = self.core_radius / self.radius if self.core_radius is not None else _USUAL_CORE
         root = np.sqrt(days / _QUARTER)
         scale = root * np.exp(prior.by_core * (core - _USUAL_CORE))
-        fall = prior.fall * np.exp(prior.fall_by_size * size) * np.log(2 * level)
-        rise = prior.rise * np.exp(prior.rise_by_size * size) * np.log(2 - 2 * level)
-        tail = scale * np.where(level < 0.5, fall, rise)
-        noise = 2**0.5 * self.outline_error * ndtri(level)
         seen, moved = np.sum([(0, 0), *self.intervals], axis=0)
+        noise = 2**0.5 * self.outline_error
+        own = days * (moved - noise) / seen if seen else 0
+        fall = scale * prior.fall * np.exp(prior.fall_by_size * size)
+        rise = max(scale * prior.rise * np.exp(prior.rise_by_size * size), _GOES_ON * own)
+        tail = np.where(level < 0.5, fall * np.log(2 * level), rise * np.log(2 - 2 * level))
         median = root * (prior.median + prior.median_by_size * size)
         # Any tumor may pause, so the usual growth fades out over the lower half.
         growth = np.minimum(median, median * np.minimum(2 * level, 1))
         centre = (_MEMORY * growth + days * moved) / (_MEMORY + seen)
-        return centre + np.copysign(np.hypot(tail, noise), noise + level - 0.5)
+        return centre + np.sign(level - 0.5) * np.hypot(tail, noise * ndtri(level))
 
 
 @dataclass(frozen=True)

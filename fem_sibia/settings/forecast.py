@@ -29,7 +29,7 @@ class ForecastSettings(UncertaintySettings, PatientSettings):
         released={3: "steady"},
     )
     pace_prior: tuple[float, ...] = option(
-        (1.08, 0.37, 4.13, 1.03, 2.79, -1.29, -1.48),
+        (1.0, 0.83, 3.9, 0.8, 1.35, -0.63, -1.65),
         "the seven numbers of the follow-up prior, if you have calibrated it on your own patients",
         minimum=-20,
         maximum=20,

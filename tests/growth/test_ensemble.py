@@ -48,6 +48,11 @@ def test_a_patients_own_visits_take_over_from_the_prior():
     assert medians == pytest.approx([PRIOR.median, (PRIOR.median + 4) / 2, 4], rel=0.02)
 
 
+def test_the_band_of_a_large_tumor_holds_its_own_pace_and_no_cure():
+    low, high = FollowUpPace(PRIOR, 1.0, 29, 23, [(70, 5.5), (80, 6.5)]).change([0.05, 0.95], 120)
+    assert low > -14 and high > 12 * 120 / 150
+
+
 def test_a_steady_band_learns_the_random_walk_that_the_fit_missed():
     random = np.random.default_rng(0)
     spans = random.uniform(30, 200, 20_000)
