@@ -60,7 +60,8 @@ def _jumps(course: Treatment, clearance: float, start: float, end: float) -> Ite
         each = (course.end - course.start) / days
         doses = course.start + each * (np.arange(days) + 0.5)
     first, last = max(course.start, start), min(course.last_effect(clearance), end)
-    edges = np.linspace(first, last, max(math.ceil((last - first) / _LUMP), 0) + 1)
+    lump = _LUMP * (2 if clearance >= 2 * _LUMP else 1)  # a slow clearance smooths the course
+    edges = np.linspace(first, last, max(math.ceil((last - first) / lump), 0) + 1)
     ages = ((edges[:, None] - doses) / max(clearance, 1e-9)).clip(0, _TAIL)
     gone = each * np.expm1(-ages).sum(axis=1) / np.expm1(-_TAIL)
     for time, amount in zip((edges[1:] + edges[:-1]) / 2, np.diff(gone), strict=True):
