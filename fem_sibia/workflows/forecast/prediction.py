@@ -124,7 +124,7 @@ class Forecast:
 
 
 def _evened(radii: list[tuple[float, float]], scenarios: Futures) -> Iterator[tuple[float, float]]:
-    """Many days' doses act at one moment. The mean across that jump is the gradual effect's value."""
+    """Many doses act at one moment. The mean across that jump is the gradual effect's value."""
     course = scenarios.course
     sudden = {*course.restarts, *(x.start for x in course.given.treatments if x.kind == "surgery")}
     for day, rows in groupby(radii, itemgetter(0)):
