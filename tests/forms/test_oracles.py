@@ -187,13 +187,12 @@ def test_what_survives_a_treatment(mesh):
     vertices, inside = mesh.vertices(), BOX.interior()
     u, cut, gray, w = map(vertices.function, (c, cavity, 3 * dose, cotangent * inside))
     alpha, kappa = (ufl.variable(fem.Constant(mesh.mesh, x)) for x in (0.04, 0.02))
-    form = (
-        w
-        * treatment.resection(u * treatment.survival(alpha, gray, 5, kappa, 6), cut)
-        * mesh.vertex_dx
-    )
+    share = treatment.surviving(treatment.survival(alpha, gray, 5, kappa, 6), u, 0.7)
+    form = w * treatment.resection(u * share, cut) * mesh.vertex_dx
     own = solver(radiosensitivity=0.04, kill_rate=0.02)
-    step = own.pointwise(own.law.treated, _dose=3 * dose, _fractions=5, _days=6, _cavity=cavity)
+    step = own.pointwise(
+        own.law.treated, _dose=3 * dose, _fractions=5, _days=6, _cavity=cavity, _quiescence=0.7
+    )
     weights = BOX.cell_volume * cotangent * inside
     left = step(c[None], own.coefficients(own.model))
     assert_close(np.vdot(left, weights), mesh.total(compiled(form)))
