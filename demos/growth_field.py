@@ -48,8 +48,9 @@ def experiment(out: Path) -> dict[str, float]:
     true = sphere.grow(out, fs.Forms(reaction=reaction, images={"r": image}), rho=7, k=30)
     patient = sphere.brain() | {"tumor": true.image("tumor")}
 
-    # 2. Fit rho, k, the seed and the field.
-    problem = fs.TumorProblem(patient, forms=forms, settings=sphere.settings(tumor_iterations=400))
+    # 2. Fit rho, k, the seed and the field. Further iterations would only wander along
+    # the valley in which rho trades against r, each by its own rounding.
+    problem = fs.TumorProblem(patient, forms=forms, settings=sphere.settings(tumor_iterations=15))
     order = sphere.taylor_order(problem.objective)
     estimate = problem.solve()
 
