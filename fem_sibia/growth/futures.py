@@ -29,6 +29,7 @@ _PATCH = 15.0
 """Millimetres, over which the tissue's vigour changes."""
 _PATCHINESS = 0.1, 0.4
 _LEVELS = (np.arange(1000) + 0.5) / 1000
+"""The quantiles of the pace with which a band combines the members."""
 _DETOUR = 2.0
 """How many times as far a front travels in white matter as the tumor's radius grows, at most."""
 
@@ -38,17 +39,17 @@ class Moment(NamedTuple):
     state: NDArray
     """Valid until the next moment."""
     radius: float
-    """The tumor's, before the pace's change is added."""
+    """The tumor's radius, before the pace's change is added."""
 
 
 class Future(NamedTuple):
-    """One member's."""
+    """What one member of the ensemble forecasts."""
 
     level: float
-    """Of its pace."""
+    """The quantile of the pace that this member has drawn."""
     days: NDArray
     radii: NDArray
-    """Those of its `Moment`s."""
+    """The radius on each of the days, before the pace's change is added."""
     millilitres: float
     visible: Image
     """In 255ths. Like the volume, it is that at the end, with the member's own pace."""
@@ -94,7 +95,7 @@ class Futures:
 
     @cached_property
     def misses(self) -> dict[float, tuple[float, float]]:
-        """By each later visit's day: the days since a restart, and the radius that lacked."""
+        """By each later visit's day: the days since a restart, and the radius less the model's."""
         found, course = {}, self.course
         for visit in course.visits[1:]:
             since = visit.day - max(x for x in course.restarts if x < visit.day)
@@ -227,10 +228,11 @@ class Futures:
         speed = np.interp(self.change(level, end), *self._speeds)
         model = controls.model(controls.join({"log_speed": math.log(speed)}, control), given)
         ahead = [x for x in given.treatments if x.kind != "chemotherapy" and x.end >= today]
-        treated = solver.with_treatments([*self._untreated(solver).model.treatments, *ahead])
+        reference = self._untreated(solver)
+        treated = solver.with_treatments([*reference.model.treatments, *ahead])
         untreated = None
         if jumps(treated.model.treatments, given.clearance_days, today, end):
-            moments = self._run(self._untreated(solver), model, last)
+            moments = self._run(reference, model, last)
             untreated = np.transpose([(x.day, x.radius) for x in moments])
         for moment in self._run(treated, model, last):
             effect = 0 if untreated is None else moment.radius - np.interp(moment.day, *untreated)

@@ -72,7 +72,7 @@ class Fit(NamedTuple):
     coarse: NDArray
     weight: float
     """The prior's."""
-    mismatch: float = 0.0
+    mismatch: float
     """The millimetres by which it misses the last outline."""
 
 

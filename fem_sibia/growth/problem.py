@@ -61,12 +61,8 @@ class Problem[U: Unknowns]:
 
     def mismatch(self, control: NDArray) -> float:
         """The mean millimetres between the last scan's outline and the model's. Collective."""
-        time, target, columns = (
-            self.scans[-1].time,
-            self.targets[-1],
-            self.solver.box.vertex_columns,
-        )
-        grown = self.solver.concentration(self.state(control, time))
+        target, columns = self.targets[-1], self.solver.box.vertex_columns
+        grown = self.solver.concentration(self.state(control, self.scans[-1].time))
         grown, seen = grown > (target.levels.threshold or 0.5), target.shown["tumor"] > 0.5
         weight = target.weight * self.solver.inside
         apart, whole = (columns.sum(weight[x].sum()) for x in (grown ^ seen, grown | seen))

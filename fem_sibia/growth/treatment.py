@@ -52,7 +52,8 @@ def jumps(
 
 def _jumps(course: Treatment, clearance: float, start: float, end: float) -> Iterator[Jump]:
     if course.kind == "surgery":
-        yield from [Jump(course.start, course, 1.0)] * (start <= course.start < end)
+        if start <= course.start < end:
+            yield Jump(course.start, course, 1.0)
         return
     doses, each = np.linspace(course.start, course.end, course.fractions), 1.0
     if course.kind == "chemotherapy":
@@ -65,4 +66,5 @@ def _jumps(course: Treatment, clearance: float, start: float, end: float) -> Ite
     ages = ((edges[:, None] - doses) / max(clearance, 1e-9)).clip(0, _TAIL)
     gone = each * np.expm1(-ages).sum(axis=1) / np.expm1(-_TAIL)
     for time, amount in zip((edges[1:] + edges[:-1]) / 2, np.diff(gone), strict=True):
-        yield from [Jump(float(time), course, float(amount))] * bool(amount)
+        if amount:
+            yield Jump(float(time), course, float(amount))

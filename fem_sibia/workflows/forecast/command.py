@@ -94,7 +94,8 @@ def forecast(
         checkable = len(seen) > 2 and any(visit.millilitres for visit in dated[1:-1])
         with progress.part(0.35, 0.6):
             fitted, *checked = kept.each("calibration", [calibrate, hindcast][: 1 + checkable])
-        fit = Fit(fitted["fine"], fitted["coarse"], *(float(fitted[x]) for x in Fit._fields[2:]))
+        weight, mismatch = float(fitted["weight"]), float(fitted["mismatch"])
+        fit = Fit(fitted["fine"], fitted["coarse"], weight, mismatch)
         members = ensemble.members(settings, len(seen), [*futures.DRAWS, *longitudinal.DRAWS])
         logger.info("fitting again under other assumptions, %d times", len(members))
         with progress.part(0.6, 0.8):
